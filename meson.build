@@ -1,0 +1,116 @@
+project(
+  'polder',
+  'c',
+  version: '0.1.0',
+  license: 'MIT',
+  meson_version: '>=0.61.0',
+  default_options: ['c_std=c11', 'buildtype=debugoptimized', 'warning_level=2'],
+)
+
+cc = meson.get_compiler('c')
+cpu = host_machine.cpu_family()
+if host_machine.system() != 'linux' or cpu not in ['x86_64', 'aarch64']
+  error('Polder runs on Linux, on x86-64 and AArch64')
+endif
+
+# What every program that uses Polder must be compiled with: a large frame then touches each of
+# its pages in turn, so it cannot step over the guard below a goroutine's stack.
+polder_user_args = ['-fstack-clash-protection']
+
+add_project_arguments(
+  '-D_GNU_SOURCE',
+  '-DPOL_IMPL_BUILD_VERSION="@0@"'.format(meson.project_version()),
+  '-Wstrict-prototypes',
+  '-Wmissing-prototypes',
+  '-Wshadow',
+  language: 'c',
+)
+add_project_link_arguments('-Wl,-z,noexecstack', language: 'c')
+
+public_includes = include_directories('include')
+internal_includes = include_directories('.', 'include')
+threads_dep = dependency('threads')
+urcu_dep = dependency('liburcu-memb')
+
+# The layers, lowest first. Each appends to `polder_sources`.
+polder_sources = []
+subdir('platform')
+subdir('sched')
+subdir('runtime')
+subdir('channels')
+subdir('io')
+
+# The context switch keeps no shadow stack, so no object may claim support for one.
+no_shadow_stack = cpu == 'x86_64' ? '-fcf-protection=none' : '-mbranch-protection=none'
+
+polder_libraries = both_libraries(
+  'polder',
+  polder_sources,
+  c_args: [
+    polder_user_args,
+    no_shadow_stack,
+    '-fno-plt',
+    '-fno-semantic-interposition',
+    '-ftls-model=initial-exec',
+  ],
+  # nodelete: signal handlers and abandoned threads may outlive a dlclose.
+  # now: lazy binding would save the vector registers on a goroutine's stack.
+  link_args: ['-Wl,-z,nodelete', '-Wl,-z,now', '-Wl,-Bsymbolic-functions'],
+  dependencies: [threads_dep, urcu_dep],
+  include_directories: internal_includes,
+  gnu_symbol_visibility: 'hidden',
+  version: meson.project_version(),
+  soversion: 0,
+  install: true,
+)
+polder_shared = polder_libraries.get_shared_lib()
+polder_static = polder_libraries.get_static_lib()
+
+# Polder as a user links it.
+polder_dep = declare_dependency(
+  link_with: get_option('default_library') == 'static' ? polder_static : polder_shared,
+  include_directories: public_includes,
+  compile_args: polder_user_args,
+  dependencies: threads_dep,
+)
+meson.override_dependency('polder', polder_dep)
+
+# Polder with its internal headers and `pol__` symbols in reach, for our own tests and tools.
+polder_internal_dep = declare_dependency(
+  link_with: polder_static,
+  include_directories: internal_includes,
+  compile_args: polder_user_args,
+  dependencies: [threads_dep, urcu_dep],
+)
+
+subdir('include')
+
+import('pkgconfig').generate(
+  polder_shared,
+  description: 'Goroutines, channels and memory regions for C',
+  extra_cflags: polder_user_args,
+)
+
+# A project that embeds Polder gets the library alone, unless it enables more.
+wanted = {}
+foreach part : ['tests', 'tools', 'examples', 'stress', 'benchmarks']
+  wanted += {part: get_option(part).disable_auto_if(meson.is_subproject())}
+endforeach
+
+# Tests come first, so that the other parts can use their harness.
+cmocka_dep = dependency('cmocka', required: wanted['tests'])
+if cmocka_dep.found()
+  subdir('tests')
+endif
+if wanted['tools'].allowed()
+  subdir('tools')
+endif
+if wanted['examples'].allowed()
+  subdir('examples')
+endif
+if wanted['stress'].allowed()
+  subdir('stress')
+endif
+if wanted['benchmarks'].allowed()
+  subdir('bench')
+endif

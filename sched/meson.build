@@ -1,0 +1,2 @@
+polder_sources += files(
+)
