@@ -84,12 +84,7 @@ polder_internal_dep = declare_dependency(
 )
 
 subdir('include')
-
-import('pkgconfig').generate(
-  polder_shared,
-  description: 'Goroutines, channels and memory regions for C',
-  extra_cflags: polder_user_args,
-)
+subdir('packaging')
 
 # A project that embeds Polder gets the library alone, unless it enables more.
 wanted = {}
