@@ -1,0 +1,124 @@
+/* What the rest of the runtime needs from regions.
+ *
+ * Unless a comment says otherwise, a function that takes `self` is called between pol__enter()
+ * and pol__leave(), with no lock held, and keeps its thread. One that "may wait" is a stop point:
+ * collections can happen inside it. One that "runs user code" leaves and re-enters the runtime to
+ * call deferred functions, which may park.
+ *
+ * Lock order: topology -> a region's objects -> an object's own lock (a channel's) -> a region
+ * -> page pools. */
+#ifndef POLDER_RUNTIME_HOOKS_H
+#define POLDER_RUNTIME_HOOKS_H
+
+#include <polder/region.h>
+
+#include <stdbool.h>
+#include <stddef.h>
+#include <stdint.h>
+
+struct goroutine;
+
+/* ---- A run ---- */
+
+/* Before any goroutine exists, once the worker count and the debug flags are known. */
+int pol__regions_start(unsigned workers);
+
+/* On the first goroutine, after its function: forbids collections and waits out those that run. */
+void pol__regions_quiesce(struct goroutine *self);
+
+/* After that, once the others are dropped: reclaims every region. Runs user code. */
+void pol__regions_finish(struct goroutine *self);
+
+/* After the workers have stopped: frees all memory that no straggler can reach. */
+void pol__regions_stop(void);
+
+/* For the monitor, a few times a second: returns idle pages to the system. True while some are
+ * left for a later call. */
+bool pol__regions_housekeep(void);
+
+struct region_totals {
+    uint64_t created, reclaimed; /* pol_global() is not counted; a merge reclaims one */
+    uint64_t collections, minor_collections, bytes_moved;
+    int64_t pause_max, pause_total;
+    size_t bytes; /* pages in use by all regions */
+};
+
+/* From any thread. After a run it gives that run's final figures. */
+struct region_totals pol__region_totals(void);
+
+/* From any thread, during a run: reports each live region, with no lock held. */
+void pol__regions_each(void (*visit)(const pol_region_info *info, void *context), void *context);
+
+/* ---- Holds ---- */
+
+/* Gives `child`, which cannot run yet, a hold on each region that `self` can reach and that an
+ * aligned word of `arguments` names or points into, and on each of `regions` (misuse of `call`
+ * unless `self` can reach them). Never waits. All or nothing: POL_OK or POL_ENOMEM.
+ *
+ * From here on collectors may suspend `child` and visit its roots, so its arguments must be in
+ * place, the spawn must not fail any more, and `self` must finish it before its next stop point. */
+int pol__holds_inherit(struct goroutine *self, struct goroutine *child, const void *arguments,
+                       size_t size, pol_region *const *regions, size_t region_count,
+                       const char *call);
+
+/* Before a goroutine's (or an attached thread's) first user code. May wait. */
+void pol__holds_begin(struct goroutine *self);
+
+/* After its last: releases all that it holds. May wait; runs user code. */
+void pol__holds_end(struct goroutine *self);
+
+/* Misuse of `call` unless `self` holds the region or reaches it through a link. */
+void pol__require_holder(struct goroutine *self, pol_region *region, const char *call);
+
+/* With POLDER_DEBUG=check: the same for the region that `address` lies in. */
+void pol__require_holder_of(struct goroutine *self, const void *address, const char *call);
+
+/* ---- Objects: channels, groups, timers, descriptors ---- */
+
+/* Reports memory whose aligned words may be pointers. */
+typedef void object_visitor(const void *start, size_t size, void *context);
+
+/* Both are called with no lock of the object held, on a goroutine that may have lent its worker
+ * (`self` is then good only for pol__parcel_drop). They must not park, wait, allocate in a region
+ * or call malloc. Either may be NULL. */
+struct object_ops {
+    /* Reports all that the object keeps alive, under its own lock: bystanders may be using it. */
+    void (*scan)(void *object, object_visitor *visit, void *context);
+    /* Runs once, when the object is collected, or after the region's deferred functions. It must
+     * see to it that nothing (a timer, a late waker) touches the object afterwards. */
+    void (*finalize)(struct goroutine *self, void *object);
+};
+
+/* Zeroed memory in `region` that is aligned to 64 and never moves, or NULL. The ops may be called
+ * while it is still all zero. Checks that `self` is a holder. May wait; runs user code. */
+void *pol__object_new(struct goroutine *self, pol_region *region, size_t size,
+                      const struct object_ops *ops, const char *call);
+
+/* ---- Parcels: a hold in transit, with its message as roots ---- */
+
+struct parcel;
+
+/* By the sender, before it offers the message; its own hold is untouched. Misuse of `call` unless
+ * it holds `region` itself. NULL if there is no memory. Never waits. */
+struct parcel *pol__parcel_new(struct goroutine *self, pol_region *region, const void *message,
+                               size_t size, const char *call);
+
+/* The send failed, or another case fired: frees a parcel that was not sealed. */
+void pol__parcel_cancel(struct goroutine *self, struct parcel *parcel);
+
+/* Moves one hold from the sender into the parcel. Called under the channel's lock as the message
+ * is copied, by the sender or by whoever completes the send while the sender is parked. Never
+ * waits. From then on the region may be reclaimed at any time: a sender that must still touch a
+ * channel in it has to keep a second hold until then. */
+void pol__parcel_seal(struct parcel *parcel);
+
+/* By the sender, after its parcel was sealed and before it returns to user code. */
+void pol__parcel_sent(struct goroutine *self, pol_region *region);
+
+/* By the receiver, once it has the message: it now has the hold. Cannot fail. May wait. */
+void pol__parcel_open(struct goroutine *self, struct parcel *parcel);
+
+/* From a finalizer: nobody will receive this sealed parcel. Its hold is released soon after. */
+void pol__parcel_drop(struct goroutine *self, struct parcel *parcel);
+
+#endif
