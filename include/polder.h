@@ -1,0 +1,12 @@
+/* Polder: goroutines, channels and memory regions for C. Programs include this header only. */
+#ifndef POL_POLDER_H
+#define POL_POLDER_H
+
+#include "polder/base.h"
+#include "polder/channel.h"
+#include "polder/goroutine.h"
+#include "polder/group.h"
+#include "polder/routine.h"
+#include "polder/sync.h"
+
+#endif

@@ -1,0 +1,155 @@
+/* Channels, select and timers. A call that may wait returns POL_OK, POL_ECLOSED, POL_ETIMEDOUT or
+ * POL_ECANCELED; unless it returns POL_OK, nothing was sent or received. */
+#ifndef POL_CHANNEL_H
+#define POL_CHANNEL_H
+
+#include "base.h"
+
+/* The size of what a pointer points at; 0 for NULL and other pointers to void. */
+#ifdef __cplusplus
+template <typename T> char (&pol_impl_size_plus_one(T *))[sizeof(T) + 1];
+char (&pol_impl_size_plus_one(const void *))[1];
+#define POL_IMPL_SIZE_AT(...) (sizeof pol_impl_size_plus_one(__VA_ARGS__) - 1)
+#else
+#define POL_IMPL_SIZE_AT(...) \
+    (sizeof *_Generic((__VA_ARGS__), void *: "", const void *: "", default: (__VA_ARGS__)) * \
+     _Generic((__VA_ARGS__), void *: 0U, const void *: 0U, default: 1U))
+#endif
+
+#ifdef __cplusplus
+extern "C" {
+#endif
+
+/** A first-in, first-out queue of messages of one size. A NULL channel is never ready. */
+typedef struct pol_chan pol_chan;
+
+/**
+ * A channel that lives in `region` and never moves, or NULL if there is no memory. It buffers
+ * `capacity` messages of `item_size` bytes; with capacity 0, sender and receiver meet.
+ */
+POL_API pol_chan *pol_chan_new(pol_region *region, size_t item_size, size_t capacity);
+
+/** `pol_send(ch, &v)` sends a copy of `v`. Aborts if `v` is not of the channel's size. */
+#define pol_send(ch, ...) \
+    pol_chan_send((ch), (__VA_ARGS__), POL_IMPL_SIZE_AT(__VA_ARGS__), POL_FOREVER)
+
+/** pol_send with a deadline. */
+#define pol_send_until(ch, value, deadline) \
+    pol_chan_send((ch), (value), POL_IMPL_SIZE_AT(value), (deadline))
+
+/**
+ * `pol_recv(ch, &v)` receives into `v`; NULL discards the message. A closed channel first gives
+ * what it has buffered, then POL_ECLOSED with `v` zeroed.
+ */
+#define pol_recv(ch, ...) \
+    pol_chan_recv((ch), (__VA_ARGS__), POL_IMPL_SIZE_AT(__VA_ARGS__), POL_FOREVER)
+
+/** pol_recv with a deadline. */
+#define pol_recv_until(ch, value, deadline) \
+    pol_chan_recv((ch), (value), POL_IMPL_SIZE_AT(value), (deadline))
+
+/**
+ * `pol_give(ch, &v, region)` is a send that carries one of the sender's holds on `region` to the
+ * receiver. If it fails, POL_ENOMEM included, the sender still has that hold. If nobody ever
+ * receives the message, the hold is released with the channel.
+ */
+#define pol_give(ch, value, region) pol_give_until(ch, value, region, POL_FOREVER)
+
+/** pol_give with a deadline. */
+#define pol_give_until(ch, value, region, deadline) \
+    pol_chan_give((ch), (value), POL_IMPL_SIZE_AT(value), (region), (deadline))
+
+/** pol_send_until for a message whose size is known only at run time. */
+POL_API int pol_chan_send(pol_chan *ch, const void *value, size_t size, int64_t deadline);
+
+/** pol_recv_until for a message whose size is known only at run time. */
+POL_API int pol_chan_recv(pol_chan *ch, void *value, size_t size, int64_t deadline);
+
+/** pol_give_until for a message whose size is known only at run time. */
+POL_API int pol_chan_give(pol_chan *ch, const void *value, size_t size, pol_region *region,
+                          int64_t deadline);
+
+/** Closes the channel and fails its waiters. Returns POL_OK, or POL_ECLOSED if it was closed. */
+POL_API int pol_close(pol_chan *ch);
+
+/** The number of messages in the buffer. */
+POL_API size_t pol_chan_len(pol_chan *ch);
+
+/** The number of messages that the buffer can hold. */
+POL_API size_t pol_chan_cap(const pol_chan *ch);
+
+/** What a case of a select does. */
+typedef enum pol_case_kind {
+    POL_CASE_RECV,
+    POL_CASE_SEND,
+    POL_CASE_GIVE
+} pol_case_kind;
+
+/** One case of a select. Write it with POL_RECV, POL_SEND or POL_GIVE. */
+typedef struct pol_case {
+    /** Set this to NULL to switch the case off. */
+    pol_chan *chan;
+    /** The message to send, or the place to receive into. */
+    void *value;
+    /** The size of the message. */
+    size_t size;
+    /** The region to give. */
+    pol_region *region;
+    pol_case_kind kind;
+    /** In the case that fired, POL_OK or POL_ECLOSED. */
+    int status;
+} pol_case;
+
+static inline pol_case pol_impl_case(pol_case_kind kind, pol_chan *ch, const void *value,
+                                     size_t size, pol_region *region)
+{
+    pol_case made = {ch, NULL, size, region, kind, POL_OK};
+    __builtin_memcpy((void *)&made.value, (const void *)&value, sizeof value);
+    return made;
+}
+
+/** `POL_RECV(ch, &v)` is a case that receives. */
+#define POL_RECV(ch, ...) \
+    pol_impl_case(POL_CASE_RECV, (ch), (__VA_ARGS__), POL_IMPL_SIZE_AT(__VA_ARGS__), NULL)
+
+/** `POL_SEND(ch, &v)` is a case that sends. */
+#define POL_SEND(ch, ...) \
+    pol_impl_case(POL_CASE_SEND, (ch), (__VA_ARGS__), POL_IMPL_SIZE_AT(__VA_ARGS__), NULL)
+
+/** `POL_GIVE(ch, &v, region)` is a case that gives. */
+#define POL_GIVE(ch, value, region) \
+    pol_impl_case(POL_CASE_GIVE, (ch), (value), POL_IMPL_SIZE_AT(value), (region))
+
+/**
+ * Carries out exactly one case, chosen uniformly among those that are ready, waiting for one if
+ * need be. Returns its index, with its result in `.status`; or POL_ETIMEDOUT, POL_ECANCELED or
+ * POL_ENOMEM. A case on a closed channel is ready.
+ */
+POL_API int pol_select(pol_case *cases, size_t count, int64_t deadline);
+
+/**
+ * A channel in `region` that delivers the time, an int64_t, once after `delay` nanoseconds; or NULL
+ * if there is no memory. It costs nothing while nobody waits on it, so it need not be stopped.
+ */
+POL_API pol_chan *pol_timer_new(pol_region *region, int64_t delay);
+
+/**
+ * A timer that delivers every `period` nanoseconds, which must be positive. Ticks that a slow
+ * receiver misses are dropped.
+ */
+POL_API pol_chan *pol_ticker_new(pol_region *region, int64_t period);
+
+/**
+ * Starts a timer again, or gives a ticker a new period. No time from before the call is delivered
+ * after it. Returns whether a delivery was still to come.
+ */
+POL_API bool pol_timer_reset(pol_chan *timer, int64_t delay);
+
+/** Stops a timer or ticker without closing it. Returns whether a delivery was still to come. */
+POL_API bool pol_timer_stop(pol_chan *timer);
+
+#ifdef __cplusplus
+}
+#endif
+
+#endif

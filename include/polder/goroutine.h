@@ -1,0 +1,111 @@
+/* Running the runtime, and starting goroutines. */
+#ifndef POL_GOROUTINE_H
+#define POL_GOROUTINE_H
+
+#include "base.h"
+
+#ifdef __cplusplus
+extern "C" {
+#endif
+
+/** Goroutines to wait for or cancel together. */
+typedef struct pol_group pol_group;
+
+/** Settings of one run. Zero means the default; leave the reserved words zero. */
+typedef struct pol_config {
+    /** Goroutines that run at once. Default: POLDER_WORKERS, else the CPUs that we may use. */
+    int workers;
+    /** Bytes of stack for each goroutine. Default: 256 KiB. */
+    size_t stack_size;
+    uint64_t pol_impl_reserved[14];
+} pol_config;
+
+/**
+ * Runs `fn(arg)` as the first goroutine and returns when it has, and every attached thread has
+ * detached. Other goroutines are dropped and all regions reclaimed. `config` may be NULL. A process
+ * has one run at a time, and any number in turn. Returns POL_OK, POL_EDEADLOCK, POL_ELEAK,
+ * POL_EINVAL for a bad setting, or POL_ENOMEM.
+ */
+POL_API int pol_run(const pol_config *config, void (*fn)(void *), void *arg);
+
+/** How to start a goroutine. Zero means the default; leave the reserved words zero. */
+typedef struct pol_spawn_options {
+    /** Shown in messages, dumps and traces. It is copied. Default: the function's name. */
+    const char *name;
+    /** Bytes of stack. Default: that of the run. */
+    size_t stack_size;
+    /** The group to join. */
+    pol_group *group;
+    /** Regions of the caller's to hold besides those of the arguments. */
+    pol_region *const *regions;
+    /** The length of `regions`. */
+    size_t region_count;
+    /** Gives the goroutine a thread to itself, for libraries with thread-local state. */
+    bool bind_thread;
+    uint64_t pol_impl_reserved[6];
+} pol_spawn_options;
+
+/**
+ * Starts `fn` as a goroutine. It gets a copy of the `size` bytes at `arg`, or `arg` itself if
+ * `size` is 0, and holds every region of the caller's that a word of that names or points into.
+ * Returns POL_OK, POL_ENOMEM, or POL_EINVAL if `fn` is NULL.
+ */
+POL_API int pol_go(void (*fn)(void *), const void *arg, size_t size);
+
+/** pol_go with options, which may be NULL. */
+POL_API int pol_spawn(const pol_spawn_options *options, void (*fn)(void *), const void *arg,
+                      size_t size);
+
+/** Lets other goroutines run. */
+POL_API void pol_yield(void);
+
+/** Parks the goroutine for at least `ns` nanoseconds. Returns POL_OK or POL_ECANCELED. */
+POL_API int pol_sleep(int64_t ns);
+
+/** Parks the goroutine until pol_now reaches `deadline`. Returns POL_OK or POL_ECANCELED. */
+POL_API int pol_sleep_until(int64_t deadline);
+
+/** The calling goroutine's number, as messages show it; 0 outside the runtime. */
+POL_API uint64_t pol_goroutine_id(void);
+
+/** The number of workers in this run. */
+POL_API int pol_workers(void);
+
+/**
+ * Keeps the calling goroutine on its thread, and others off it, until the matching
+ * pol_unbind_thread. Calls nest. A goroutine that ends while bound takes its thread with it.
+ */
+POL_API void pol_bind_thread(void);
+
+/** Undoes one pol_bind_thread. */
+POL_API void pol_unbind_thread(void);
+
+/**
+ * Makes the calling pthread a goroutine until pol_detach or its exit. It holds no region at first.
+ * When the first goroutine returns, its channel, sleep and I/O waits return POL_ECANCELED. Returns
+ * POL_OK, POL_ENOMEM, POL_ECLOSED if no run is in progress, or POL_EINVAL in a goroutine.
+ */
+POL_API int pol_attach(void);
+
+/** Releases the regions that the attached thread holds, and makes it an ordinary thread again. */
+POL_API void pol_detach(void);
+
+typedef struct pol_impl_routine {
+    void (*entry)(void *);
+    const char *name;
+} pol_impl_routine;
+
+POL_API int pol_impl_start(const pol_impl_routine *routine, const void *arg, size_t size,
+                           const char *site, pol_group *group, const pol_spawn_options *options);
+POL_API int pol_impl_spawn(const char *site, const pol_spawn_options *options, void (*fn)(void *),
+                           const void *arg, size_t size);
+
+/* The macros add the place of the call, for messages. */
+#define pol_go(...) pol_impl_spawn(POL_IMPL_HERE, NULL, __VA_ARGS__)
+#define pol_spawn(...) pol_impl_spawn(POL_IMPL_HERE, __VA_ARGS__)
+
+#ifdef __cplusplus
+}
+#endif
+
+#endif

@@ -1,0 +1,92 @@
+/* Starting a goroutine with typed arguments. */
+#ifndef POL_ROUTINE_H
+#define POL_ROUTINE_H
+
+#include "goroutine.h"
+
+/**
+ * `POL_ROUTINE(fn, types...)`, at file scope after `fn` is declared, lets `fn` be started as a
+ * goroutine. List the types of its 0 to 8 parameters. What `fn` returns is ignored.
+ */
+#define POL_ROUTINE(...) POL_IMPL_ROUTINE(POL_IMPL_ARITY(__VA_ARGS__), __VA_ARGS__)
+
+/**
+ * `POL_GO(fn, args...)` starts a goroutine, which holds every region of the caller's that an
+ * argument names or points into. Returns POL_OK or POL_ENOMEM.
+ */
+#define POL_GO(...) POL_IMPL_START(__VA_ARGS__, POL_IMPL_HERE, NULL, NULL)
+
+/** `POL_GO_IN(group, fn, args...)` starts a goroutine as a member of `group`. */
+#define POL_GO_IN(group, ...) POL_IMPL_START(__VA_ARGS__, POL_IMPL_HERE, (group), NULL)
+
+/** `POL_SPAWN(&options, fn, args...)` starts a goroutine with pol_spawn_options. */
+#define POL_SPAWN(options, ...) POL_IMPL_START(__VA_ARGS__, POL_IMPL_HERE, NULL, (options))
+
+#define POL_IMPL_START(fn, ...) pol_impl_missing_POL_ROUTINE_for_##fn(__VA_ARGS__)
+
+#define POL_IMPL_ARITY(...) POL_IMPL_TENTH(__VA_ARGS__, 8, 7, 6, 5, 4, 3, 2, 1, 0, unused)
+#define POL_IMPL_TENTH(fn, t1, t2, t3, t4, t5, t6, t7, t8, arity, ...) arity
+#define POL_IMPL_FIRST(fn, ...) fn
+
+#define POL_IMPL_EACH_0(make, fn)
+#define POL_IMPL_EACH_1(make, fn, t1) POL_IMPL_EACH_0(make, fn) make(t1, 1)
+#define POL_IMPL_EACH_2(make, fn, t1, t2) POL_IMPL_EACH_1(make, fn, t1) make(t2, 2)
+#define POL_IMPL_EACH_3(make, fn, t1, t2, t3) POL_IMPL_EACH_2(make, fn, t1, t2) make(t3, 3)
+#define POL_IMPL_EACH_4(make, fn, t1, t2, t3, t4) POL_IMPL_EACH_3(make, fn, t1, t2, t3) make(t4, 4)
+#define POL_IMPL_EACH_5(make, fn, t1, t2, t3, t4, t5) \
+    POL_IMPL_EACH_4(make, fn, t1, t2, t3, t4) make(t5, 5)
+#define POL_IMPL_EACH_6(make, fn, t1, t2, t3, t4, t5, t6) \
+    POL_IMPL_EACH_5(make, fn, t1, t2, t3, t4, t5) make(t6, 6)
+#define POL_IMPL_EACH_7(make, fn, t1, t2, t3, t4, t5, t6, t7) \
+    POL_IMPL_EACH_6(make, fn, t1, t2, t3, t4, t5, t6) make(t7, 7)
+#define POL_IMPL_EACH_8(make, fn, t1, t2, t3, t4, t5, t6, t7, t8) \
+    POL_IMPL_EACH_7(make, fn, t1, t2, t3, t4, t5, t6, t7) make(t8, 8)
+
+#define POL_IMPL_PASS_0
+#define POL_IMPL_PASS_1 pol_impl_copy.arg1
+#define POL_IMPL_PASS_2 POL_IMPL_PASS_1, pol_impl_copy.arg2
+#define POL_IMPL_PASS_3 POL_IMPL_PASS_2, pol_impl_copy.arg3
+#define POL_IMPL_PASS_4 POL_IMPL_PASS_3, pol_impl_copy.arg4
+#define POL_IMPL_PASS_5 POL_IMPL_PASS_4, pol_impl_copy.arg5
+#define POL_IMPL_PASS_6 POL_IMPL_PASS_5, pol_impl_copy.arg6
+#define POL_IMPL_PASS_7 POL_IMPL_PASS_6, pol_impl_copy.arg7
+#define POL_IMPL_PASS_8 POL_IMPL_PASS_7, pol_impl_copy.arg8
+
+#define POL_IMPL_MEMBER(type, n) __typeof__(type) arg##n;
+#define POL_IMPL_PARAMETER(type, n) __typeof__(type) pol_impl_arg##n,
+#define POL_IMPL_PACK(type, n)                                         \
+    __builtin_memcpy(pol_impl_bytes + offsetof(pol_impl_pack, arg##n), \
+                     (const void *)&pol_impl_arg##n, sizeof(type));
+
+#define POL_IMPL_ROUTINE(arity, ...) \
+    POL_IMPL_ROUTINE_(arity, POL_IMPL_FIRST(__VA_ARGS__, unused), __VA_ARGS__)
+#define POL_IMPL_ROUTINE_(arity, fn, ...) POL_IMPL_WRAPPERS(arity, fn, __VA_ARGS__)
+
+/* Padding is zeroed, since a stale word there would share a region. The entry wipes the packed
+ * arguments, which are roots: they would keep alive whatever the goroutine was first given. */
+#define POL_IMPL_WRAPPERS(arity, fn, ...)                                                      \
+    struct pol_impl_arguments_##fn {                                                           \
+        POL_IMPL_EACH_##arity(POL_IMPL_MEMBER, __VA_ARGS__) char end;                          \
+    };                                                                                         \
+    static inline void pol_impl_entry_##fn(void *pol_impl_packed)                              \
+    {                                                                                          \
+        struct pol_impl_arguments_##fn pol_impl_copy;                                          \
+        __builtin_memcpy((void *)&pol_impl_copy, pol_impl_packed,                              \
+                         offsetof(struct pol_impl_arguments_##fn, end));                       \
+        __builtin_memset(pol_impl_packed, 0, offsetof(struct pol_impl_arguments_##fn, end));   \
+        (void)fn(POL_IMPL_PASS_##arity);                                                       \
+    }                                                                                          \
+    __attribute__((unused)) static inline int pol_impl_missing_POL_ROUTINE_for_##fn(           \
+        POL_IMPL_EACH_##arity(POL_IMPL_PARAMETER, __VA_ARGS__) const char *pol_impl_site,      \
+        pol_group *pol_impl_group, const pol_spawn_options *pol_impl_options)                  \
+    {                                                                                          \
+        typedef struct pol_impl_arguments_##fn pol_impl_pack;                                  \
+        static const pol_impl_routine pol_impl_this = {pol_impl_entry_##fn, #fn};              \
+        unsigned char pol_impl_bytes[sizeof(pol_impl_pack)] __attribute__((aligned(8))) = {0}; \
+        POL_IMPL_EACH_##arity(POL_IMPL_PACK, __VA_ARGS__) return pol_impl_start(               \
+            &pol_impl_this, pol_impl_bytes, offsetof(pol_impl_pack, end), pol_impl_site,       \
+            pol_impl_group, pol_impl_options);                                                 \
+    }                                                                                          \
+    struct pol_impl_arguments_##fn
+
+#endif

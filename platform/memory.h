@@ -1,0 +1,28 @@
+/* Virtual memory. Addresses and sizes are multiples of the page size. Nothing here changes errno.
+ */
+#ifndef POL_PLATFORM_MEMORY_H
+#define POL_PLATFORM_MEMORY_H
+
+#include <stdbool.h>
+#include <stddef.h>
+
+size_t pol__page_size(void);
+
+/* Zeroed, writable memory that costs nothing until it is touched; NULL on failure. */
+void *pol__map(size_t size);
+/* The same, at a multiple of `alignment`, which is a power of two. */
+void *pol__map_aligned(size_t size, size_t alignment);
+void pol__unmap(void *start, size_t size);
+
+/* Gives the pages back to the system. They read as zero afterwards. */
+void pol__discard(void *start, size_t size);
+
+/* Asks for huge pages, or forbids them. Each change of advice within a mapping splits it. */
+void pol__advise_huge(void *start, size_t size, bool huge);
+
+/* Whether pol__guard() works without splitting the mapping (guard regions, Linux 6.13). */
+bool pol__guards_are_free(void);
+/* Makes the pages fault on any access. False if the process is out of mappings. */
+bool pol__guard(void *start, size_t size);
+
+#endif

@@ -1,0 +1,167 @@
+/* The goroutine, and the bracket around every runtime call.
+ *
+ * Between pol__enter() and pol__leave() a goroutine has a worker to itself and no signal stops it.
+ * It must not run the user's code there, nor malloc or stdio, whose locks a paused holder may own.
+ * Entering and leaving are stop points, so it holds no lock of the runtime's at either.
+ *
+ * Others get a goroutine's attention by setting a bit and issuing the heavy fence. After that,
+ * either they see that it is in the runtime, or it sees the bit before it does anything there. */
+#ifndef POL_SCHED_GOROUTINE_H
+#define POL_SCHED_GOROUTINE_H
+
+#include "platform/context.h"
+#include "platform/lock.h"
+#include "platform/print.h"
+#include "polder/base.h"
+
+enum activity {
+    ACTIVITY_QUIET,   /* `context` is saved and the stack above it does not change */
+    ACTIVITY_RUNTIME, /* in a runtime call */
+    ACTIVITY_USER,    /* in the user's code, perhaps blocked in the kernel */
+};
+
+enum attention {
+    ATTENTION_RETAKE = 1,   /* its worker is wanted, or has been taken */
+    ATTENTION_SUSPEND = 2,  /* `suspensions` is not zero */
+    ATTENTION_DROPPED = 4,  /* its run is over */
+    ATTENTION_SEEDED = 8,   /* every call is a step of a seeded run */
+    ATTENTION_FORKED = 16,  /* this is a forked child */
+    ATTENTION_OUTSIDE = 32, /* the stand-in for threads that run no goroutine */
+};
+
+enum goroutine_phase {
+    GOROUTINE_FREE,
+    GOROUTINE_FRESH,
+    GOROUTINE_STARTED
+};
+
+#define INLINE_ARGUMENT_BYTES 64
+
+struct wait_reason;
+
+struct goroutine {
+    struct context context;
+    _Atomic uint8_t attention; /* outlives the goroutine: its record may be marked while free */
+    _Atomic uint8_t activity;
+    _Atomic uint8_t phase;
+    _Atomic bool canceled;
+    bool cancelable;              /* somebody may call pol__cancel() on it */
+    bool bound;                   /* only `thread` runs it, and runs nothing else */
+    bool gated;                   /* taken off a run queue while suspended; under the gate lock */
+    bool owns_name;               /* `name` is from pol__meta_alloc() */
+    _Atomic int32_t outcome;      /* of its wait: see sched/park.h */
+    _Atomic uint32_t suspensions; /* changes under the gate lock */
+    struct worker *worker;        /* NULL while it runs without one */
+    void *locals;                 /* what pol_impl_locals() returns */
+
+    struct thread *thread;  /* the one that runs it, or last did */
+    struct goroutine *next; /* in a run queue, a wake list or a free list */
+    union {
+        struct goroutine *previous; /* among fresh goroutines */
+        uint64_t rank;              /* in a seeded run: for sched/seeded.c */
+    };
+    struct stack *stack;
+    const struct wait_reason *wait_reason; /* meaningful while it is parked */
+    const void *wait_object;
+    uint64_t id;
+    const char *name; /* or NULL: then the name of `entry` */
+
+    const char *site; /* "file:line" of its start, or NULL */
+    void (*entry)(void *);
+    size_t argument_size; /* 0: `argument_pointer` is the argument itself */
+    struct group *group;
+    _Alignas(8) unsigned char runtime[32]; /* for the layer above; zero at first */
+
+    union {
+        _Alignas(CACHE_LINE) unsigned char argument_bytes[INLINE_ARGUMENT_BYTES];
+        void *argument_pointer; /* also to a copy that does not fit above */
+    };
+};
+
+/* What `entry` is called with. */
+static inline void *goroutine_argument(struct goroutine *goroutine)
+{
+    bool is_inline = goroutine->argument_size - 1 < INLINE_ARGUMENT_BYTES;
+    return is_inline ? goroutine->argument_bytes : goroutine->argument_pointer;
+}
+
+/* The layout of the thread-local pol_impl_thread, which is only ever reached through assembly. */
+struct thread_words {
+    void *locals;
+    struct goroutine *current;
+};
+
+static ALWAYS_INLINE struct thread_words *thread_words(void)
+{
+    struct thread_words *words;
+#if defined(__x86_64__)
+    __asm__ volatile("movq %%fs:0, %0\n\taddq pol_impl_thread@gottpoff(%%rip), %0"
+                     : "=r"(words)
+                     :
+                     : "cc");
+#else
+    uintptr_t offset;
+    __asm__ volatile("adrp %1, :gottprel:pol_impl_thread\n\t"
+                     "ldr %1, [%1, #:gottprel_lo12:pol_impl_thread]\n\t"
+                     "mrs %0, tpidr_el0\n\tadd %0, %0, %1"
+                     : "=r"(words), "=r"(offset));
+#endif
+    return words;
+}
+
+/* Never NULL: a thread outside the runtime gets a stand-in with ATTENTION_OUTSIDE and id 0. */
+static ALWAYS_INLINE struct goroutine *pol__current(void)
+{
+    return thread_words()->current;
+}
+
+/* NULL restores the 512 zero bytes that a goroutine starts with. */
+void pol__set_locals(struct goroutine *self, void *locals);
+
+void pol__enter_slow(struct goroutine *self, const char *call);
+void pol__leave_slow(struct goroutine *self);
+
+static ALWAYS_INLINE bool needs_attention(struct goroutine *goroutine)
+{
+    light_fence();
+    /* Acquire pairs with the clearing of ATTENTION_SUSPEND: we see what a collector moved. */
+    return unlikely(atomic_load_explicit(&goroutine->attention, memory_order_acquire) != 0);
+}
+
+static ALWAYS_INLINE void set_activity(struct goroutine *goroutine, enum activity activity)
+{
+    /* Release pairs with the loads of whoever suspends it, runs it or takes its worker. */
+    atomic_store_explicit(&goroutine->activity, (uint8_t)activity, memory_order_release);
+}
+
+/* `call` is the public name, for messages. Aborts outside the runtime. The goroutine stays on its
+ * thread, but may get a different worker at each stop point. */
+static ALWAYS_INLINE struct goroutine *pol__enter(const char *call)
+{
+    struct goroutine *self = pol__current();
+    set_activity(self, ACTIVITY_RUNTIME);
+    if (needs_attention(self))
+        pol__enter_slow(self, call);
+    return self;
+}
+
+static ALWAYS_INLINE void pol__leave(struct goroutine *self)
+{
+    set_activity(self, ACTIVITY_USER);
+    if (needs_attention(self))
+        pol__leave_slow(self);
+}
+
+/* Inside a call, with no lock held: waits here for as long as the goroutine is suspended. */
+void pol__stop_point(struct goroutine *self);
+
+/* Aborts with "polder: CALL: goroutine 12 "name" CAUSE", where it was started, and the fix. */
+_Noreturn void pol__misuse(const char *call, const char *fix, const char *cause, ...)
+    PRINTF_LIKE(3, 4) __attribute__((cold));
+
+/* Writes `goroutine 12 "name"`, and returns `text`. */
+#define GOROUTINE_LABEL_SIZE 128
+const char *pol__goroutine_label(const struct goroutine *goroutine,
+                                 char text[GOROUTINE_LABEL_SIZE]);
+
+#endif

@@ -1,0 +1,88 @@
+/* The one way to wait. A goroutine prepares, shows itself to its wakers (under some lock), unlocks
+ * and parks. A waker claims it, which only one can, and later wakes it, with no lock held.
+ * Deadlines and cancellation are wakers like any other.
+ *
+ * After park_prepare() the goroutine must call pol__park(), with no stop point between. After that
+ * returns it must hide from every waker that did not claim it before it prepares again. It may come
+ * back on another thread, with errno carried over. */
+#ifndef POL_SCHED_PARK_H
+#define POL_SCHED_PARK_H
+
+#include "sched/goroutine.h"
+
+/* Values of `outcome` that mean "not claimed yet". Any other is what pol__park() returns. */
+#define OUTCOME_PENDING INT32_MIN
+#define OUTCOME_PENDING_CANCELABLE (INT32_MIN + 1)
+
+/* A kind of wait. The functions are optional, and are called while the waiter is kept quiet. */
+struct wait_reason {
+    const char *text; /* completes "waits ...": "to receive from a channel" */
+    bool cancelable;
+    /* The id of the goroutine that has `object` locked, or 0. */
+    uint64_t (*owner)(const void *object);
+};
+
+static inline void park_prepare(struct goroutine *self, const struct wait_reason *reason,
+                                const void *object)
+{
+    self->wait_reason = reason;
+    self->wait_object = object;
+    /* Release pairs with the claim in pol__cancel(); other wakers are ordered by their lock. */
+    atomic_store_explicit(&self->outcome,
+                          reason->cancelable ? OUTCOME_PENDING_CANCELABLE : OUTCOME_PENDING,
+                          memory_order_release);
+}
+
+/* Returns the outcome of the claim: the waker's, POL_ETIMEDOUT or POL_ECANCELED. */
+int pol__park(struct goroutine *self, int64_t deadline);
+
+static inline bool outcome_is_pending(int32_t outcome)
+{
+    return outcome <= OUTCOME_PENDING_CANCELABLE;
+}
+
+/* The winner owns the goroutine's wait until it calls pol__wake(), which it must. */
+static inline bool park_claim(struct goroutine *goroutine, int32_t outcome)
+{
+    int32_t seen = atomic_load(&goroutine->outcome);
+    return outcome_is_pending(seen) &&
+           atomic_compare_exchange_strong(&goroutine->outcome, &seen, outcome);
+}
+
+/* Makes a claimed goroutine the next to run on `here`, the caller's worker. A thread without a
+ * worker passes NULL. */
+void pol__wake(struct worker *here, struct goroutine *goroutine);
+
+/* Claimed goroutines, to be woken in order once the lock is dropped. All-zero is empty. */
+struct wake_list {
+    struct goroutine *first, *last;
+    size_t length;
+};
+
+static inline void wake_list_add(struct wake_list *list, struct goroutine *goroutine)
+{
+    goroutine->next = NULL;
+    *(list->last ? &list->last->next : &list->first) = goroutine;
+    list->last = goroutine;
+    list->length++;
+}
+
+/* Queues them behind what is already runnable, and empties the list. `here` may be NULL. */
+void pol__wake_all(struct worker *here, struct wake_list *list);
+
+/* Ends the goroutine's cancelable waits, now and from now on. Its `cancelable` must be set. */
+void pol__cancel(struct goroutine *goroutine, struct wake_list *woken);
+
+/* Why a cancelable wait need not begin: POL_ECANCELED or POL_ETIMEDOUT; else POL_OK. */
+static inline int wait_refusal(struct goroutine *self, int64_t deadline)
+{
+    if (unlikely(atomic_load(&self->canceled)))
+        return POL_ECANCELED;
+    bool passed = deadline != POL_FOREVER && (deadline <= POL_NOWAIT || deadline <= pol_now());
+    return passed ? POL_ETIMEDOUT : POL_OK;
+}
+
+/* Goes to the back of the run queue. */
+void pol__yield(struct goroutine *self);
+
+#endif

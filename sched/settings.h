@@ -1,0 +1,28 @@
+/* The settings of the run in progress. They do not change while goroutines run. */
+#ifndef POL_SCHED_SETTINGS_H
+#define POL_SCHED_SETTINGS_H
+
+#include "platform/compiler.h"
+#include "polder/goroutine.h"
+
+#define MAX_WORKERS 1024
+
+struct settings {
+    unsigned workers;
+    size_t stack_size;
+    bool seeded; /* one worker, virtual time, and every choice from `seed` */
+    uint64_t seed;
+    const char *trace_path; /* or NULL */
+    bool check, gcstress, leaks, stats;
+};
+
+extern INTERNAL struct settings pol__settings;
+
+/* Reads `config`, which may be NULL, and the environment. Prints what it does not understand and
+ * returns POL_EINVAL. */
+int pol__settings_read(struct settings *settings, const pol_config *config);
+
+/* Whether a stack of `size` bytes may be asked for; rounds it up to what it would get. */
+bool pol__stack_size_fit(size_t *size);
+
+#endif

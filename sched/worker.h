@@ -1,0 +1,103 @@
+/* A worker: the right to run goroutines, with a run queue and timers. At most one thread has it. */
+#ifndef POL_SCHED_WORKER_H
+#define POL_SCHED_WORKER_H
+
+#include "sched/goroutine.h"
+#include "sched/settings.h"
+
+/* A count that one thread at a time raises, and that any may read. */
+typedef _Atomic uint64_t counter;
+
+static inline uint64_t counter_read(const counter *count)
+{
+    /* Relaxed: a statistic, which orders nothing. */
+    return atomic_load_explicit(count, memory_order_relaxed);
+}
+
+static inline void counter_set(counter *count, uint64_t value)
+{
+    /* Relaxed: see counter_read(). */
+    atomic_store_explicit(count, value, memory_order_relaxed);
+}
+
+static inline void counter_add(counter *count, uint64_t amount)
+{
+    counter_set(count, counter_read(count) + amount);
+}
+
+/* See sched/runqueue.h. */
+struct run_queue {
+    struct spinlock lock; /* protects the rest */
+    struct goroutine *first_woken, *last_woken;
+    struct goroutine *newest_fresh, *oldest_fresh;
+    counter woken, fresh; /* the lengths */
+    counter woken_taken;  /* these two tell a thief whether the lists move */
+    counter oldest_fresh_changes;
+};
+
+/* See sched/timer.h. */
+struct timer_heap {
+    struct spinlock lock; /* protects the rest, and the timers in the heap */
+    struct timer *root;
+    _Atomic int64_t earliest; /* POL_FOREVER if it is empty */
+    uint64_t armed;           /* numbers the timers, so that equal deadlines keep their order */
+};
+
+struct worker {
+    /* Written by the thread that has the worker. */
+    _Alignas(2 * CACHE_LINE) struct goroutine *_Atomic next; /* runs first; a thief may clear it */
+    struct goroutine *_Atomic running;
+    counter dispatches, parks;
+    _Atomic int32_t until_round; /* dispatches; others zero it to ask for a round */
+    unsigned index;
+    uint64_t random;
+    struct goroutine *free_goroutines;
+    unsigned free_count;
+    uint64_t next_id, last_id;
+    counter spawned, finished, steals;
+    int64_t turn_began, oldest_served, polled; /* times that the fairness round goes by */
+    bool fresh_turn;
+
+    _Alignas(CACHE_LINE) struct run_queue queue;
+    _Alignas(CACHE_LINE) struct timer_heap timers;
+
+    /* Under the pool's lock. */
+    _Alignas(CACHE_LINE) struct worker *next_idle;
+    bool idle;
+    _Atomic bool preempt; /* the monitor wants the running goroutine to make room */
+    bool waiter_had_turn;
+    int64_t taken_at;
+};
+
+extern INTERNAL struct worker *pol__workers;
+
+static inline unsigned pol__worker_count(void)
+{
+    return pol__settings.workers;
+}
+
+static inline unsigned pol__worker_index(const struct goroutine *self)
+{
+    return self->worker->index;
+}
+
+/* A Weyl sequence through a multiply-and-fold mixer. */
+static inline uint64_t random_next(uint64_t *state)
+{
+    *state += UINT64_C(0x9e3779b97f4a7c15);
+    __uint128_t product = (__uint128_t)*state * (*state ^ UINT64_C(0xd1b54a32d192ed03));
+    return (uint64_t)(product >> 64) ^ (uint64_t)product;
+}
+
+/* Needs a worker. In a seeded run it follows from the seed. */
+static inline uint64_t pol__random(struct goroutine *self)
+{
+    return random_next(&self->worker->random);
+}
+
+static inline uint32_t pol__random_below(struct goroutine *self, uint32_t bound)
+{
+    return (uint32_t)(((__uint128_t)pol__random(self) * bound) >> 64);
+}
+
+#endif
