@@ -6,6 +6,7 @@
 #include "polder/channel.h"
 #include "polder/goroutine.h"
 #include "polder/group.h"
+#include "polder/observe.h"
 #include "polder/routine.h"
 #include "polder/sync.h"
 
