@@ -1,2 +1,4 @@
 polder_sources += files(
+  'seeded.c',
+  'seeded_log.c',
 )

@@ -9,8 +9,12 @@
 int pol__seeded_start(void);
 void pol__seeded_stop(int result);
 
-/* The running goroutine enters `call`. True makes it runnable again and picks anew. */
+/* The running goroutine enters `call`, or leaves a call if that is NULL. True makes it runnable
+ * again and picks anew. */
 bool pol__seeded_step(struct goroutine *self, const char *call);
+/* For the log: the running goroutine is about to park, or to end. */
+void pol__seeded_parks(const struct goroutine *self);
+void pol__seeded_ends(const struct goroutine *self);
 
 enum seeded_arrival {
     SEEDED_NEW,

@@ -1,0 +1,109 @@
+/* Writing and printing the log of steps. Only the thread that has the worker writes. */
+#include "sched/seeded_log.h"
+
+#include "sched/seeded.h"
+
+#include <inttypes.h>
+#include <limits.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/mman.h>
+#include <sys/stat.h>
+
+static struct step_log *offered, *shared, *current;
+static int64_t run_began;
+
+void pol__step_log_offer(struct step_log *log)
+{
+    offered = log;
+}
+
+/* The program may have closed the descriptor and opened something else under its number. */
+static struct step_log *map_shared_log(void)
+{
+    const char *text = secure_getenv(STEP_LOG_VARIABLE);
+    if (!text)
+        return NULL;
+    char *end;
+    long fd = strtol(text, &end, 10);
+    struct stat file;
+    if (end == text || *end || fd < 0 || fd > INT_MAX || fstat((int)fd, &file) != 0 ||
+        file.st_size != sizeof(struct step_log))
+        return NULL;
+    struct step_log *log = mmap(NULL, sizeof *log, PROT_READ | PROT_WRITE, MAP_SHARED, (int)fd, 0);
+    if (log == MAP_FAILED)
+        return NULL;
+    if (log->magic == STEP_LOG_MAGIC)
+        return log;
+    munmap(log, sizeof *log);
+    return NULL;
+}
+
+void pol__step_log_start(int64_t start_time)
+{
+    if (!shared)
+        shared = map_shared_log();
+    current = shared ? shared : offered;
+    if (current && current->failure)
+        current = NULL;
+    if (!current)
+        return;
+    run_began = start_time;
+    current->runs++;
+    current->count = 0;
+}
+
+void pol__step_log_stop(int result)
+{
+    if (current && (result == POL_EDEADLOCK || result == POL_ELEAK))
+        current->failure = result;
+    current = NULL;
+}
+
+static void copy_text(char *to, size_t size, const char *from)
+{
+    size_t length = from ? strnlen(from, size - 1) : 0;
+    if (length)
+        memcpy(to, from, length);
+    to[length] = '\0';
+}
+
+void pol__step_log_add(enum step_kind kind, const struct goroutine *goroutine, const char *text)
+{
+    if (!current)
+        return;
+    struct step *step = &current->steps[current->count % STEP_LOG_LENGTH];
+    step->time = pol__seeded_now() - run_began;
+    step->goroutine = goroutine ? goroutine->id : 0;
+    step->kind = kind;
+    copy_text(step->name, sizeof step->name, goroutine ? goroutine->name : NULL);
+    copy_text(step->text, sizeof step->text, text);
+    current->count++;
+}
+
+static void print_step(int fd, uint64_t number, const struct step *step)
+{
+    static const char *const phrases[] = {
+        [STEP_CALL] = "calls ",
+        [STEP_PARK] = "waits ",
+        [STEP_END] = "ends",
+        [STEP_START] = "is started",
+        [STEP_WAKE] = "is woken",
+        [STEP_IDLE] = "all wait until the next timer",
+        [STEP_STALL] = "the machine stalls until the next timer",
+    };
+    if (step->kind >= sizeof phrases / sizeof *phrases)
+        return;
+    pol__print_to(fd, "  %6" PRIu64 " %12.3f us  %" PRIu64 " %-20.*s %s%.*s\n", number,
+                  (double)step->time / POL_USEC, step->goroutine, (int)sizeof step->name,
+                  step->name, phrases[step->kind], (int)sizeof step->text, step->text);
+}
+
+void pol__step_log_print(int fd, const struct step_log *log, unsigned most)
+{
+    uint64_t count = log->count;
+    /* The oldest entry may be half overwritten. */
+    uint64_t shown = most < STEP_LOG_LENGTH ? most : STEP_LOG_LENGTH - 1;
+    for (uint64_t i = count > shown ? count - shown : 0; i < count; i++)
+        print_step(fd, i + 1, &log->steps[i % STEP_LOG_LENGTH]);
+}
