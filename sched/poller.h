@@ -1,8 +1,10 @@
-/* What the scheduler needs of the descriptor poller. */
+/* The descriptor poller: first what the scheduler needs of it, then what io/ does. */
 #ifndef POL_SCHED_POLLER_H
 #define POL_SCHED_POLLER_H
 
-#include "sched/park.h"
+#include "sched/waitlist.h"
+
+/* ---- For the scheduler ---- */
 
 /* Set by the first use of a descriptor in a run, which then calls pol__sentinel_refresh(). Until
  * then the scheduler calls nothing here but pol__poller_stop(). */
@@ -26,5 +28,57 @@ void pol__poller_stop(void);
 /* From the scheduler: makes the thread that sleeps for idle workers look again at what to wait for.
  */
 void pol__sentinel_refresh(void);
+
+/* ---- For io/. Calls are made inside the runtime, except where noted. ---- */
+
+struct poller_client {
+    /* Called by a thread that polls, soon after pol__poller_notify(). */
+    void (*notified)(struct wake_list *woken);
+    /* Called by pol__poller_stop(), before the poller's own descriptors are closed. */
+    void (*stop)(void);
+};
+
+/* Does nothing if the poller is active. Returns POL_OK or a negated system error. */
+int pol__poller_start(const struct poller_client *client);
+
+/* Safe in a signal handler, on any thread, until the client's `stop` returns. */
+void pol__poller_notify(void);
+
+/* Counts sources of notifications, each of which rules out a deadlock. */
+void pol__poller_expect(int change);
+
+enum watch_interest {
+    WATCH_READ = 1,
+    WATCH_WRITE = 2
+};
+
+/* The waiters of one descriptor at a time; `epoch` says which. All-zero is ready. Its memory must
+ * stay a watch until the poller stops, because an event may arrive after its descriptor has gone.
+ */
+struct watch {
+    struct futex_lock lock; /* protects the rest; the atomics may be read without it */
+    _Atomic uint32_t epoch;
+    _Atomic uint32_t edges; /* counts the events */
+    _Atomic bool irregular; /* a hang-up, error or urgent byte was seen; set before `edges` moves */
+    bool registered;
+    struct waitlist waiters;
+};
+
+/* What a goroutine knew before a system call told it to wait. */
+struct watch_ticket {
+    int number;
+    uint32_t epoch, edges;
+};
+
+/* Parks until the descriptor may have become ready. Returns POL_OK, which may be spurious,
+ * POL_ECLOSED if the epoch is over, POL_ETIMEDOUT, POL_ECANCELED or a negated system error. */
+int pol__watch_wait(struct goroutine *self, struct watch *watch, struct watch_ticket ticket,
+                    unsigned interest, int64_t deadline);
+
+/* With the lock held, while `number` is still open: ends the epoch and fails its waiters. */
+void pol__watch_retire(struct watch *watch, int number, struct wake_list *woken);
+
+/* From the client's `stop`: ends the epoch without touching its waiters, which were dropped. */
+void pol__watch_abandon(struct watch *watch);
 
 #endif
