@@ -1,2 +1,3 @@
 polder_sources += files(
 )
+subdir('containers')
