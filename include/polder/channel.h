@@ -108,9 +108,14 @@ static inline pol_case pol_impl_case(pol_case_kind kind, pol_chan *ch, const voi
     return made;
 }
 
+/* Not const, so that compilers refuse a constant and know that the variable gets a value. */
+static inline pol_case pol_impl_recv_case(pol_chan *ch, void *value, size_t size)
+{
+    return pol_impl_case(POL_CASE_RECV, ch, value, size, NULL);
+}
+
 /** `POL_RECV(ch, &v)` is a case that receives. */
-#define POL_RECV(ch, ...) \
-    pol_impl_case(POL_CASE_RECV, (ch), (__VA_ARGS__), POL_IMPL_SIZE_AT(__VA_ARGS__), NULL)
+#define POL_RECV(ch, ...) pol_impl_recv_case((ch), (__VA_ARGS__), POL_IMPL_SIZE_AT(__VA_ARGS__))
 
 /** `POL_SEND(ch, &v)` is a case that sends. */
 #define POL_SEND(ch, ...) \
