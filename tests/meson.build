@@ -3,6 +3,7 @@ harness_dep = declare_dependency(
     'harness',
     'harness/harness.c',
     'harness/child.c',
+    'harness/goroutines.c',
     dependencies: [polder_internal_dep, cmocka_dep],
     build_by_default: false,
   ),
@@ -12,8 +13,24 @@ harness_dep = declare_dependency(
 # A directory is a suite: its meson.build adds {name: sources} here, and gets one executable,
 # tests/test_NAME.
 test_suites = {}
+subdir('sched')
+subdir('channels')
 
 foreach name, sources : test_suites
   # The harness times each test itself.
   test(name, executable('test_' + name, sources, dependencies: harness_dep), suite: 'unit', timeout: 0)
 endforeach
+
+if not meson.is_cross_build()
+  test(
+    'doc_programs',
+    find_program('../scripts/lib/run_doc_programs.py'),
+    env: {
+      'PKG_CONFIG_PATH': meson.global_build_root() / 'meson-uninstalled',
+      'LD_LIBRARY_PATH': meson.project_build_root(),
+    },
+    depends: polder_shared,
+    suite: 'release',
+    timeout: 300,
+  )
+endif

@@ -95,6 +95,20 @@ void test_check_match(const char *text, const char *pattern, const char *file, i
     while (!(condition)) \
     (void)pol_sleep(100 * POL_USEC)
 
+/* Waits until at least `count` other goroutines are parked. */
+void test_await_parked(long count);
+
+/* A group and a channel in the caller's own region. */
+pol_group *test_group(void);
+pol_chan *test_chan(size_t item_size, size_t capacity);
+
+/* A goroutine that receives once. */
+void test_receive(pol_chan *ch);
+POL_ROUTINE(test_receive, pol_chan *);
+
+/* pthread_self(), which a compiler would take to be constant. */
+uintptr_t test_thread(void);
+
 /* A numeric field of /proc/self/status, such as "VmRSS" (in KiB) or "Threads". */
 long test_process_status(const char *field);
 

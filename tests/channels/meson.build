@@ -1,0 +1,1 @@
+test_suites += {'channels': files('channel.c', 'give.c', 'select.c', 'timers.c')}
