@@ -1,0 +1,147 @@
+"""Every row, with its sizes, peers and targets. The first entrant is what ratios refer to."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from model import PEAK, Entrant, Metric, Row, Target
+
+POLDER = Entrant("Polder", "workloads")
+GO = Entrant("Go", "go-workloads")
+ROOMY_GO = replace(GO, label="Go, GOGC=400", environment=(("GOGC", "400"),))
+FIBER = Entrant("Boost.Fiber, 1 thread", "fiber", workers=1)
+PTHREADS = Entrant("pthreads", "pthreads")
+BUMP = Entrant("Bump pointer", "bump")
+APR = Entrant("APR pools", "apr")
+MIMALLOC = Entrant("mimalloc", "mimalloc")
+BOEHM = Entrant("Boehm", "boehm")
+
+
+def alone(entrant: Entrant) -> Entrant:
+    return replace(entrant, label=f"{entrant.label}, 1 worker", workers=1)
+
+
+def lead(entrant: Entrant, times: float) -> Target:
+    return Target(entrant.label, "ahead" if times == 1 else f"{times:g}x", lead=times)
+
+
+def limit(entrant: Entrant, text: str, most: float, metric: Metric | None = None) -> Target:
+    return Target(entrant.label, text, most=most, metric=metric)
+
+
+def in_ms(key: str, template: str = "{} ms") -> Metric:
+    return Metric(key, template, 1e-3)
+
+
+HAND_OFF_ENTRANTS = (POLDER, GO, FIBER, replace(PTHREADS, one_in=200))
+HAND_OFF_TARGETS = (lead(GO, 4), lead(FIBER, 1))
+REGIONS = Metric("regions", "regions: {}")
+SCALING = (POLDER, alone(POLDER))
+
+TARGETS = (
+    Row("pingpong", "Rendezvous ping-pong, 3 million round trips", 3_000_000, 2000,
+        HAND_OFF_ENTRANTS, HAND_OFF_TARGETS, answer=2000, sweep_size=1_000_000),
+    Row("ring", "Ring of 503 goroutines, 5 million passes", 5_000_000, 1000,
+        HAND_OFF_ENTRANTS, HAND_OFF_TARGETS, extras=(REGIONS,), answer=498, sweep_size=2_000_000),
+    Row("buffered", "4 producers and 4 consumers, 10 million messages", 10_000_000, 4000,
+        (POLDER, GO, FIBER, replace(PTHREADS, one_in=10)), (lead(GO, 2),),
+        answer=1_998_000, sweep_size=4_000_000),
+    Row("select", "Select over 4 busy channels, 5 million messages", 5_000_000, 4000,
+        (POLDER, GO), (lead(GO, 3),), answer=4_995_000, sweep_size=2_000_000),
+    Row("forkjoin", "Fork-join tree, a million leaves", 1_000_000, 1000, (POLDER, GO, FIBER),
+        (lead(GO, 5), Target(GO.label, "a quarter of its memory", lead=4, metric=PEAK)),
+        answer=499_500, sweep_size=1_000_000),
+    Row("trees", "Binary trees of depth 18, a plain region a tree", 18, 10,
+        (POLDER, GO, ROOMY_GO, APR, MIMALLOC, BUMP),
+        (lead(GO, 6), lead(APR, 1), Target(BUMP.label, "within 1.5x", lead=1 / 1.5)),
+        extras=(REGIONS,), answer=135_854, sweep_size=16),
+    Row("trees-collected", "Binary trees of depth 18, a moving region a goroutine", 18, 10,
+        (POLDER, GO, ROOMY_GO, BOEHM),
+        (lead(GO, 2), Target(GO.label, "at most twice its memory", lead=0.5, metric=PEAK),
+         lead(BOEHM, 3)),
+        extras=(REGIONS,), answer=135_854, sweep_size=16),
+    Row("pipeline", "Pipeline of 250,000 trees of 127 nodes", 250_000, 500,
+        (POLDER, GO, ROOMY_GO, *(replace(peer, label=f"pthreads, {peer.label}", one_in=2)
+                                 for peer in (APR, MIMALLOC))),
+        (lead(GO, 4),), answer=63_500, sweep_size=80_000),
+    Row("bystander", "Bystander's 99th-percentile delay, 256 MiB collected", 23, 12,
+        (POLDER, alone(POLDER), GO, alone(GO), BOEHM),
+        tuple(limit(entrant, "under 1 ms", 1000) for entrant in (POLDER, alone(POLDER))),
+        metric=in_ms("delay_p99_us"),
+        extras=(in_ms("delay_p50_us", "median {} ms"), in_ms("delay_max_us", "worst {} ms"),
+                Metric("collection_ms", "a collection {} ms")),
+        answer=8191, repeats=3),
+    Row("private", "8 allocating goroutines, private regions", 100, 1, SCALING,
+        (lead(alone(POLDER), 1.85),), answer=2_096_128, sweep_size=50),
+    Row("shared", "8 allocating goroutines, one shared plain region", 100, 1, SCALING,
+        (lead(alone(POLDER), 1.85),), answer=2_096_128, sweep_size=50),
+)
+
+THESIS = (
+    Row("matmul", "10 products of 400 x 400 matrices of slices", 400, 30, (POLDER, GO),
+        extras=(REGIONS, Metric("collections", "collections: {}")), sweep_size=300, repeats=3),
+    Row("fannkuch", "fannkuch-redux 11", 11, 7, (POLDER, GO),
+        extras=(REGIONS,), answer=228_16, sweep_size=10, repeats=3),
+    Row("spectral", "Spectral norm 3000", 3000, 100, (POLDER, GO),
+        extras=(REGIONS,), answer=1_274_219_991, sweep_size=1500, repeats=3),
+    Row("nucleotide", "k-nucleotide, 5 million bases", 5_000_000, 20_000, (POLDER, GO),
+        extras=(REGIONS,), sweep_size=1_500_000, repeats=3),
+    Row("regex", "regex-dna, a million bases", 1_000_000, 20_000, (POLDER, GO),
+        extras=(REGIONS,), sweep_size=250_000, repeats=3),
+)
+
+WORST_GAP = in_ms("gap_max_us")
+
+SCHEDULER = (
+    Row("blocked", "200 goroutines in a 200 ms `usleep`", 200, 4, (POLDER, GO),
+        (limit(POLDER, "within 1 s", 1),), answer=4, repeats=3),
+    Row("spinners", "Longest gap of a 1 ms ticker beside 8 spinners", 50, 2, (POLDER, GO),
+        (limit(POLDER, "under 50 ms", 50_000),), metric=WORST_GAP,
+        extras=(in_ms("gap_p50_us", "median {} ms"),), answer=8, repeats=3),
+    Row("idle", "Share of a core while idle for 1 s", 1000, 10, (POLDER, GO),
+        (limit(POLDER, "under 0.5%", 0.5),), metric=Metric("cpu_percent", "{}%"),
+        answer=100, repeats=3),
+    Row("parked", "Memory of each of a million parked goroutines", 1_000_000, 1000, (POLDER, GO),
+        (limit(POLDER, "at most 5 KiB", 5),), metric=Metric("each_kib", "{} KiB"),
+        extras=(Metric("start_us", "{} µs to start one"),
+                Metric("after_mib", "{} MiB left 3 s after they end")),
+        answer=1000, repeats=1),
+    Row("sleep", "Median length of a 50 µs sleep", 300, 10, (POLDER, GO),
+        metric=Metric("sleep_p50_us", "{} µs"),
+        extras=(Metric("sleep_p99_us", "99th percentile {} µs"),), answer=10, repeats=3),
+)
+
+
+def pause_row(promise: str) -> Row:
+    small = replace(POLDER, label="25 MiB", scale=25 / 256)
+    large = replace(POLDER, label="256 MiB")
+    return Row(f"pause-{promise.lower()}", f"Median pause, old data all `{promise}`", 256, 11,
+               (large, small),
+               (limit(large, "under 1 ms", 1000), Target(small.label, "within 2x", lead=0.5)),
+               metric=Metric("pause_p50_us", "{} µs"),
+               extras=(Metric("pause_max_us", "worst {} µs"),), answer=16_384, repeats=3)
+
+
+SORTS = {
+    "plain": "One plain region",
+    "scoped": "A plain region a call",
+    "collected": "Collected",
+    "generations": "Collected, with generations",
+}
+
+COLLECTOR = (
+    Row("isolation", "Full collection of 8 MiB, by the size of the rest of the process", 1, 1,
+        (replace(POLDER, label="100 other regions, 25 MiB"),
+         replace(POLDER, label="1,000 other regions, 250 MiB", scale=10)),
+        metric=in_ms("collection_p50_us"), answer=540_670, repeats=3),
+    pause_row("ONCE"),
+    pause_row("TRACKED"),
+    Row("msort", "Merge sort of a list of a million numbers", 1_000_000, 20_000,
+        tuple(replace(POLDER, label=label, workload=f"msort-{kind}")
+              for kind, label in SORTS.items()),
+        extras=(Metric("waste_percent", "page waste {}%"), Metric("full_collections", "{} full"),
+                Metric("minor_collections", "{} minor"), Metric("collecting_ms", "paused {} ms")),
+        repeats=3),
+)
+
+SECTIONS = {"targets": TARGETS, "thesis": THESIS, "scheduler": SCHEDULER, "collector": COLLECTOR}

@@ -1,0 +1,110 @@
+"""Builds the Go peers, runs entrants in alternation, and insists that they agree."""
+
+from __future__ import annotations
+
+import json
+import os
+import re
+import shutil
+import subprocess
+import time
+from pathlib import Path
+
+from model import Entrant, Failure, Figures, Outcome, Result, Row
+
+TIME_LIMIT = 120
+GO_SOURCES = Path(__file__).resolve().parent.parent / "peers" / "go"
+
+
+def default_environment() -> dict[str, str]:
+    """Ours, without the variables that would tune an entrant."""
+    tuning = re.compile(r"POLDER_|GC_|MIMALLOC_|GO(GC|MAXPROCS|MEMLIMIT|DEBUG)$")
+    return {name: value for name, value in os.environ.items() if not tuning.match(name)}
+
+
+def output_of(command: list[str], environment: dict[str, str] | None = None,
+              directory: Path | None = None, limit: float = TIME_LIMIT) -> str:
+    try:
+        done = subprocess.run(command, env=default_environment() | (environment or {}),
+                              cwd=directory, capture_output=True, text=True, timeout=limit)
+    except subprocess.TimeoutExpired as expired:
+        raise Failure(f"{' '.join(command)} took more than {limit} s") from expired
+    if done.returncode != 0:
+        raise Failure(f"{' '.join(command)} ended with status {done.returncode}\n{done.stderr}")
+    return done.stdout
+
+
+def newest_go() -> tuple[str, str] | None:
+    """The path and version of the newest Go on the machine, if that can build the peers."""
+    places = [shutil.which("go"), "/usr/local/go/bin/go", *Path("/usr/lib").glob("go-*/bin/go")]
+    found = []
+    for path in {str(place) for place in places if place and os.access(place, os.X_OK)}:
+        if version := re.search(r" go(\d+(\.\d+)+)", output_of([path, "version"])):
+            found.append(([int(part) for part in version[1].split(".")], path, version[1]))
+    return max(found)[1:] if found and max(found)[0] >= [1, 19] else None
+
+
+class Runner:
+    def __init__(self, build: Path) -> None:
+        self.build = build.resolve()
+        self.go = newest_go()
+        self.go_built: set[str] = set()
+
+    def locate(self, program: str) -> Path | None:
+        """The executable, or None if it cannot be built here. `go-NAME` is built on first use."""
+        path = self.build / "bench" / program
+        if program.startswith("go-") and program not in self.go_built:
+            if not self.go:
+                return None
+            settings = {"CGO_ENABLED": "0", "GOTOOLCHAIN": "local", "GOFLAGS": "-buildvcs=false"}
+            if "HOME" not in os.environ:
+                settings["GOCACHE"] = str(self.build / "bench" / "go-cache")
+            command = [self.go[0], "build", "-o", str(path), f"./{program.removeprefix('go-')}"]
+            output_of(command, settings, GO_SOURCES, limit=500)
+            self.go_built.add(program)
+        return path if path.is_file() else None
+
+    def run_once(self, row: Row, entrant: Entrant, size: int) -> tuple[str, Figures]:
+        """The checksum and the figures. The time is that of the whole process."""
+        command = [str(self.locate(entrant.program)), entrant.workload or row.name,
+                   str(entrant.workers), str(max(1, round(size * entrant.scale)))]
+        start = time.perf_counter()
+        output = output_of(command, dict(entrant.environment))
+        seconds = (time.perf_counter() - start) * entrant.one_in
+        printed = dict(line.split() for line in output.splitlines())
+        checksum = printed.pop("checksum")
+        return checksum, {name: float(value) for name, value in printed.items()} | {
+            "seconds": seconds}
+
+    def measure(self, row: Row, size: int, repeats: int) -> Outcome:
+        checking = size == row.check_size
+        results = [Result(entrant) for entrant in row.entrants]
+        present = [result for result in results if self.locate(result.entrant.program)]
+        if results[0] not in present:
+            raise Failure(f"{row.entrants[0].program} has not been built")
+        expected = {size: str(row.answer)} if checking and row.answer is not None else {}
+        for _ in range(repeats):
+            for result in present:
+                own_size = size if checking else size // result.entrant.one_in
+                if own_size not in expected and result is not results[0]:
+                    expected[own_size] = self.run_once(row, row.entrants[0], own_size)[0]
+                checksum, figures = self.run_once(row, result.entrant, own_size)
+                if checksum != expected.setdefault(own_size, checksum):
+                    raise Failure(f"{row.name} at size {own_size}: {result.entrant.label} gives "
+                                  f"checksum {checksum}, not {expected[own_size]}")
+                result.runs.append(figures)
+        return Outcome(row, results)
+
+    def micro(self, seconds: float, repeats: int) -> dict[str, list[float]]:
+        """Nanoseconds an operation, for each repeat of each Google Benchmark case."""
+        program = self.locate("micro")
+        if not program:
+            return {}
+        output = output_of([str(program), "--benchmark_format=json",
+                            f"--benchmark_min_time={seconds}",
+                            f"--benchmark_repetitions={repeats}"])
+        times: dict[str, list[float]] = {}
+        for run in json.loads(output)["benchmarks"]:
+            if run["run_type"] == "iteration":
+                times.setdefault(run["name"].split("/")[0], []).append(run["real_time"])
+        return times

@@ -1,0 +1,3 @@
+module polder/bench
+
+go 1.19

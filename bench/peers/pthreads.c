@@ -1,0 +1,104 @@
+/* The message workloads with a thread for each party. Threads that still wait at the end go with
+ * the process, so everything that they use is static. */
+#include "peers/threads.h"
+
+#include <semaphore.h>
+#include <stdatomic.h>
+
+/* There is one token, so a semaphore is all that a hand-off needs. */
+static struct mailbox {
+    _Alignas(64) sem_t full;
+    long token;
+} mailboxes[RING_MEMBERS + 1];
+
+static void put(struct mailbox *mailbox, long token)
+{
+    mailbox->token = token;
+    sem_post(&mailbox->full);
+}
+
+static long take(struct mailbox *mailbox)
+{
+    while (sem_wait(&mailbox->full) != 0)
+        continue;
+    return mailbox->token;
+}
+
+static void *answer(void *unused)
+{
+    for (long i = 0; i < request.size; i++)
+        put(&mailboxes[0], take(&mailboxes[1]) + 1);
+    return unused;
+}
+
+static long pingpong(long round_trips)
+{
+    pthread_t partner = thread_start(answer, NULL);
+    long ball = 0;
+    for (long i = 0; i < round_trips; i++) {
+        put(&mailboxes[1], ball);
+        ball = take(&mailboxes[0]);
+    }
+    pthread_join(partner, NULL);
+    return ball;
+}
+
+static void *ring_member(void *argument)
+{
+    struct mailbox *in = argument;
+    long number = in - mailboxes;
+    for (long token; (token = take(in)) > 0;)
+        put(&mailboxes[number % RING_MEMBERS + 1], token - 1);
+    put(&mailboxes[0], number);
+    return NULL;
+}
+
+static long ring(long passes)
+{
+    for (int number = 1; number <= RING_MEMBERS; number++)
+        pthread_detach(thread_start(ring_member, &mailboxes[number]));
+    put(&mailboxes[1], passes);
+    return take(&mailboxes[0]);
+}
+
+static struct queue queue;
+
+static void *produce(void *unused)
+{
+    for (long i = 0; i < request.size / PARTIES; i++)
+        queue_push(&queue, (union message){.number = i});
+    return unused;
+}
+
+static void *consume(void *total)
+{
+    long sum = 0;
+    for (long i = 0; i < request.size / PARTIES; i++)
+        sum += queue_pop(&queue).number;
+    *(atomic_long *)total += sum;
+    return NULL;
+}
+
+static long buffered(long messages)
+{
+    (void)messages;
+    atomic_long total = 0;
+    pthread_t parties[2 * PARTIES];
+    queue_init(&queue, CHANNEL_CAPACITY);
+    for (int i = 0; i < 2 * PARTIES; i++)
+        parties[i] = thread_start(i % 2 ? consume : produce, &total);
+    for (int i = 0; i < 2 * PARTIES; i++)
+        pthread_join(parties[i], NULL);
+    return total;
+}
+
+int main(int argc, char **argv)
+{
+    static const struct workload workloads[] = {
+        {"pingpong", pingpong}, {"ring", ring}, {"buffered", buffered}, {NULL, NULL}};
+    parse_request(argc, argv, workloads);
+    for (int i = 0; i <= RING_MEMBERS; i++)
+        sem_init(&mailboxes[i].full, 0, 0);
+    run_request();
+    return 0;
+}

@@ -1,0 +1,48 @@
+/* Runs one of the Polder workloads. */
+#include "polder/workloads.h"
+
+static const struct workload workloads[] = {
+    {"pingpong", run_pingpong},
+    {"ring", run_ring},
+    {"buffered", run_buffered},
+    {"select", run_select},
+    {"forkjoin", run_forkjoin},
+    {"trees", run_trees},
+    {"trees-collected", run_trees_collected},
+    {"pipeline", run_pipeline},
+    {"bystander", run_bystander},
+    {"private", run_private},
+    {"shared", run_shared},
+    {"matmul", run_matmul},
+    {"fannkuch", run_fannkuch},
+    {"spectral", run_spectral},
+    {"nucleotide", run_nucleotide},
+    {"regex", run_regex},
+    {"blocked", run_blocked},
+    {"spinners", run_spinners},
+    {"idle", run_idle},
+    {"parked", run_parked},
+    {"sleep", run_sleep},
+    {"isolation", run_isolation},
+    {"pause-once", run_pause_once},
+    {"pause-tracked", run_pause_tracked},
+    {"msort-plain", run_msort_plain},
+    {"msort-scoped", run_msort_scoped},
+    {"msort-collected", run_msort_collected},
+    {"msort-generations", run_msort_generations},
+    {NULL, NULL},
+};
+
+static void first_goroutine(void *unused)
+{
+    (void)unused;
+    run_request();
+    report("regions", (double)pol_stats().regions_created);
+}
+
+int main(int argc, char **argv)
+{
+    parse_request(argc, argv, workloads);
+    must(pol_run(&(pol_config){.workers = request.workers}, first_goroutine, NULL));
+    return 0;
+}

@@ -1,0 +1,83 @@
+/* The Polder side of every benchmark. It uses the public interface only, with default settings.
+ * Each workload runs as the first goroutine and returns its checksum. */
+#ifndef BENCH_WORKLOADS_H
+#define BENCH_WORKLOADS_H
+
+#include "common/tree.h"
+#include "common/workload.h"
+
+#include <polder.h>
+
+static inline void must(int status)
+{
+    if (status != POL_OK)
+        fail(pol_strerror(status));
+}
+
+static inline pol_region *new_region(pol_gc gc)
+{
+    return need(pol_region_new(&(pol_region_options){.gc = gc}));
+}
+
+/* A channel of longs in the caller's own region. */
+static inline pol_chan *new_channel(size_t capacity)
+{
+    return need(pol_chan_new(need(pol_local()), sizeof(long), capacity));
+}
+
+static inline long sum_of_next(pol_chan *results, long count)
+{
+    long sum = 0;
+    for (long i = 0; i < count; i++) {
+        long value;
+        must(pol_recv(results, &value));
+        sum += value;
+    }
+    return sum;
+}
+
+Node *tree_build(pol_region *region, int depth);
+
+/* messages.c */
+long run_pingpong(long round_trips);
+long run_ring(long passes);
+long run_buffered(long messages);
+long run_select(long messages);
+long run_forkjoin(long leaves);
+
+/* trees.c */
+long run_trees(long depth);
+long run_trees_collected(long depth);
+long run_pipeline(long trees);
+long run_bystander(long depth);
+long run_private(long rounds);
+long run_shared(long rounds);
+
+/* numeric.c */
+long run_matmul(long order);
+long run_fannkuch(long length);
+long run_spectral(long order);
+
+/* dna.c */
+long run_nucleotide(long bases);
+long run_regex(long bases);
+
+/* scheduler.c */
+long run_blocked(long goroutines);
+long run_spinners(long ticks);
+long run_idle(long milliseconds);
+long run_parked(long goroutines);
+long run_sleep(long sleeps);
+
+/* collector.c */
+long run_isolation(long scale);
+long run_pause_once(long mebibytes);
+long run_pause_tracked(long mebibytes);
+
+/* msort.c */
+long run_msort_plain(long length);
+long run_msort_scoped(long length);
+long run_msort_collected(long length);
+long run_msort_generations(long length);
+
+#endif
