@@ -56,8 +56,9 @@ void report_percentiles(const char *name, int64_t *samples, size_t count)
     if (count == 0)
         fail("no samples were taken");
     qsort(samples, count, sizeof *samples, compare_samples);
-    printf("%s_p50_us %.4f\n", name, (double)samples[count / 2] / 1e3);
-    printf("%s_p99_us %.4f\n", name, (double)samples[count * 99 / 100] / 1e3);
+    int64_t median = samples[count / 2], high = samples[count * 99 / 100];
+    printf("%s_p50_us %.4f\n", name, (double)median / 1e3);
+    printf("%s_p99_us %.4f\n", name, (double)high / 1e3);
     printf("%s_max_us %.4f\n", name, (double)samples[count - 1] / 1e3);
 }
 
