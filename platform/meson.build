@@ -1,2 +1,8 @@
 polder_sources += files(
+  'backtrace.c',
+  'module.c',
+  'output.c',
+  'symbols.c',
+  'text.c',
+  'unwind.c',
 )

@@ -1,3 +1,4 @@
 polder_sources += files(
+  'stats.c',
 )
 subdir('containers')

@@ -1,0 +1,209 @@
+/* Statistics for programs, and the summary at the end of a run. */
+#include "runtime/stats.h"
+
+#include "platform/output.h"
+#include "platform/text.h"
+#include "polder/observe.h"
+#include "runtime/hooks.h"
+#include "sched/scheduler.h"
+#include "sched/settings.h"
+
+#include <inttypes.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <unistd.h>
+
+#define SUMMARY_ROWS 24
+#define FIGURE_SIZE 24
+
+pol_info pol_stats(void)
+{
+    struct scheduler_counts counts = pol__scheduler_counts();
+    struct region_totals totals = pol__region_totals();
+    return (pol_info){
+        .goroutines = counts.goroutines,
+        .regions = totals.created > totals.reclaimed ? totals.created - totals.reclaimed : 0,
+        .bytes = totals.bytes,
+        .workers = pol__settings.workers,
+        .threads = counts.threads,
+        .goroutines_started = counts.started,
+        .threads_started = counts.threads_started,
+        .switches = counts.switches,
+        .parks = counts.parks,
+        .steals = counts.steals,
+        .retakes = counts.retakes,
+        .regions_created = totals.created,
+        .regions_reclaimed = totals.reclaimed,
+        .collections = totals.collections,
+        .minor_collections = totals.minor_collections,
+        .bytes_moved = totals.bytes_moved,
+        .pause_max = totals.pause_max,
+        .pause_total = totals.pause_total,
+    };
+}
+
+/* The largest regions so far, as a heap with the smallest of them on top. */
+struct listing {
+    pol_region_info *regions;
+    size_t capacity, seen;
+};
+
+static void replace_smallest(pol_region_info *heap, size_t count, pol_region_info region)
+{
+    size_t parent = 0;
+    for (size_t child; (child = 2 * parent + 1) < count; parent = child) {
+        child += child + 1 < count && heap[child + 1].bytes < heap[child].bytes;
+        if (heap[child].bytes >= region.bytes)
+            break;
+        heap[parent] = heap[child];
+    }
+    heap[parent] = region;
+}
+
+static void list_region(const pol_region_info *info, void *context)
+{
+    struct listing *listing = context;
+    pol_region_info *heap = listing->regions;
+    size_t at = listing->seen++;
+    if (at < listing->capacity) {
+        for (; at > 0 && heap[(at - 1) / 2].bytes > info->bytes; at = (at - 1) / 2)
+            heap[at] = heap[(at - 1) / 2];
+        heap[at] = *info;
+    } else if (listing->capacity && info->bytes > heap[0].bytes) {
+        replace_smallest(heap, listing->capacity, *info);
+    }
+}
+
+size_t pol_list_regions(pol_region_info *regions, size_t capacity)
+{
+    struct listing listing = {.regions = regions, .capacity = regions ? capacity : 0};
+    struct goroutine *self = pol__enter("pol_list_regions");
+    pol__regions_each(list_region, &listing);
+    pol__leave(self);
+    size_t count = listing.seen < listing.capacity ? listing.seen : listing.capacity;
+    while (count-- > 1) {
+        pol_region_info smallest = regions[0];
+        replace_smallest(regions, count, regions[count]);
+        regions[count] = smallest;
+    }
+    return listing.seen;
+}
+
+/* Regions of one name: the worst of each figure, but the sum of the collections. */
+struct row {
+    uint64_t regions;
+    pol_region_info info;
+};
+
+static struct summary {
+    struct row rows[SUMMARY_ROWS]; /* those with the highest peaks */
+    size_t count;
+    struct row rest;
+} summary;
+static struct spinlock summary_lock;
+
+#define RAISE(figure, value) ((figure) = (value) > (figure) ? (value) : (figure))
+
+static void add_to_row(struct row *row, uint64_t regions, const pol_region_info *info)
+{
+    row->regions += regions;
+    row->info.collections += info->collections;
+    row->info.minor_collections += info->minor_collections;
+    RAISE(row->info.peak_bytes, info->peak_bytes);
+    RAISE(row->info.waste, info->waste);
+    RAISE(row->info.pause_p50, info->pause_p50);
+    RAISE(row->info.pause_p99, info->pause_p99);
+    RAISE(row->info.pause_max, info->pause_max);
+}
+
+static struct row *row_for(const pol_region_info *info)
+{
+    struct row *lowest = summary.rows;
+    for (struct row *row = summary.rows; row < summary.rows + summary.count; row++) {
+        if (strcmp(row->info.name, info->name) == 0)
+            return row;
+        if (row->info.peak_bytes < lowest->info.peak_bytes)
+            lowest = row;
+    }
+    if (summary.count < SUMMARY_ROWS)
+        lowest = &summary.rows[summary.count++];
+    else if (lowest->info.peak_bytes >= info->peak_bytes)
+        return &summary.rest;
+    add_to_row(&summary.rest, lowest->regions, &lowest->info);
+    *lowest = (struct row){0};
+    memcpy(lowest->info.name, info->name, sizeof info->name);
+    return lowest;
+}
+
+void pol__stats_note_region(const pol_region_info *info)
+{
+    spin_lock(&summary_lock);
+    add_to_row(row_for(info), 1, info);
+    spin_unlock(&summary_lock);
+}
+
+static const char *scaled(double value, double step, const char *const units[4],
+                          char text[FIGURE_SIZE])
+{
+    size_t unit = 0;
+    for (; value >= step && unit < 3; unit++)
+        value /= step;
+    (void)snprintf(text, FIGURE_SIZE, "%.*f %s", unit > 0, value, units[unit]);
+    return text;
+}
+
+/* The text lasts to the end of the block. */
+#define BYTES(count)                                                          \
+    scaled((double)(count), 1024, (const char *[]){"B", "KiB", "MiB", "GiB"}, \
+           (char[FIGURE_SIZE]){0})
+#define TIME(ns) \
+    scaled((double)(ns), 1000, (const char *[]){"ns", "us", "ms", "s"}, (char[FIGURE_SIZE]){0})
+
+static void print_row(struct output *output, const struct row *row, const char *name)
+{
+    const pol_region_info *info = &row->info;
+    char escaped[4 * POL_REGION_NAME_SIZE];
+    pol__escape(name[0] ? name : "(unnamed)", escaped, sizeof escaped);
+    pol__output(output, "  %-20s %8" PRIu64 " %10s %10s", escaped, row->regions,
+                BYTES(info->peak_bytes), BYTES(info->waste));
+    if (info->collections)
+        pol__output(output, " %11" PRIu64 " %9s %9s %9s", info->collections, TIME(info->pause_p50),
+                    TIME(info->pause_p99), TIME(info->pause_max));
+    pol__output(output, "\n");
+}
+
+static int by_falling_peak(const void *one, const void *other)
+{
+    size_t first = ((const struct row *)one)->info.peak_bytes;
+    size_t second = ((const struct row *)other)->info.peak_bytes;
+    return (first < second) - (first > second);
+}
+
+void pol__stats_print(void)
+{
+    struct output output = {.fd = STDERR_FILENO};
+    pol_info info = pol_stats();
+    pol__output(&output,
+                "polder: stats\n"
+                "  goroutines   %" PRIu64 " started, %" PRIu64 " switches, %" PRIu64 " parks\n"
+                "  workers      %zu, with %" PRIu64 " steals, %" PRIu64 " retakes, %" PRIu64
+                " threads started\n"
+                "  regions      %" PRIu64 " created, %" PRIu64 " reclaimed\n"
+                "  collections  %" PRIu64 " (%" PRIu64 " minor), %s moved\n"
+                "  pauses       %s in all, %s the longest\n",
+                info.goroutines_started, info.switches, info.parks, info.workers, info.steals,
+                info.retakes, info.threads_started, info.regions_created, info.regions_reclaimed,
+                info.collections, info.minor_collections, BYTES(info.bytes_moved),
+                TIME(info.pause_total), TIME(info.pause_max));
+    if (summary.count)
+        pol__output(&output, "\n  %-20s %8s %10s %10s %11s %9s %9s %9s\n", "region", "count",
+                    "peak", "waste", "collections", "pause p50", "p99", "max");
+    qsort(summary.rows, summary.count, sizeof *summary.rows, by_falling_peak);
+    for (size_t i = 0; i < summary.count; i++)
+        print_row(&output, &summary.rows[i], summary.rows[i].info.name);
+    if (summary.rest.regions)
+        print_row(&output, &summary.rest, "(other names)");
+    pol__output_flush(&output);
+    summary = (struct summary){0};
+}
