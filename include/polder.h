@@ -5,6 +5,7 @@
 #include "polder/alloc.h"
 #include "polder/base.h"
 #include "polder/channel.h"
+#include "polder/explore.h"
 #include "polder/goroutine.h"
 #include "polder/group.h"
 #include "polder/map.h"

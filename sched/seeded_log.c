@@ -1,17 +1,26 @@
 /* Writing and printing the log of steps. Only the thread that has the worker writes. */
 #include "sched/seeded_log.h"
 
+#include "platform/backtrace.h"
+#include "platform/symbols.h"
 #include "sched/seeded.h"
 
 #include <inttypes.h>
 #include <limits.h>
+#include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/auxv.h>
 #include <sys/mman.h>
 #include <sys/stat.h>
+#include <unistd.h>
+
+/* The linker's bounds of the code of the file that we are in. */
+extern INTERNAL const char __ehdr_start[], __etext[];
 
 static struct step_log *offered, *shared, *current;
 static int64_t run_began;
+static _Atomic bool frozen;
 
 void pol__step_log_offer(struct step_log *log)
 {
@@ -41,13 +50,16 @@ static struct step_log *map_shared_log(void)
 
 void pol__step_log_start(int64_t start_time)
 {
+    int error = errno;
     if (!shared)
         shared = map_shared_log();
+    errno = error;
     current = shared ? shared : offered;
     if (current && current->failure)
         current = NULL;
     if (!current)
         return;
+    atomic_store(&frozen, false);
     run_began = start_time;
     current->runs++;
     current->count = 0;
@@ -60,6 +72,11 @@ void pol__step_log_stop(int result)
     current = NULL;
 }
 
+void pol__step_log_freeze(void)
+{
+    atomic_store(&frozen, true);
+}
+
 static void copy_text(char *to, size_t size, const char *from)
 {
     size_t length = from ? strnlen(from, size - 1) : 0;
@@ -68,9 +85,36 @@ static void copy_text(char *to, size_t size, const char *from)
     to[length] = '\0';
 }
 
+static bool is_in_our_file(uintptr_t address)
+{
+    return address >= (uintptr_t)__ehdr_start && address < (uintptr_t)__etext;
+}
+
+/* Names the first frame outside the shared library. When we are linked statically, it is the one
+ * above the public function, which a tail call may have hidden. */
+static NOINLINE void note_place(struct step *step)
+{
+    void *frames[12];
+    char text[SYMBOL_TEXT_SIZE];
+    size_t count = pol__backtrace(frames, sizeof frames / sizeof *frames, 0);
+    bool is_static = is_in_our_file(getauxval(AT_ENTRY)), passed_public = false;
+    for (size_t i = 0; i < count; i++) {
+        pol__frame_text(frames[i], text);
+        bool ours = strncmp(text, "pol_", 4) == 0 && !strstr(text, "pol_impl_entry_");
+        if (is_static ? passed_public && !ours : !is_in_our_file((uintptr_t)frames[i])) {
+            copy_text(step->place, sizeof step->place, text);
+            break;
+        }
+        passed_public |= ours && text[4] != '_';
+    }
+    char *path = current->program;
+    if (!path[0] && readlink("/proc/self/exe", path, sizeof current->program - 1) < 0)
+        path[0] = '\0';
+}
+
 void pol__step_log_add(enum step_kind kind, const struct goroutine *goroutine, const char *text)
 {
-    if (!current)
+    if (!current || atomic_load(&frozen))
         return;
     struct step *step = &current->steps[current->count % STEP_LOG_LENGTH];
     step->time = pol__seeded_now() - run_began;
@@ -78,6 +122,12 @@ void pol__step_log_add(enum step_kind kind, const struct goroutine *goroutine, c
     step->kind = kind;
     copy_text(step->name, sizeof step->name, goroutine ? goroutine->name : NULL);
     copy_text(step->text, sizeof step->text, text);
+    step->place[0] = '\0';
+    if (kind == STEP_CALL && current->count >= current->detail_from) {
+        int error = errno;
+        note_place(step);
+        errno = error;
+    }
     current->count++;
 }
 
@@ -94,9 +144,13 @@ static void print_step(int fd, uint64_t number, const struct step *step)
     };
     if (step->kind >= sizeof phrases / sizeof *phrases)
         return;
-    pol__print_to(fd, "  %6" PRIu64 " %12.3f us  %" PRIu64 " %-20.*s %s%.*s\n", number,
-                  (double)step->time / POL_USEC, step->goroutine, (int)sizeof step->name,
-                  step->name, phrases[step->kind], (int)sizeof step->text, step->text);
+    char who[64] = "";
+    if (step->goroutine)
+        snprintf(who, sizeof who, "%" PRIu64 " %.*s", step->goroutine, (int)sizeof step->name,
+                 step->name);
+    pol__print_to(fd, "%6" PRIu64 " %9" PRId64 "  %-18s %s%.*s%s%.*s\n", number,
+                  step->time / POL_USEC, who, phrases[step->kind], (int)sizeof step->text,
+                  step->text, step->place[0] ? " in " : "", (int)sizeof step->place, step->place);
 }
 
 void pol__step_log_print(int fd, const struct step_log *log, unsigned most)
@@ -104,6 +158,7 @@ void pol__step_log_print(int fd, const struct step_log *log, unsigned most)
     uint64_t count = log->count;
     /* The oldest entry may be half overwritten. */
     uint64_t shown = most < STEP_LOG_LENGTH ? most : STEP_LOG_LENGTH - 1;
+    pol__print_to(fd, "%6s %9s  %s\n", "step", "time (us)", "goroutine");
     for (uint64_t i = count > shown ? count - shown : 0; i < count; i++)
         print_step(fd, i + 1, &log->steps[i % STEP_LOG_LENGTH]);
 }
