@@ -15,6 +15,10 @@ BUMP = Entrant("Bump pointer", "bump")
 APR = Entrant("APR pools", "apr")
 MIMALLOC = Entrant("mimalloc", "mimalloc")
 BOEHM = Entrant("Boehm", "boehm")
+POLDER_HTTP = Entrant("Polder", "http_server")
+NET_HTTP = Entrant("Go, net/http", "go-http", workload="standard")
+LEAN_HTTP = Entrant("Go, lean", "go-http", workload="lean")
+SWEPT = (POLDER, GO, POLDER_HTTP, LEAN_HTTP)
 
 
 def alone(entrant: Entrant) -> Entrant:
@@ -71,6 +75,11 @@ TARGETS = (
         extras=(in_ms("delay_p50_us", "median {} ms"), in_ms("delay_max_us", "worst {} ms"),
                 Metric("collection_ms", "a collection {} ms")),
         answer=8191, repeats=3),
+    Row("http", "HTTP cache under `wrk`, requests a CPU second", 2, 1,
+        (POLDER_HTTP, NET_HTTP, LEAN_HTTP),
+        (lead(NET_HTTP, 1.2), lead(LEAN_HTTP, 1.2)),
+        metric=Metric("requests_per_cpu_second", "{}", more_is_better=True),
+        extras=(Metric("requests_per_second", "{} a second"),), sweep_size=1),
     Row("private", "8 allocating goroutines, private regions", 100, 1, SCALING,
         (lead(alone(POLDER), 1.85),), answer=2_096_128, sweep_size=50),
     Row("shared", "8 allocating goroutines, one shared plain region", 100, 1, SCALING,

@@ -27,6 +27,7 @@ def line(points: list[tuple[float, float]], stroke: str, width: int = 1) -> str:
 
 def grid(caption: str, outcomes: list[Outcome], panel: Callable[[Outcome], list[str]],
          columns: int, width: int, height: int) -> str:
+    outcomes = [outcome for outcome in outcomes if outcome.results[0].runs]
     total_height = 36 + height * -(-len(outcomes) // columns)
     parts = [
         f'<svg xmlns="http://www.w3.org/2000/svg" width="{columns * width}" '

@@ -13,7 +13,7 @@ from pathlib import Path
 
 import charts
 import tables
-from catalog import SECTIONS
+from catalog import SECTIONS, SWEPT
 from model import Failure, Outcome, Row
 from runner import Runner
 
@@ -72,8 +72,9 @@ def check(runner: Runner, rows: list[Row]) -> int:
             failed += 1
             continue
         absent = [result.entrant.label for result in results if not result.runs]
-        print(f"{row.name}: ok{''.join(f', {label} skipped' for label in absent)}")
-        passed += 1
+        print(f"{row.name}: {len(results) - len(absent)} agree"
+              + "".join(f"; {label} skipped" for label in absent))
+        passed += len(absent) < len(results)
         skipped += len(absent)
     passed += len(runner.micro(0.001, 1))
     print(f"{passed} passed, {failed} failed, {skipped} skipped")
@@ -91,8 +92,8 @@ def with_peers(row: Row, peers: str | None) -> Row:
 
 def swept(row: Row) -> Row:
     """The row's Polder and Go programs, at every worker count up to twice the cores."""
-    programs = [entrant for entrant in row.entrants if entrant.label in ("Polder", "Go")]
-    return replace(row, size=row.sweep_size, repeats=3, entrants=tuple(
+    programs = [entrant for entrant in row.entrants if entrant in SWEPT]
+    return replace(row, size=row.sweep_size, repeats=1 if row.name == "http" else 3, entrants=tuple(
         replace(entrant, workers=workers)
         for workers in range(1, 2 * CORES + 1) for entrant in programs))
 

@@ -6,32 +6,14 @@ import json
 import os
 import re
 import shutil
-import subprocess
 import time
 from pathlib import Path
 
+import load
+from commands import output_of
 from model import Entrant, Failure, Figures, Outcome, Result, Row
 
-TIME_LIMIT = 120
 GO_SOURCES = Path(__file__).resolve().parent.parent / "peers" / "go"
-
-
-def default_environment() -> dict[str, str]:
-    """Ours, without the variables that would tune an entrant."""
-    tuning = re.compile(r"POLDER_|GC_|MIMALLOC_|GO(GC|MAXPROCS|MEMLIMIT|DEBUG)$")
-    return {name: value for name, value in os.environ.items() if not tuning.match(name)}
-
-
-def output_of(command: list[str], environment: dict[str, str] | None = None,
-              directory: Path | None = None, limit: float = TIME_LIMIT) -> str:
-    try:
-        done = subprocess.run(command, env=default_environment() | (environment or {}),
-                              cwd=directory, capture_output=True, text=True, timeout=limit)
-    except subprocess.TimeoutExpired as expired:
-        raise Failure(f"{' '.join(command)} took more than {limit} s") from expired
-    if done.returncode != 0:
-        raise Failure(f"{' '.join(command)} ended with status {done.returncode}\n{done.stderr}")
-    return done.stdout
 
 
 def newest_go() -> tuple[str, str] | None:
@@ -52,7 +34,9 @@ class Runner:
 
     def locate(self, program: str) -> Path | None:
         """The executable, or None if it cannot be built here. `go-NAME` is built on first use."""
-        path = self.build / "bench" / program
+        if program.endswith(("http", "http_server")) and not shutil.which("wrk"):
+            return None
+        path = self.build / ("examples" if program == "http_server" else "bench") / program
         if program.startswith("go-") and program not in self.go_built:
             if not self.go:
                 return None
@@ -66,7 +50,10 @@ class Runner:
 
     def run_once(self, row: Row, entrant: Entrant, size: int) -> tuple[str, Figures]:
         """The checksum and the figures. The time is that of the whole process."""
-        command = [str(self.locate(entrant.program)), entrant.workload or row.name,
+        program = str(self.locate(entrant.program))
+        if row.name == "http":
+            return load.serve_and_load(program, entrant, size)
+        command = [program, entrant.workload or row.name,
                    str(entrant.workers), str(max(1, round(size * entrant.scale)))]
         start = time.perf_counter()
         output = output_of(command, dict(entrant.environment))
@@ -81,6 +68,8 @@ class Runner:
         results = [Result(entrant) for entrant in row.entrants]
         present = [result for result in results if self.locate(result.entrant.program)]
         if results[0] not in present:
+            if row.name == "http":
+                return Outcome(row, results)
             raise Failure(f"{row.entrants[0].program} has not been built")
         expected = {size: str(row.answer)} if checking and row.answer is not None else {}
         for _ in range(repeats):
