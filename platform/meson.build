@@ -5,4 +5,5 @@ polder_sources += files(
   'symbols.c',
   'text.c',
   'unwind.c',
+  'valgrind.c',
 )

@@ -2,3 +2,6 @@ polder_sources += files(
   'stats.c',
 )
 subdir('containers')
+subdir('gc')
+subdir('heap')
+subdir('region')

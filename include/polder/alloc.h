@@ -93,10 +93,12 @@ __attribute__((always_inline)) static inline void *pol_new(pol_region *region, c
         if (__builtin_expect(buffer->region != region || buffer->key != (uintptr_t)type, 0))
             return pol_impl_new_slow(region, type);
     }
-    uintptr_t start = buffer->cursor;
-    if (type->align > POL_IMPL_WORD)
-        start = (start + type->align - 1) & ~(type->align - 1);
-    uintptr_t end = start + ((type->size + POL_IMPL_WORD - 1) & ~(size_t)(POL_IMPL_WORD - 1));
+    uintptr_t start = buffer->cursor, slack = POL_IMPL_WORD - 1;
+    if (type->align > POL_IMPL_WORD) {
+        slack = type->align - 1;
+        start = (start + slack) & ~slack;
+    }
+    uintptr_t end = start + ((type->size + slack) & ~slack);
     if (__builtin_expect(end > buffer->limit || type->size == 0, 0))
         return pol_impl_new_slow(region, type);
     void *item = (void *)start; /* NOLINT(performance-no-int-to-ptr) */

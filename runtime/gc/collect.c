@@ -1,0 +1,274 @@
+/* When to collect, and the order of a collection's steps.
+ *
+ * The budget is the young bytes that trigger the next collection. It grows with what that will
+ * cost (roots, and old items that must be rescanned), so the work for each allocated byte stays
+ * bounded. A collection is full once the old items have grown to `ratio` times what the last full
+ * one left. */
+#include "runtime/gc/collection.h"
+
+#include "platform/clock.h"
+#include "runtime/region/holds.h"
+
+#include <string.h>
+
+#define NURSERY_MAX (4 * MIB) /* beyond what the costs call for; it stays in the cache */
+#define SEEDED_BUDGET_MAX (64 * MIB)
+#define SCRUBBED_STACK (3 * KIB)
+
+enum {
+    /* Old garbage is looked for after this multiple of the old data has been allocated. */
+    FULL_AT_LEAST_EVERY = 64,
+    STRESS_FULL_EVERY = 4,
+    /* Under gcstress: the bytes of work that one allocated byte may cause, at first. */
+    STRESS_WORK_PER_BYTE = 256,
+    STRESS_EASES_AFTER = 16,
+};
+
+static size_t scale(size_t bytes, double factor)
+{
+    double scaled = (double)bytes * factor;
+    return scaled < (double)REQUEST_MAX ? (size_t)scaled : REQUEST_MAX;
+}
+
+static size_t clamp(size_t value, size_t least, size_t most)
+{
+    return value < least ? least : value > most ? most : value;
+}
+
+static bool full_is_due(const struct heap *heap)
+{
+    if (pol__settings.gcstress)
+        return heap->collections % STRESS_FULL_EVERY == STRESS_FULL_EVERY - 1;
+    size_t allowed = scale(heap->live_after_full, heap->ratio);
+    return (heap->old_bytes > allowed && heap->old_bytes > heap->live_after_full + FIRST_BUDGET) ||
+           heap->allocated_since_full / FULL_AT_LEAST_EVERY > heap->old_bytes + FIRST_BUDGET;
+}
+
+static size_t next_budget(const struct heap *heap, size_t cost)
+{
+    if (pol__settings.seeded)
+        return SIZE_MAX;
+    if (pol__settings.gcstress)
+        return 1 + (heap->old_bytes + cost) / STRESS_WORK_PER_BYTE +
+               heap->collections / STRESS_EASES_AFTER;
+    if (!heap->generations)
+        return clamp(scale(heap->old_bytes + 4 * cost, heap->ratio - 1), FIRST_BUDGET, SIZE_MAX);
+    return clamp(heap->old_bytes / 2, FIRST_BUDGET, NURSERY_MAX) +
+           scale(heap->scanned_bytes + 4 * cost, heap->ratio - 1);
+}
+
+static void choose_kind(struct collection *collection, enum collect_goal goal)
+{
+    const struct heap *heap = collection->target->heap;
+    bool wants_minor = goal == COLLECT_MINOR || (goal == COLLECT_IF_DUE && !full_is_due(heap));
+    collection->minor = wants_minor && heap->generations && !heap->needs_full;
+    collection->compacts = goal != COLLECT_IF_DUE || pol__settings.gcstress;
+    /* Moving cannot be undone, so a collection that may be abandoned does none. */
+    collection->moves = collection->target->gc == POL_GC_MOVING && goal != COLLECT_UNTIL &&
+                        (collection->compacts || !collection->minor || !heap->promote_in_place);
+}
+
+static void check_heaps(const struct collection *collection)
+{
+    pol_region *region;
+    for (size_t i = 0; (region = claimed_region(collection, i)); i++) {
+        if (region->heap)
+            pol__check_heap(region);
+    }
+}
+
+static void trace_and_sweep(struct collection *collection)
+{
+    struct heap *heap = collection->target->heap;
+    collection->top = collection->bottom = collection->few;
+    collection->ceiling = collection->few + GREY_INLINE;
+    if (pol__settings.check) {
+        check_heaps(collection);
+        pol__check_promises(collection);
+    }
+    pol__condemn(collection);
+    size_t young = heap->allocated, old = heap->old_bytes;
+    pol__scan_roots(collection);
+    pol__trace_finish(collection);
+    collection->deadline = POL_FOREVER;
+    pol__trim_finish(collection);
+    if (collection->abandoned)
+        pol__abandon(collection);
+    else
+        pol__sweep(collection);
+    if (collection->minor)
+        heap->promote_in_place = heap->old_bytes - old > young / 2;
+    if (pol__settings.check)
+        check_heaps(collection);
+}
+
+static COLD void trace_event(const struct collection *collection, int64_t began, int64_t ended,
+                             size_t bytes_before)
+{
+    const pol_region *target = collection->target;
+    struct traced_collection event = {.region_id = target->id,
+                                      .region_name = target->name,
+                                      .minor = collection->minor,
+                                      .began = began,
+                                      .ended = ended,
+                                      .bytes_before = bytes_before,
+                                      .bytes_after = target->bytes,
+                                      .bytes_moved = collection->bytes_moved,
+                                      .paused_count = collection->pause.stopped.count};
+    for (size_t i = 0; i < event.paused_count && i < TRACE_MAX_PAUSED; i++)
+        event.paused[i] = paused_goroutine(collection, i + 1)->id;
+    pol__trace_collection(&event);
+}
+
+static void record_in_region(const struct collection *collection, int64_t pause)
+{
+    pol_region *target = collection->target;
+    struct heap *heap = target->heap;
+    spin_lock(&target->lock);
+    pol__heap_note_pause(heap, pause);
+    if (!collection->abandoned) {
+        heap->collections++;
+        heap->minor_collections += collection->minor;
+        heap->bytes_moved += collection->bytes_moved;
+        heap->budget = next_budget(heap, collection->cost);
+    }
+    spin_unlock(&target->lock);
+}
+
+static void record_in_totals(const struct collection *collection, int64_t pause)
+{
+    struct region_worker *worker = region_worker(collection->pause.self);
+    counter_add(&worker->collections, !collection->abandoned);
+    counter_add(&worker->minor_collections, collection->minor);
+    counter_add(&worker->bytes_moved, collection->bytes_moved);
+    counter_add(&worker->pause_total, (uint64_t)pause);
+    if ((uint64_t)pause > counter_read(&worker->pause_max))
+        counter_set(&worker->pause_max, (uint64_t)pause);
+}
+
+static bool is_wanted(pol_region *region, enum collect_goal goal)
+{
+    if (!region->heap || atomic_load(&pol__regions.stage) == STAGE_FINISHING)
+        return false;
+    spin_lock(&region->lock);
+    bool wanted = goal != COLLECT_IF_DUE || region->heap->allocated >= region->heap->budget;
+    spin_unlock(&region->lock);
+    return wanted;
+}
+
+/* A paused holder may own the loader's lock, so we take it where we can be paused ourselves. A
+ * seeded run pauses nobody inside the loader, and must not take the extra step. */
+static bool find_statics(struct goroutine *self, struct statics *statics)
+{
+    if (pol__settings.seeded)
+        return pol__statics_find(statics);
+    pol__leave(self);
+    bool found = pol__statics_find(statics);
+    pol__enter("a collection");
+    return found;
+}
+
+static enum pause_result stop_holders(struct collection *collection, int64_t *began)
+{
+    struct pause *pause = &collection->pause;
+    enum pause_result result = pol__pause_claim(pause, collection->target);
+    if (result != PAUSE_DONE)
+        return result;
+    if (pause->everyone && !collection->statics.segments) {
+        pol__pause_end(pause);
+        return find_statics(pause->self, &collection->statics) ? PAUSE_AGAIN : PAUSE_NO_MEMORY;
+    }
+    *began = real_now();
+    return pol__pause_stop(pause);
+}
+
+static NOINLINE int collect(struct goroutine *self, pol_region *handle, enum collect_goal goal,
+                            int64_t deadline)
+{
+    struct collection collection = {.deadline = deadline, .pause.self = self};
+    enum pause_result result = PAUSE_AGAIN;
+    int64_t began = 0;
+    while (result == PAUSE_AGAIN && is_wanted(collection.target = region_resolve(handle), goal)) {
+        collection.abandoned = deadline != POL_FOREVER && pol_now() >= deadline;
+        if (collection.abandoned)
+            break;
+        result = stop_holders(&collection, &began);
+    }
+    if (result == PAUSE_DONE) {
+        size_t bytes_before = collection.target->bytes;
+        choose_kind(&collection, goal);
+        trace_and_sweep(&collection);
+        int64_t ended = real_now();
+        record_in_region(&collection, ended - began);
+        if (unlikely(pol__tracing))
+            trace_event(&collection, began, ended, bytes_before);
+        pol__pause_end(&collection.pause);
+        record_in_totals(&collection, ended - began);
+    }
+    pol__statics_free(&collection.statics);
+    return result == PAUSE_NO_MEMORY ? POL_ENOMEM : collection.abandoned ? POL_ETIMEDOUT : POL_OK;
+}
+
+/* What earlier calls left below the stack pointer would show through the gaps in our frames, and
+ * what we leave there would show through those of later calls. */
+UNSANITIZED static NOINLINE void scrub_stack(void)
+{
+    char below[SCRUBBED_STACK];
+    explicit_bzero(below, sizeof below);
+}
+
+int pol__collect(struct goroutine *self, pol_region *handle, enum collect_goal goal,
+                 int64_t deadline)
+{
+    scrub_stack();
+    int status = collect(self, handle, goal, deadline);
+    scrub_stack();
+    if (holder_of(self)->orphans)
+        pol__release_orphans(self);
+    return status;
+}
+
+/* Each seed has its own odds. They lengthen as the region is used, or a large heap would take
+ * quadratic time. Only what was asked for counts, never what was found alive. */
+void pol__collect_by_seed(struct goroutine *self, pol_region *region, size_t size)
+{
+    struct heap *heap = region->heap;
+    uint64_t seed = pol__settings.seed, draw = pol__random(self);
+    uint64_t odds =
+        (pol__settings.gcstress ? 1 : UINT64_C(4) << random_next(&seed) % 12) + heap->requests / 16;
+    size_t budget = clamp(heap->requested / 8, FIRST_BUDGET, SEEDED_BUDGET_MAX);
+    if ((draw >> 8) % odds == 0 || heap->requested - heap->requested_at_collection >= budget) {
+        heap->requested_at_collection = heap->requested;
+        pol__collect(self, region, draw % STRESS_FULL_EVERY ? COLLECT_MINOR : COLLECT_FULL,
+                     POL_FOREVER);
+        heap = region_resolve(region)->heap;
+    }
+    if (heap) {
+        heap->requests++;
+        heap->requested += size;
+    }
+}
+
+static int collect_for_user(const char *call, pol_region *region, enum collect_goal goal,
+                            int64_t deadline)
+{
+    struct goroutine *self = pol__enter(call);
+    int status = pol__collect(self, region_for_use(self, region, call), goal, deadline);
+    pol__leave(self);
+    return status;
+}
+
+int pol_region_collect(pol_region *region)
+{
+    return collect_for_user("pol_region_collect", region, COLLECT_FULL, POL_FOREVER);
+}
+
+int pol_region_collect_minor(pol_region *region)
+{
+    return collect_for_user("pol_region_collect_minor", region, COLLECT_MINOR, POL_FOREVER);
+}
+
+int pol_region_collect_until(pol_region *region, int64_t deadline)
+{
+    return collect_for_user("pol_region_collect_until", region, COLLECT_UNTIL, deadline);
+}

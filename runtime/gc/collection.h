@@ -1,0 +1,171 @@
+/* One collection, with all holders stopped.
+ *
+ * It condemns pages: the young ones of the target in a minor collection, and in a full one all
+ * pages of the target and of the collected regions that are linked to it. Then, in this order:
+ *
+ *   1. Every ambiguous word pins the page that it points into. Nothing has moved yet.
+ *   2. Precise roots are scanned, and the tracer marks or copies all that can be reached.
+ *   3. Arrays are trimmed, dead objects are finalized, and the pages are swept.
+ *
+ * The tracer trusts no word. Whatever it is given, it checks that this is a live slot on a page of
+ * this collection, so a dangling pointer or a half-made item can at worst keep garbage alive.
+ *
+ * The collector may have lent its worker. It calls neither malloc nor stdio, and can finish
+ * without any memory beyond the list of holders. */
+#ifndef POL_RUNTIME_GC_COLLECTION_H
+#define POL_RUNTIME_GC_COLLECTION_H
+
+#include "runtime/gc/zone.h"
+#include "runtime/region/pause.h"
+
+enum {
+    GREY_INLINE = 16,
+    WORK_PER_BREATH = 32 << 10, /* bytes scanned between two offers of the worker */
+};
+
+/* Elements that are marked but not scanned. */
+struct grey {
+    char *start, *end;
+    struct page *page;
+};
+
+/* The writable segments of the program and its libraries. */
+struct statics {
+    struct segment {
+        const char *start;
+        size_t size;
+    } * segments;
+    size_t count, capacity;
+};
+
+struct collection {
+    struct grey *top, *bottom, *ceiling; /* the mark stack */
+    size_t work;                         /* since the last breath */
+    pol_region *target;
+    struct page *copies; /* the pages that survivors were copied to */
+    size_t bytes_moved;
+    size_t cost; /* what scanning the roots was worth, in bytes */
+    int64_t deadline;
+    bool minor;
+    bool moves;       /* items of the target may move */
+    bool compacts;    /* even off pages that were full */
+    bool interrupted; /* a signal stopped a holder */
+    bool overflowed;  /* the mark stack did: some pages say so too */
+    bool abandoned;
+
+    struct window *windows; /* see trim.c */
+    size_t window_count, window_capacity;
+
+    struct pause pause;
+    struct statics statics;
+    struct grey few[GREY_INLINE];
+};
+
+static ALWAYS_INLINE bool is_condemned(const struct collection *collection, const struct page *page)
+{
+    /* Relaxed: it is equal only if this very thread stored it. */
+    return atomic_load_explicit(&page->condemned, memory_order_relaxed) == collection;
+}
+
+static inline void set_condemned(struct page *page, struct collection *collection)
+{
+    /* Relaxed: see is_condemned(). */
+    atomic_store_explicit(&page->condemned, collection, memory_order_relaxed);
+}
+
+static ALWAYS_INLINE struct page *condemned_page(const struct collection *collection,
+                                                 uintptr_t word)
+{
+    struct page *page = page_find(word);
+    return page && is_condemned(collection, page) ? page : NULL;
+}
+
+static inline pol_region *claimed_region(const struct collection *collection, size_t index)
+{
+    return index < collection->pause.regions.count
+               ? pointer_set_at(&collection->pause.regions, index)
+               : NULL;
+}
+
+/* The heap of a region whose garbage this collection frees, else NULL. */
+static inline struct heap *swept_heap(const struct collection *collection, const pol_region *region)
+{
+    return !collection->minor || region == collection->target ? region->heap : NULL;
+}
+
+/* The collector is the first. */
+static inline struct goroutine *paused_goroutine(const struct collection *collection, size_t index)
+{
+    const struct pause *pause = &collection->pause;
+    return index == 0                      ? pause->self
+           : index <= pause->stopped.count ? pointer_set_at(&pause->stopped, index - 1)
+                                           : NULL;
+}
+
+/* ---- trace.c ---- */
+
+/* Offers the worker to bystanders, and looks at the deadline. */
+void pol__breathe(struct collection *collection);
+
+static inline void count_work(struct collection *collection, size_t bytes)
+{
+    collection->work += bytes;
+    if (unlikely(collection->work >= WORK_PER_BREATH))
+        pol__breathe(collection);
+}
+
+enum ambiguity {
+    WORDS_PIN,  /* of an item that may be dead: they only pin */
+    WORDS_MARK, /* of an item that is alive */
+    WORDS_ROOT, /* they may also point just past an item */
+};
+
+void pol__trace_words(struct collection *collection, const void *start, size_t size,
+                      enum ambiguity ambiguity);
+void pol__trace_object(struct collection *collection, const struct object *object,
+                       enum ambiguity ambiguity);
+/* Scans whole elements of one slot now. */
+void pol__trace_range(struct collection *collection, struct page *page, char *start, char *end);
+/* Scans the old items of the page, or all its live ones. */
+void pol__trace_page(struct collection *collection, struct page *page, bool young_too);
+/* Follows a pointer that may be updated. */
+void pol__trace_pointer(struct collection *collection, char *slot);
+void pol__trace_push(struct collection *collection, struct page *page, char *start, char *end);
+/* Goes on until nothing is grey, or the collection is abandoned. */
+void pol__trace_finish(struct collection *collection);
+/* Room for a survivor, or NULL. */
+char *pol__copy_space(struct collection *collection, struct zone *zone, size_t slot_size);
+
+/* ---- roots.c ---- */
+
+void pol__scan_roots(struct collection *collection);
+/* After the sweep: dirties the once-only items that a stack still points to. */
+void pol__note_builders(struct collection *collection);
+/* Outside the runtime, since it takes the loader's lock. False if there is no memory. */
+bool pol__statics_find(struct statics *statics);
+void pol__statics_free(struct statics *statics);
+
+/* ---- sweep.c ---- */
+
+void pol__condemn(struct collection *collection);
+void pol__sweep(struct collection *collection);
+void pol__abandon(struct collection *collection);
+
+/* ---- trim.c ---- */
+
+/* Follows the slice at `slot`, which is on `home`. */
+void pol__trace_slice(struct collection *collection, const struct page *home, char *slot);
+/* A plain pointer was found to a marked item on a page that has a `trim`. */
+void pol__trim_keep_whole(struct collection *collection, struct page *page, size_t index);
+/* After tracing. Also frees what trimming allocated, which is all it does if abandoned. */
+void pol__trim_finish(struct collection *collection);
+
+/* ---- check.c ---- */
+
+void pol__check_heap(const pol_region *region);
+void pol__check_promises(struct collection *collection);
+/* For elements that have been found alive and are about to be scanned. */
+void pol__check_elements(struct collection *collection, const struct page *page, char *start,
+                         const char *end);
+
+#endif

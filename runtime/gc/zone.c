@@ -1,0 +1,211 @@
+/* Allocation from zones. A buffer is a run of free slots, so the same bump pointer serves a fresh
+ * page and the gaps in an old one; looking for the gaps is the lazy sweep. */
+#include "runtime/gc/zone.h"
+
+#include "platform/meta.h"
+#include "runtime/heap/pointer_set.h"
+
+#include <limits.h>
+#include <string.h>
+
+static const struct pol_impl_field no_fields[1];
+
+const pol_type pol__untyped = {"pol_alloc", POL_IMPL_WORD, 16, no_fields, POL_IMPL_ORDINARY};
+const pol_type pol__bytes = {"pol_alloc_bytes", 1, 16, no_fields, POL_IMPL_ORDINARY};
+const pol_type pol__object = {"channel or group", 1, CACHE_LINE, no_fields, POL_IMPL_ORDINARY};
+
+static enum scan_kind scan_kind_of(const pol_type *type, uint64_t *mask)
+{
+    if (type == &pol__untyped)
+        return SCAN_WORDS;
+    if (type == &pol__object)
+        return SCAN_OBJECT;
+    for (const struct pol_impl_field *field = type->fields; field && field->name; field++) {
+        size_t first = field->offset / POL_IMPL_WORD, end = first + field->size / POL_IMPL_WORD;
+        if (field->is_slice || field->offset % POL_IMPL_WORD || end > 64)
+            return SCAN_FIELDS;
+        for (size_t word = first; word < end; word++)
+            *mask |= UINT64_C(1) << word;
+    }
+    return *mask ? SCAN_MASK : SCAN_NOTHING;
+}
+
+struct zone *pol__zone_for(struct heap *heap, struct shape shape)
+{
+    struct zone **bucket = &heap->zones[hash_word(shape.key) >> (64 - ZONE_BUCKET_SHIFT)], *zone;
+    for (zone = *bucket; zone; zone = zone->next) {
+        if (zone->key == shape.key)
+            return zone;
+    }
+    if (!(zone = pol__meta_alloc(sizeof *zone)))
+        return NULL;
+    const pol_type *type = zone->type = shape.type;
+    zone->key = shape.key;
+    zone->slot_size = shape.slot_size <= LARGE_ITEM ? shape.slot_size : 0;
+    zone->stride = type->size ? type->size : 1;
+    zone->scan = (uint8_t)scan_kind_of(type, &zone->mask);
+    zone->typed = type != &pol__untyped && type != &pol__bytes && type != &pol__object;
+    heap->has_once |= type->promise == POL_IMPL_ONCE;
+    zone->next = *bucket;
+    return *bucket = zone;
+}
+
+/* A zone starts small, so that a region with many types and few items stays small. */
+static size_t page_size_for(const pol_region *region, const struct zone *zone)
+{
+    size_t least = zone->slot_size <= KIB ? KIB : (size_t)1 << log2_ceiling(zone->slot_size);
+    size_t size = zone->pages_taken < 1 ? KIB : zone->pages_taken < 4 ? 4 * KIB : 32 * KIB;
+    if (size < 4 * zone->slot_size)
+        size = least <= KIB ? 4 * KIB : least <= 8 * KIB ? 32 * KIB : 128 * KIB;
+    while (region->limit && size > least &&
+           (size > region_room(region) || size > region->limit / 8))
+        size /= 2;
+    return size;
+}
+
+struct page *pol__zone_page_new(struct goroutine *self, pol_region *region, struct zone *zone,
+                                size_t slot_size)
+{
+    size_t size =
+        zone->slot_size ? page_size_for(region, zone) : round_up(slot_size, LARGE_ITEM_GRANULE);
+    struct page *page = size <= region_room(region) ? pol__page_take(self->worker, size) : NULL;
+    if (!page)
+        return NULL;
+    zone->pages_taken += zone->pages_taken < UINT_MAX;
+    page->zone = zone;
+    page->slot_size = slot_size;
+    page->slots = zone->slot_size ? (uint16_t)(size / slot_size) : 1;
+    page->reciprocal = zone->slot_size ? (uint32_t)(UINT32_MAX / slot_size + 1) : 0;
+    page->old = page->search_from = 0;
+    page->pointer_free = zone->scan == SCAN_NOTHING;
+    page->young = page->available = page->evacuate = page->reserved = page->overflowed = false;
+    memset(page->bits, 0,
+           (slot_index(page, (uintptr_t)page->start + size - 1) / 64 + 1) * sizeof *page->bits);
+    page_set_owner(page, region);
+    region_set_bytes(self, region, region->bytes + size);
+    return page;
+}
+
+size_t pol__zone_page_free(struct goroutine *self, struct page *page)
+{
+    size_t size = page->size;
+    pol__leaks_forget_page(page);
+    /* Relaxed: only holders, who are stopped or are this one, care. */
+    atomic_store_explicit(&page->remembers, false, memory_order_relaxed);
+    pol__page_give(self->worker, page);
+    return size;
+}
+
+void pol__slots_set_live(struct page *page, size_t first, size_t end, bool live)
+{
+    while (first < end) {
+        size_t room = 64 - first % 64, count = end - first < room ? end - first : room;
+        uint64_t bits = (UINT64_MAX >> (64 - count)) << first % 64,
+                 *word = &page->bits[first / 64].live;
+        *word = live ? *word | bits : *word & ~bits;
+        first += count;
+    }
+}
+
+/* The first slot in [from, end) whose live bit is `live`, or `end`. */
+static size_t next_slot(const struct page *page, size_t from, size_t end, bool live)
+{
+    for (; from < end; from = from / 64 * 64 + 64) {
+        uint64_t word = page->bits[from / 64].live;
+        word = (live ? word : ~word) >> from % 64;
+        if (word) {
+            from += (size_t)__builtin_ctzl(word);
+            break;
+        }
+    }
+    return from < end ? from : end;
+}
+
+static bool reserve_run(struct heap *heap, struct page *page, size_t wanted,
+                        struct pol_impl_buffer *buffer)
+{
+    size_t first = next_slot(page, page->search_from, page->slots, false);
+    if (first == page->slots)
+        return false;
+    size_t end = first + 1 + slot_index(page, (uintptr_t)page->start + (wanted - 1));
+    end = next_slot(page, first, end < page->slots ? end : page->slots, true);
+    pol__slots_set_live(page, first, end, true);
+    page->search_from = (uint16_t)end;
+    buffer->cursor = (uintptr_t)slot_start(page, first);
+    buffer->limit = (uintptr_t)slot_start(page, end);
+    heap->allocated += buffer->limit - buffer->cursor;
+    sanitizer_acquire(page);
+    sanitizer_unpoison((void *)buffer->cursor, buffer->limit - buffer->cursor);
+    return true;
+}
+
+static struct page *next_page(struct goroutine *self, pol_region *region, struct zone *zone,
+                              size_t slot_size)
+{
+    struct page *page = zone->available;
+    if (page) {
+        zone->available = page->next_available;
+        page->available = false;
+        page_list_remove(page_home(region->heap, page), page);
+    } else if (!(page = pol__zone_page_new(self, region, zone, slot_size))) {
+        return NULL;
+    }
+    page->young = true;
+    page_list_push(&region->heap->young, page);
+    return page;
+}
+
+bool pol__zone_reserve(struct goroutine *self, pol_region *region, struct shape shape,
+                       size_t wanted, struct pol_impl_buffer *buffer)
+{
+    struct zone *zone = pol__zone_for(region->heap, shape);
+    if (!zone)
+        return false;
+    struct page *page = zone->current;
+    wanted = wanted < LARGE_ITEM ? wanted : LARGE_ITEM;
+    while (!page || !reserve_run(region->heap, page, wanted, buffer)) {
+        page = next_page(self, region, zone, shape.slot_size);
+        zone->current = zone->slot_size ? page : NULL;
+        if (!page)
+            return false;
+    }
+    return true;
+}
+
+void pol__zone_offer(struct page *page, size_t first_free)
+{
+    struct zone *zone = page->zone;
+    if (first_free < page->search_from)
+        page->search_from = (uint16_t)first_free;
+    if (page->available || page == zone->current || !zone->slot_size)
+        return;
+    page->available = true;
+    page->next_available = zone->available;
+    zone->available = page;
+}
+
+/* A stale word may have had a collector mark a slot while it was reserved. */
+void pol__zone_unreserve(struct heap *heap, struct page *page, uintptr_t start, uintptr_t end)
+{
+    size_t first = slot_index(page, start), last = slot_index(page, end - 1);
+    pol__slots_set_live(page, first, last + 1, false);
+    for (size_t word = first / 64; page->old && word <= last / 64; word++) {
+        struct slot_bits *bits = &page->bits[word];
+        for (; bits->mark & ~bits->live; page->old--)
+            bits->mark ^= slot_bit((size_t)__builtin_ctzl(bits->mark & ~bits->live));
+    }
+    heap->allocated -= end - start < heap->allocated ? end - start : heap->allocated;
+    if (page == page->zone->current)
+        pol__zone_offer(page, first);
+}
+
+void pol__page_dirty(struct heap *heap, struct page *page, uintptr_t start, uintptr_t end)
+{
+    unsigned shift = page->shift - CARD_COUNT_SHIFT;
+    size_t first = (start - (uintptr_t)page->start) >> shift;
+    size_t last = (end - 1 - (uintptr_t)page->start) >> shift;
+    if (atomic_fetch_or(&page->cards, (UINT64_MAX >> (63 - (last - first))) << first) == 0) {
+        page->next_dirty = heap->dirty;
+        heap->dirty = page;
+    }
+}

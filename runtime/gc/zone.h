@@ -1,0 +1,243 @@
+/* The pages of a collected region, sorted into zones.
+ *
+ * A zone holds items of one type and one slot size, so an item needs no header: its page says what
+ * it is. A large item has a page to itself. Each slot has two bits:
+ *
+ *   live  mark
+ *    0     0    free
+ *    1     0    young: allocated, or reserved in a buffer, since the last collection
+ *    1     1    old: it has survived one
+ *    0     1    only during a collection: moved, and its first word says where
+ *
+ * Marks stay set between collections, which is all there is to generations. A collection ends by
+ * clearing the live bits of the unmarked; their memory is not touched until a buffer is made of it.
+ *
+ * Every page is on one of three lists. All young items are on `young` pages.
+ *
+ * The region's lock protects all this, unless a collector has the holders stopped. */
+#ifndef POL_RUNTIME_GC_ZONE_H
+#define POL_RUNTIME_GC_ZONE_H
+
+#include "polder/alloc.h"
+#include "runtime/region/region.h"
+
+#define LARGE_ITEM (32 * KIB) /* the largest slot that shares a page */
+#define LARGE_ITEM_GRANULE (4 * KIB)
+
+enum {
+    ZONE_BUCKET_SHIFT = 4,
+    KEY_CLASS_SHIFT = 56,
+    LARGE_CLASS = 0xff,
+    CARD_COUNT_SHIFT = 6,
+    PAUSE_BUCKETS = 128,
+};
+
+enum scan_kind {
+    SCAN_NOTHING,
+    SCAN_MASK,   /* the pointers are the words of an element that `mask` names */
+    SCAN_FIELDS, /* by the type's list of fields */
+    SCAN_WORDS,  /* any word may be a pointer */
+    SCAN_OBJECT, /* by the `struct object` that ends the slot */
+};
+
+/* Stand-ins for the types of items that have none. */
+extern INTERNAL const pol_type pol__untyped, pol__bytes, pol__object;
+
+/* Which zone an item belongs in. */
+struct shape {
+    const pol_type *type;
+    uintptr_t key; /* the type; with a size class in the top byte unless it is a single item */
+    size_t slot_size;
+};
+
+struct zone {
+    struct zone *next;
+    uintptr_t key;
+    const pol_type *type;
+    size_t slot_size; /* 0 for large items */
+    size_t stride;    /* from one element to the next */
+    uint64_t mask;
+    uint8_t scan;
+    bool typed;
+    unsigned pages_taken;
+    struct page *current;   /* being allocated from */
+    struct page *available; /* others that have free slots */
+    struct page *copies;    /* during a collection: the page that survivors are copied to */
+};
+
+struct heap {
+    struct zone *zones[1 << ZONE_BUCKET_SHIFT];
+    struct page *young;
+    struct page *scanned; /* old pages that every minor collection scans */
+    struct page *quiet;   /* old pages that it scans only where their cards say so */
+    struct page *dirty;   /* the pages with cards, through `next_dirty` */
+
+    size_t allocated; /* young bytes */
+    size_t budget;    /* the young bytes that trigger a collection */
+    size_t old_bytes, scanned_bytes;
+    size_t live_after_full;
+    uint64_t allocated_since_full;
+    bool needs_full;       /* the marks no longer tell old from young */
+    bool promote_in_place; /* so much survives that copying it is wasted */
+    bool has_once, has_freed;
+
+    /* What a seeded run goes by instead, since the rest depends on stale words. */
+    uint64_t requests, requested, requested_at_collection;
+
+    double ratio;
+    bool generations, trims, traces_leaks;
+    struct leak_table *leaks;
+
+    uint64_t collections, minor_collections, bytes_moved;
+    int64_t pause_total, pause_max;
+    uint32_t pauses[PAUSE_BUCKETS];
+};
+
+static inline size_t slot_align(const pol_type *type)
+{
+    return type->align > POL_IMPL_WORD ? type->align : POL_IMPL_WORD;
+}
+
+/* One item of the type. */
+static inline struct shape shape_of_item(const pol_type *type)
+{
+    size_t slot_size = round_up(type->size ? type->size : 1, slot_align(type));
+    if (slot_size <= LARGE_ITEM)
+        return (struct shape){type, (uintptr_t)type, slot_size};
+    return (struct shape){type, (uintptr_t)type | (uintptr_t)LARGE_CLASS << KEY_CLASS_SHIFT,
+                          slot_size + POL_IMPL_WORD};
+}
+
+/* `size` bytes and one more, so that a pointer just past them is still inside the slot. Size
+ * classes are 16 bytes apart up to 128, and then four to a doubling. */
+static inline struct shape shape_of_bytes(const pol_type *type, size_t size)
+{
+    unsigned shift = size < 128 ? 4 : 61 - (unsigned)__builtin_clzl(size);
+    size_t steps = (size >> shift) + 1, slot_size = round_up(steps << shift, type->align);
+    uintptr_t class = steps + 4 * (shift - 4);
+    if (slot_size > LARGE_ITEM) {
+        class = LARGE_CLASS;
+        slot_size = round_up(size + 1, slot_align(type));
+    }
+    return (struct shape){type, (uintptr_t)type | class << KEY_CLASS_SHIFT, slot_size};
+}
+
+static inline bool key_is_single(uintptr_t key)
+{
+    return key >> KEY_CLASS_SHIFT == 0;
+}
+
+/* Whether its old items may come to point at young ones without our being told. */
+static inline bool zone_is_scanned(const struct zone *zone)
+{
+    return zone->scan != SCAN_NOTHING && zone->type->promise == POL_IMPL_ORDINARY;
+}
+
+/* Past the last slot, this gives one whose bits are clear, or the slot of a large item. */
+static ALWAYS_INLINE size_t slot_index(const struct page *page, uintptr_t address)
+{
+    return (address - (uintptr_t)page->start) * page->reciprocal >> 32;
+}
+
+static ALWAYS_INLINE char *slot_start(const struct page *page, size_t index)
+{
+    return page->start + index * page->slot_size;
+}
+
+static ALWAYS_INLINE uint64_t slot_bit(size_t index)
+{
+    return UINT64_C(1) << index % 64;
+}
+
+static inline bool slot_is_live(const struct page *page, size_t index)
+{
+    return page->bits[index / 64].live & slot_bit(index);
+}
+
+static inline bool slot_is_marked(const struct page *page, size_t index)
+{
+    return page->bits[index / 64].mark & slot_bit(index);
+}
+
+static inline size_t page_bit_words(const struct page *page)
+{
+    return ((size_t)page->slots + 63) / 64;
+}
+
+static inline struct object *slot_object(char *slot, size_t slot_size)
+{
+    return (struct object *)(void *)(slot + slot_size) - 1;
+}
+
+static inline struct page **page_home(struct heap *heap, const struct page *page)
+{
+    return page->young ? &heap->young : zone_is_scanned(page->zone) ? &heap->scanned : &heap->quiet;
+}
+
+#define FOR_EACH_ZONE(zone, heap)                                         \
+    for (size_t bucket_ = 0; bucket_ < 1 << ZONE_BUCKET_SHIFT; bucket_++) \
+        for (struct zone *zone = (heap)->zones[bucket_]; zone; zone = zone->next)
+
+/* pol_alloc() or pol_alloc_bytes(), by `kind`, on behalf of another call. Outside the runtime. */
+void *pol__allocate_untyped(pol_region *region, const pol_type *kind, size_t size, const char *call,
+                            void *caller);
+
+/* ---- zone.c ---- */
+
+/* Made on first use; NULL if there is no memory. */
+struct zone *pol__zone_for(struct heap *heap, struct shape shape);
+/* An empty page, charged to the region but on no list; NULL at its limit or without memory. */
+struct page *pol__zone_page_new(struct goroutine *self, pol_region *region, struct zone *zone,
+                                size_t slot_size);
+/* For a page that is on no list. Returns what the region was charged for it. */
+size_t pol__zone_page_free(struct goroutine *self, struct page *page);
+/* Fills an empty buffer with at least one slot, and with up to `wanted` bytes. */
+bool pol__zone_reserve(struct goroutine *self, pol_region *region, struct shape shape,
+                       size_t wanted, struct pol_impl_buffer *buffer);
+void pol__zone_unreserve(struct heap *heap, struct page *page, uintptr_t start, uintptr_t end);
+/* Lets allocation find the page's free slots again. */
+void pol__zone_offer(struct page *page, size_t first_free);
+void pol__slots_set_live(struct page *page, size_t first, size_t end, bool live);
+/* Has the next minor collection scan the old items that overlap the range. */
+void pol__page_dirty(struct heap *heap, struct page *page, uintptr_t start, uintptr_t end);
+
+/* ---- heap.c ---- */
+
+struct heap *pol__heap_new(const pol_region_options *options);
+/* Puts every page on the young list, and forgets which have room or cards. */
+void pol__heap_gather(struct heap *heap);
+/* Makes the region's pages plain ones, and frees its heap. */
+void pol__heap_dissolve(pol_region *region);
+/* Moves all pages from one collected region to another, and frees the first one's heap. */
+void pol__heap_absorb(pol_region *survivor, pol_region *absorbed);
+void pol__heap_note_pause(struct heap *heap, int64_t pause);
+/* Fills in the figures of collections, and returns the bytes of items. */
+size_t pol__heap_describe(const struct heap *heap, pol_region_info *info);
+
+/* ---- collect.c ---- */
+
+enum collect_goal {
+    COLLECT_IF_DUE, /* what the budget calls for, unless somebody else just did it */
+    COLLECT_MINOR,
+    COLLECT_FULL,
+    COLLECT_UNTIL,
+};
+
+#define FIRST_BUDGET (1 * MIB)
+
+/* May wait; runs user code. Returns POL_OK, POL_ENOMEM or POL_ETIMEDOUT. */
+int pol__collect(struct goroutine *self, pol_region *handle, enum collect_goal goal,
+                 int64_t deadline);
+/* In a seeded run, before each allocation in a collected region: collects if the seed says so. */
+void pol__collect_by_seed(struct goroutine *self, pol_region *region, size_t size);
+
+/* ---- leaks.c ---- */
+
+/* Records the call stack from `caller` outwards as the origin of the item. Takes the lock. */
+void pol__leaks_note_allocation(pol_region *region, void *item, void *caller);
+void pol__leaks_note_loss(struct page *page, size_t index);
+void pol__leaks_forget_page(struct page *page);
+/* Frees the first heap's record of call stacks, or moves it to `to` if that is not NULL. */
+void pol__leaks_hand_over(struct heap *from, struct heap *to);
+
+#endif

@@ -1,0 +1,6 @@
+polder_sources += files(
+  'arena.c',
+  'page.c',
+  'pointer_set.c',
+  'records.c',
+)

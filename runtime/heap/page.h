@@ -1,0 +1,166 @@
+/* Flexipages, and the zone finder that maps any address to one.
+ *
+ * A page is a power of two from 1 KiB to 1 MiB, aligned to its size, or a run of whole chunks.
+ * Descriptors live outside the pages and stay mapped for the whole run, so any word may be looked
+ * up at any time. Only `owner` and `condemned` may be read before one of them has shown that the
+ * page belongs to a region that the reader keeps alive. */
+#ifndef POL_RUNTIME_HEAP_PAGE_H
+#define POL_RUNTIME_HEAP_PAGE_H
+
+#include "platform/sanitizer.h"
+#include "sched/goroutine.h"
+
+#define KIB ((size_t)1 << 10)
+#define MIB ((size_t)1 << 20)
+
+enum {
+    PAGE_SHIFT_MIN = 10,
+    PAGE_SHIFT_MAX = 20,
+    CHUNK_SHIFT = 21,
+    ADDRESS_BITS = 48,
+    FINDER_LEAF_BITS = 14,
+    FINDER_SHIFT_MASK = 63,
+    POISON_BYTE = 0xdb, /* fills freed memory under POLDER_DEBUG=check */
+};
+
+#define CHUNK_SIZE ((size_t)1 << CHUNK_SHIFT)
+/* Larger requests are refused, so that no size computed from a smaller one overflows. */
+#define REQUEST_MAX ((size_t)1 << 46)
+
+/* The state of 64 slots of a zone's page: see runtime/gc/zone.h. */
+struct slot_bits {
+    uint64_t live, mark;
+};
+
+struct page {
+    char *start;
+    struct pol_region *_Atomic owner;     /* NULL unless it holds items */
+    struct collection *_Atomic condemned; /* the collection that may free its items */
+    struct zone *zone;                    /* NULL in a plain region */
+    struct slot_bits *bits;
+    union {
+        size_t slot_size; /* with a zone */
+        size_t used;      /* without: the bytes handed out, from the start */
+    };
+    uint32_t reciprocal; /* 2^32 / slot_size, rounded up; 0 if there is one slot */
+    uint16_t slots;
+    uint16_t old; /* marked slots */
+    uint16_t search_from;
+    uint8_t shift;          /* 1 << shift is the span, rounded up */
+    _Atomic bool remembers; /* has old items of a tracked type */
+    bool zeroed : 1;        /* came fresh from the system */
+    bool pointer_free : 1;
+    bool young : 1;
+    bool available : 1; /* on its zone's list */
+    bool evacuate : 1;  /* this and the rest only mean something while it is condemned */
+    bool pinned : 1;
+    bool trims : 1;
+    bool reserved : 1; /* part of it is in the buffer of a holder that a signal stopped */
+    bool overflowed : 1;
+
+    struct page *previous, *next;
+    size_t size;            /* what its region is charged */
+    _Atomic uint64_t cards; /* the sixty-fourths that the next minor collection rescans */
+    struct page *next_dirty;
+    struct page *next_available;
+    struct trim *trim;
+    struct leak_site **sites; /* for each slot, if leaks are traced */
+};
+
+/* A leaf's entry is a chunk's array of descriptors, with its page shift in the low bits. */
+typedef _Atomic uintptr_t finder_entry;
+extern INTERNAL finder_entry
+    *_Atomic pol__finder[1 << (ADDRESS_BITS - CHUNK_SHIFT - FINDER_LEAF_BITS)];
+
+static ALWAYS_INLINE uintptr_t finder_lookup(uintptr_t address)
+{
+    if (address >> ADDRESS_BITS)
+        return 0;
+    /* Both acquires pair with the stores in arena.c. */
+    finder_entry *leaf = atomic_load_explicit(
+        &pol__finder[address >> (CHUNK_SHIFT + FINDER_LEAF_BITS)], memory_order_acquire);
+    if (!leaf)
+        return 0;
+    size_t index = (address >> CHUNK_SHIFT) % (1 << FINDER_LEAF_BITS);
+    return atomic_load_explicit(&leaf[index], memory_order_acquire);
+}
+
+/* The descriptor for an address in the heap, even if its page is free; else NULL. */
+static ALWAYS_INLINE struct page *page_find(uintptr_t address)
+{
+    uintptr_t entry = finder_lookup(address);
+    if (!entry)
+        return NULL;
+    struct page *pages = (struct page *)(entry & ~(uintptr_t)FINDER_SHIFT_MASK);
+    return pages + ((address % CHUNK_SIZE) >> (entry & FINDER_SHIFT_MASK));
+}
+
+static inline struct pol_region *page_owner(const struct page *page)
+{
+    /* Acquire pairs with page_set_owner(). */
+    return atomic_load_explicit(&page->owner, memory_order_acquire);
+}
+
+static inline void page_set_owner(struct page *page, struct pol_region *owner)
+{
+    /* Release pairs with page_owner(). */
+    atomic_store_explicit(&page->owner, owner, memory_order_release);
+}
+
+typedef uintptr_t __attribute__((may_alias, aligned(1))) any_word;
+
+/* Reads memory of any type that may be poisoned, or in use by a bystander. */
+UNSANITIZED static inline uintptr_t read_word(const void *address)
+{
+    return *(const any_word *)address;
+}
+
+/* The same where the word may never have been written. */
+static inline uintptr_t read_ambiguous(const void *address)
+{
+    return unlikely(pol__under_valgrind) ? pol__valgrind_peek(address) : read_word(address);
+}
+
+/* `size` is at least 2. */
+static inline unsigned log2_ceiling(size_t size)
+{
+    return 64 - (unsigned)__builtin_clzl(size - 1);
+}
+
+static inline void page_list_push(struct page **list, struct page *page)
+{
+    page->previous = NULL;
+    page->next = *list;
+    if (*list)
+        (*list)->previous = page;
+    *list = page;
+}
+
+static inline void page_list_remove(struct page **list, struct page *page)
+{
+    *(page->previous ? &page->previous->next : list) = page->next;
+    if (page->next)
+        page->next->previous = page->previous;
+}
+
+static inline struct page *page_list_pop(struct page **list)
+{
+    struct page *page = *list;
+    if (page)
+        page_list_remove(list, page);
+    return page;
+}
+
+int pol__pages_start(unsigned workers);
+/* Empties the caches, and gives all free memory back to the system. With `unmap`, nobody will look
+ * an address up any more, so the address space goes too. */
+void pol__pages_stop(bool unmap);
+/* Gives back what has been free since the last call or two. True if some is left. */
+bool pol__pages_housekeep(void);
+
+/* A poisoned page of at least `size` bytes with a blank descriptor, or NULL. `size` is a multiple
+ * of 1 KiB, and is what the descriptor says. `here` is the caller's worker, or NULL. */
+struct page *pol__page_take(struct worker *here, size_t size);
+void pol__page_give(struct worker *here, struct page *page);
+
+#endif

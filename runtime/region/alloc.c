@@ -1,0 +1,293 @@
+/* Allocation, for all that the inline path of polder/alloc.h leaves.
+ *
+ * Nothing is zeroed in advance: an item is zeroed as it is handed out, where the compiler can drop
+ * the stores that its fields overwrite.
+ *
+ * Goroutines keep no buffers where every allocation must be seen: in a seeded run, under check or
+ * gcstress, and in a region that traces leaks. */
+#include "runtime/gc/zone.h"
+#include "runtime/region/buffers.h"
+#include "runtime/region/holds.h"
+
+#include <string.h>
+
+#define PLAIN_PAGE_MAX (256 * KIB)
+#define APPETITE_MAX (32 * KIB)
+
+enum {
+    /* Other holders may use up the room that a collection made before we get to it. */
+    FULL_COLLECTIONS_MAX = 16
+};
+
+struct request {
+    pol_region *handle;
+    const pol_type *type;
+    size_t size;
+    bool single; /* one typed item, as opposed to a number of bytes */
+    const char *call;
+    void *caller;
+};
+
+static bool is_unbuffered(void)
+{
+    return pol__settings.seeded | pol__settings.check | pol__settings.gcstress;
+}
+
+static void *bump(struct pol_impl_buffer *buffer, size_t size, size_t align)
+{
+    uintptr_t start = round_up(buffer->cursor, align);
+    if (start + size > buffer->limit)
+        return NULL;
+    buffer->cursor = start + size;
+    return (void *)start;
+}
+
+/* How much to reserve. A sole holder takes all there is; one of many earns it bit by bit. */
+static size_t appetite(struct goroutine *self, const pol_region *region)
+{
+    size_t holders = region_counter(region);
+    if (holders == 1 && !atomic_load(&region->inbound) && !is_global(region))
+        return PLAIN_PAGE_MAX;
+    struct locals *locals = locals_of(self);
+    size_t wanted = locals->appetite, share = region->limit / 16 / (holders + 1);
+    if (wanted < APPETITE_MAX)
+        locals->appetite *= 2;
+    return region->limit && share < wanted ? round_up(share + 1, POL_IMPL_WORD) : wanted;
+}
+
+/* Pages double with the region, so a small one wastes little and a large one takes few. */
+static struct page *plain_grow(struct goroutine *self, pol_region *region, size_t needed)
+{
+    size_t size = !region->bytes ? KIB : region->bytes < 4 * KIB ? 4 * KIB : PLAIN_PAGE_MAX;
+    while (size > 4 * KIB && size > region->bytes)
+        size /= 2;
+    while (size < needed)
+        size *= 2;
+    if (size > region_room(region))
+        size = region_room(region) / KIB * KIB;
+    struct page *page = size >= needed ? pol__page_take(self->worker, size) : NULL;
+    if (page) {
+        page_set_owner(page, region);
+        page_list_push(&region->pages, page);
+        region_set_bytes(self, region, region->bytes + size);
+    }
+    return page;
+}
+
+static bool plain_reserve(struct goroutine *self, pol_region *region, size_t size, size_t align,
+                          size_t wanted, struct pol_impl_buffer *buffer)
+{
+    struct page *page = region->pages;
+    if (!page || page->pointer_free || ((size_t)1 << page->shift) < align ||
+        round_up(page->used, align) + size > page->size)
+        page = plain_grow(self, region, size < align ? align : size);
+    if (!page)
+        return false;
+    size_t start = round_up(page->used, align), left = page->size - start;
+    wanted = wanted < size ? size : wanted;
+    wanted = wanted < left ? wanted : left;
+    page->used = start + wanted;
+    region->used += wanted;
+    buffer->cursor = (uintptr_t)page->start + start;
+    buffer->limit = buffer->cursor + wanted;
+    sanitizer_unpoison(page->start + start, wanted);
+    return true;
+}
+
+static NOINLINE void *plain_large(struct goroutine *self, pol_region *region,
+                                  const struct request *request)
+{
+    size_t size = round_up(request->size, LARGE_ITEM_GRANULE);
+    spin_lock(&region->lock);
+    struct page *page = size <= region_room(region) ? pol__page_take(self->worker, size) : NULL;
+    if (page) {
+        page->used = size;
+        page->pointer_free = request->type == &pol__bytes;
+        page_set_owner(page, region);
+        plain_add_behind(region, page);
+        region->used += request->size;
+        region_set_bytes(self, region, region->bytes + size);
+    }
+    spin_unlock(&region->lock);
+    if (page)
+        sanitizer_unpoison(page->start, request->size);
+    return page ? page->start : NULL;
+}
+
+static void *plain_allocate(struct goroutine *self, pol_region *region,
+                            const struct request *request)
+{
+    size_t size = round_up(request->size ? request->size : 1, POL_IMPL_WORD);
+    size_t align = request->type->align;
+    if (unlikely(size > LARGE_ITEM))
+        return plain_large(self, region_for_use(self, region, request->call), request);
+    struct pol_impl_buffer exact = {0};
+    struct pol_impl_buffer *buffer =
+        is_unbuffered() ? NULL : pol__buffer_for(self, request->handle, 0, true);
+    void *item = buffer ? bump(buffer, size, align) : NULL;
+    if (item)
+        return item;
+    region_for_use(self, region, request->call);
+    size_t wanted = buffer ? appetite(self, region) : size;
+    buffer = buffer ? buffer : &exact;
+    spin_lock(&region->lock);
+    if (buffer->cursor != buffer->limit)
+        pol__buffer_empty(region, buffer);
+    bool reserved = plain_reserve(self, region, size, align, wanted, buffer);
+    spin_unlock(&region->lock);
+    if (!reserved)
+        return NULL;
+    /* Collectors search a linked region word by word, and would believe what was here before. */
+    if (unlikely(atomic_load(&region->links)))
+        memset((void *)buffer->cursor, 0, buffer->limit - buffer->cursor);
+    return bump(buffer, size, align);
+}
+
+static struct shape shape_of(const struct request *request)
+{
+    return request->single ? shape_of_item(request->type)
+                           : shape_of_bytes(request->type, request->size);
+}
+
+/* NULL with `*due` set if the budget is spent. A slot for an object is never left half made. */
+static void *collected_try(struct goroutine *self, pol_region *region,
+                           const struct request *request, struct shape shape, bool *due)
+{
+    struct heap *heap = region->heap;
+    bool buffered = shape.slot_size <= LARGE_ITEM && request->type != &pol__object &&
+                    !heap->traces_leaks && !is_unbuffered() && request->size != 0;
+    struct pol_impl_buffer exact = {0};
+    struct pol_impl_buffer *buffer =
+        buffered ? pol__buffer_for(self, request->handle, shape.key, request->single) : NULL;
+    void *item = buffer ? bump(buffer, shape.slot_size, 1) : NULL;
+    if (item)
+        return item;
+    region_for_use(self, region, request->call);
+    size_t wanted = buffer ? appetite(self, region) : 1;
+    buffer = buffer ? buffer : &exact;
+    spin_lock(&region->lock);
+    *due = *due && heap->allocated >= heap->budget;
+    bool reserved = !*due && pol__zone_reserve(self, region, shape, wanted, buffer);
+    spin_unlock(&region->lock);
+    item = reserved ? bump(buffer, shape.slot_size, 1) : NULL;
+    if (item && unlikely(heap->traces_leaks))
+        pol__leaks_note_allocation(region, item, request->caller);
+    return item;
+}
+
+/* Whether anything was allocated since the last collection. */
+static bool has_young(pol_region *region)
+{
+    spin_lock(&region->lock);
+    bool young = region->heap->allocated != 0;
+    spin_unlock(&region->lock);
+    return young;
+}
+
+/* Sets `*extent` to the bytes that are the item's. Any collection may have made the region part
+ * of a plain one. */
+static void *allocate(struct goroutine *self, const struct request *request, size_t *extent)
+{
+    if (unlikely(!request->handle))
+        pol__not_a_holder(NULL, request->call);
+    pol_region *region = region_resolve(request->handle);
+    if (unlikely(request->size > REQUEST_MAX))
+        return NULL;
+    if (unlikely(pol__settings.seeded) && region_for_use(self, region, request->call)->heap)
+        pol__collect_by_seed(self, region, request->size);
+    bool heeds_budget = true;
+    for (unsigned failures = 0;;) {
+        region = region_resolve(request->handle);
+        if (!region->heap) {
+            *extent = request->size;
+            return plain_allocate(self, region, request);
+        }
+        struct shape shape = shape_of(request);
+        bool due = heeds_budget;
+        void *item = collected_try(self, region, request, shape, &due);
+        *extent = shape.slot_size;
+        if (likely(item))
+            return item;
+        heeds_budget = false;
+        if (due) {
+            pol__collect(self, region, COLLECT_IF_DUE, POL_FOREVER);
+            continue;
+        }
+        bool hopeless = region->limit && request->size > region->limit;
+        if (hopeless || failures > FULL_COLLECTIONS_MAX || (failures > 1 && !has_young(region)))
+            return NULL;
+        pol__collect(self, region, failures++ ? COLLECT_FULL : COLLECT_MINOR, POL_FOREVER);
+    }
+}
+
+/* A large item is zeroed outside the runtime, where the worker can be taken from us. */
+static ALWAYS_INLINE void *allocate_for_user(const struct request *request)
+{
+    struct goroutine *self = pol__enter(request->call);
+    size_t extent = 0;
+    void *item = allocate(self, request, &extent);
+    bool zero = item && request->type != &pol__bytes, large = extent > LARGE_ITEM;
+    if (zero && !large)
+        memset(item, 0, extent);
+    zero = zero && large && !page_find((uintptr_t)item)->zeroed;
+    pol__leave(self);
+    return zero ? memset(item, 0, extent) : item;
+}
+
+void *pol_impl_new_slow(pol_region *region, const pol_type *type)
+{
+    return allocate_for_user(
+        &(struct request){region, type, type->size, true, "POL_NEW", __builtin_return_address(0)});
+}
+
+void *pol_new_array(pol_region *region, const pol_type *type, size_t count)
+{
+    size_t size;
+    if (__builtin_mul_overflow(type->size, count, &size))
+        size = SIZE_MAX;
+    return allocate_for_user(
+        &(struct request){region, type, size, false, "POL_NEW_ARRAY", __builtin_return_address(0)});
+}
+
+void *pol_alloc(pol_region *region, size_t size)
+{
+    return allocate_for_user(&(struct request){region, &pol__untyped, size, false, "pol_alloc",
+                                               __builtin_return_address(0)});
+}
+
+void *pol_alloc_bytes(pol_region *region, size_t size)
+{
+    return allocate_for_user(&(struct request){region, &pol__bytes, size, false, "pol_alloc_bytes",
+                                               __builtin_return_address(0)});
+}
+
+void *pol__allocate_untyped(pol_region *region, const pol_type *kind, size_t size, const char *call,
+                            void *caller)
+{
+    return allocate_for_user(&(struct request){region, kind, size, false, call, caller});
+}
+
+void *pol__object_new(struct goroutine *self, pol_region *region, size_t size,
+                      const struct object_ops *ops, const char *call)
+{
+    /* The trailer also does the job of the spare byte that a slot gets. */
+    size_t total =
+        size > REQUEST_MAX ? SIZE_MAX : round_up(size, POL_IMPL_WORD) + sizeof(struct object) - 1;
+    size_t extent = 0;
+    char *body =
+        allocate(self, &(struct request){region, &pol__object, total, false, call, NULL}, &extent);
+    if (!body)
+        return NULL;
+    extent = round_up(extent, POL_IMPL_WORD);
+    sanitizer_unpoison(body, extent);
+    if (extent <= LARGE_ITEM || !page_find((uintptr_t)body)->zeroed)
+        memset(body, 0, extent);
+    struct object *object = slot_object(body, extent);
+    region = region_resolve(region);
+    spin_lock(&region->objects_lock);
+    *object = (struct object){.next = atomic_load(&region->objects), .ops = ops, .body = body};
+    /* Relaxed: the lock orders it. */
+    atomic_store_explicit(&region->objects, object, memory_order_relaxed);
+    spin_unlock(&region->objects_lock);
+    return body;
+}

@@ -1,0 +1,180 @@
+/* See buffers.h. Free locals and spills have no buffer in use, so reusing one is nearly free. */
+#include "runtime/region/buffers.h"
+
+#include "runtime/gc/zone.h"
+#include "runtime/heap/pointer_set.h"
+
+#define FIRST_APPETITE 256
+
+struct locals *pol__locals_new(struct goroutine *self)
+{
+    struct locals *locals =
+        record_take(self->worker, &pol__regions.locals, &region_worker(self)->locals);
+    if (!locals)
+        return NULL;
+    locals->buffers[0] = (struct pol_impl_buffer){0};
+    locals->appetite = FIRST_APPETITE;
+    holder_of(self)->has_locals = true;
+    pol__set_locals(self, locals);
+    return locals;
+}
+
+void pol__locals_free(struct goroutine *self)
+{
+    struct locals *locals = locals_of(self);
+    struct region_worker *worker = region_worker(self);
+    if (locals->filled || locals->spilled)
+        pol__buffers_retire_all(self);
+    if (locals->spill)
+        record_give(&pol__regions.spills, &worker->spills, locals->spill);
+    locals->spill = NULL;
+    holder_of(self)->has_locals = false;
+    pol__set_locals(self, NULL);
+    record_give(&pol__regions.locals, &worker->locals, locals);
+}
+
+void pol__buffer_empty(pol_region *region, struct pol_impl_buffer *buffer)
+{
+    size_t left = buffer->limit - buffer->cursor;
+    struct page *page = left ? page_find(buffer->cursor) : NULL;
+    if (page && page->zone) {
+        pol__zone_unreserve(region->heap, page, buffer->cursor, buffer->limit);
+    } else if (page) {
+        region->used -= left;
+        if (buffer->limit == (uintptr_t)page->start + page->used)
+            page->used -= left;
+    }
+    sanitizer_poison((void *)buffer->cursor, left);
+    buffer->cursor = buffer->limit = 0;
+}
+
+static void retire(struct pol_impl_buffer *buffer)
+{
+    if (buffer->cursor != buffer->limit) {
+        pol_region *region = region_resolve(buffer->region);
+        spin_lock(&region->lock);
+        pol__buffer_empty(region, buffer);
+        spin_unlock(&region->lock);
+    }
+    *buffer = (struct pol_impl_buffer){0};
+}
+
+static bool matches(const struct pol_impl_buffer *buffer, const pol_region *handle, uintptr_t key)
+{
+    return buffer->region == handle && buffer->key == key;
+}
+
+static size_t spill_index(const pol_region *handle, uintptr_t key)
+{
+    return hash_word(hash_word((uintptr_t)handle) + key) >> (64 - SPILL_SHIFT);
+}
+
+/* The place in the table for a key, cleared of any other; NULL if there is no table. */
+static struct pol_impl_buffer *spill_place(struct goroutine *self, const pol_region *handle,
+                                           uintptr_t key)
+{
+    struct locals *locals = locals_of(self);
+    if (unlikely(!locals->spill)) {
+        locals->spill =
+            record_take(self->worker, &pol__regions.spills, &region_worker(self)->spills);
+        if (!locals->spill)
+            return NULL;
+        locals->spill->buffers[0] = (struct pol_impl_buffer){0};
+    }
+    size_t index = spill_index(handle, key);
+    struct pol_impl_buffer *buffer = &locals->spill->buffers[index];
+    if (!matches(buffer, handle, key)) {
+        retire(buffer);
+        *buffer = (struct pol_impl_buffer){.region = handle, .key = key};
+        locals->spilled |= UINT64_C(1) << index;
+    }
+    return buffer;
+}
+
+/* Swaps the key's buffer in from the table, if it is there, and the present one out. */
+static void bring_inline(struct goroutine *self, struct pol_impl_buffer *home,
+                         const pol_region *handle, uintptr_t key)
+{
+    struct locals *locals = locals_of(self);
+    struct pol_impl_buffer wanted = {.region = handle, .key = key};
+    struct pol_impl_buffer *kept =
+        locals->spill ? &locals->spill->buffers[spill_index(handle, key)] : NULL;
+    if (kept && matches(kept, handle, key)) {
+        wanted = *kept;
+        *kept = (struct pol_impl_buffer){0};
+    }
+    if (home->cursor != home->limit) {
+        struct pol_impl_buffer *place = spill_place(self, home->region, home->key);
+        if (place)
+            *place = *home;
+        else
+            retire(home);
+    }
+    *home = wanted;
+}
+
+struct pol_impl_buffer *pol__buffer_for(struct goroutine *self, const pol_region *handle,
+                                        uintptr_t key, bool is_inline)
+{
+    struct locals *locals = locals_for(self);
+    if (unlikely(!locals))
+        return NULL;
+    if (!is_inline)
+        return spill_place(self, handle, key);
+    size_t index = key ? POL_IMPL_PLAIN_BUFFERS + pol_impl_typed_index(handle, key)
+                       : pol_impl_plain_index(handle);
+    if (!matches(&locals->buffers[index], handle, key)) {
+        bring_inline(self, &locals->buffers[index], handle, key);
+        locals->filled |= 1U << index;
+    }
+    return &locals->buffers[index];
+}
+
+/* Returns the buffers that are still in use. */
+static uint64_t retire_among(struct pol_impl_buffer *buffers, uint64_t in_use, pol_region *region)
+{
+    for (uint64_t rest = in_use; rest; rest &= rest - 1) {
+        struct pol_impl_buffer *buffer = &buffers[__builtin_ctzl(rest)];
+        if (buffer->region && region_resolve(buffer->region) != region)
+            continue;
+        pol__buffer_empty(region, buffer);
+        buffer->region = NULL;
+        in_use &= ~(rest & -rest);
+    }
+    return in_use;
+}
+
+void pol__buffers_retire(struct goroutine *self, pol_region *region)
+{
+    struct locals *locals = locals_of(self);
+    locals->filled = (uint32_t)retire_among(locals->buffers, locals->filled, region);
+    if (locals->spilled)
+        locals->spilled = retire_among(locals->spill->buffers, locals->spilled, region);
+}
+
+void pol__each_buffer(struct goroutine *goroutine,
+                      void (*visit)(struct pol_impl_buffer *buffer, void *context), void *context)
+{
+    if (!holder_of(goroutine)->has_locals)
+        return;
+    struct locals *locals = locals_of(goroutine);
+    for (uint32_t rest = locals->filled; rest; rest &= rest - 1)
+        visit(&locals->buffers[__builtin_ctz(rest)], context);
+    for (uint64_t rest = locals->spilled; rest; rest &= rest - 1) {
+        struct pol_impl_buffer *buffer = &locals->spill->buffers[__builtin_ctzl(rest)];
+        if (buffer->region)
+            visit(buffer, context);
+    }
+}
+
+static void retire_visited(struct pol_impl_buffer *buffer, void *unused)
+{
+    (void)unused;
+    retire(buffer);
+}
+
+void pol__buffers_retire_all(struct goroutine *self)
+{
+    pol__each_buffer(self, retire_visited, NULL);
+    locals_of(self)->spilled = locals_of(self)->filled = 0;
+}

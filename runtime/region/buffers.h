@@ -1,0 +1,72 @@
+/* A goroutine's allocation buffers: the inline ones of polder/alloc.h, and a larger table behind
+ * them for arrays, untyped items and whatever is pushed out.
+ *
+ * A buffer never outlives the goroutine's right to use its region. It is retired, and what is left
+ * of it goes back to its page, before the hold goes. A collector retires the buffers of the holders
+ * that it has stopped, except those of one that may be in the middle of using them. */
+#ifndef POL_RUNTIME_REGION_BUFFERS_H
+#define POL_RUNTIME_REGION_BUFFERS_H
+
+#include "polder/alloc.h"
+#include "runtime/region/region.h"
+
+enum {
+    INLINE_BUFFERS = POL_IMPL_PLAIN_BUFFERS + POL_IMPL_TYPED_BUFFERS,
+    SPILL_SHIFT = 6,
+};
+
+struct spill {
+    struct pol_impl_buffer buffers[1 << SPILL_SHIFT];
+};
+
+struct locals {
+    union {
+        _Alignas(CACHE_LINE) struct pol_impl_buffers inline_buffers;
+        struct pol_impl_buffer buffers[INLINE_BUFFERS];
+    };
+    struct spill *spill; /* or NULL */
+    uint64_t spilled;    /* a bit for each buffer there that may be in use */
+    uint32_t filled;     /* the same for `buffers` */
+    size_t appetite;     /* the size of the next buffer in a region with other holders */
+    pol_region *local;
+};
+
+static inline struct locals *locals_of(const struct goroutine *goroutine)
+{
+    return goroutine->locals;
+}
+
+struct locals *pol__locals_new(struct goroutine *self);
+void pol__locals_free(struct goroutine *self);
+
+/* Made on first use; NULL if there is no memory. */
+static inline struct locals *locals_for(struct goroutine *self)
+{
+    return likely(holder_of(self)->has_locals) ? locals_of(self) : pol__locals_new(self);
+}
+
+/* The buffer for a key, which is 0 in a plain region; it may be empty. `is_inline` puts it where
+ * pol_new() looks. NULL if there is no memory. */
+struct pol_impl_buffer *pol__buffer_for(struct goroutine *self, const pol_region *handle,
+                                        uintptr_t key, bool is_inline);
+
+/* Under the lock of the buffer's region: gives back what is left of it. */
+void pol__buffer_empty(pol_region *region, struct pol_impl_buffer *buffer);
+
+/* Retires the buffers of `self`, which has locals, in one region, whose lock it holds. */
+void pol__buffers_retire(struct goroutine *self, pol_region *region);
+/* The same in all regions, with no lock held. */
+void pol__buffers_retire_all(struct goroutine *self);
+
+/* Before a hold goes, which may be all that lets the goroutine use other regions. */
+static inline void buffers_leave_links(struct goroutine *self, pol_region *region)
+{
+    if (unlikely(atomic_load(&region->links)) && holder_of(self)->has_locals)
+        pol__buffers_retire_all(self);
+}
+
+/* Visits the buffers of a stopped goroutine that name a region. */
+void pol__each_buffer(struct goroutine *goroutine,
+                      void (*visit)(struct pol_impl_buffer *buffer, void *context), void *context);
+
+#endif

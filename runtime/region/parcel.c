@@ -1,0 +1,137 @@
+/* Holds in transit. A parcel is a hold with no goroutine, and with a copy of the words of its
+ * message, which collectors take as roots. The sender's stack covers the message until the parcel
+ * is sealed, and the receiver's once it is open. */
+#include "runtime/region/buffers.h"
+#include "runtime/region/holds.h"
+#include "runtime/region/pause.h"
+
+#include <string.h>
+
+static struct hold *as_hold(struct parcel *parcel)
+{
+    return (struct hold *)(void *)parcel;
+}
+
+static void forget_message(struct goroutine *self, struct hold *parcel)
+{
+    for (struct hold *part = parcel, *more; part; part = more) {
+        more = part->more;
+        part->more = NULL;
+        memset(part->words, 0, sizeof part->words);
+        if (part != parcel)
+            hold_free(self, part);
+    }
+}
+
+/* Only words that are in the heap now can come to matter. */
+static bool copy_message(struct goroutine *self, struct hold *part, const char *message,
+                         size_t size)
+{
+    size_t count = 0;
+    for (size_t offset = 0; offset + sizeof(uintptr_t) <= size; offset += sizeof(uintptr_t)) {
+        uintptr_t word = read_ambiguous(message + offset);
+        if (size > sizeof part->words && !page_find(word) && !page_find(word - 1))
+            continue;
+        if (count == PARCEL_WORDS) {
+            part = part->more = hold_new(self, HOLD_PARCEL);
+            if (!part)
+                return false;
+            count = 0;
+        }
+        part->words[count++] = word;
+    }
+    return true;
+}
+
+struct parcel *pol__parcel_new(struct goroutine *self, pol_region *region, const void *message,
+                               size_t size, const char *call)
+{
+    if (unlikely(is_global(region)))
+        pol__misuse(call, "use pol_send: every goroutine holds that region already",
+                    "gives pol_global() away");
+    struct hold *source = pol__hold_to_spend(self, region, call);
+    if (unlikely(!source))
+        pol__not_a_holder(region, call);
+    struct hold *parcel = hold_new(self, HOLD_PARCEL);
+    if (unlikely(!parcel))
+        return NULL;
+    parcel->source = source;
+    if (unlikely(!copy_message(self, parcel, message, size))) {
+        pol__parcel_cancel(self, (struct parcel *)parcel);
+        return NULL;
+    }
+    region = hold_region(source);
+    sanitizer_release(region);
+    if (holder_of(self)->has_locals) {
+        buffers_leave_links(self, region);
+        spin_lock(&region->lock);
+        pol__buffers_retire(self, region);
+        spin_unlock(&region->lock);
+    }
+    return (struct parcel *)parcel;
+}
+
+void pol__parcel_cancel(struct goroutine *self, struct parcel *parcel)
+{
+    forget_message(self, as_hold(parcel));
+    hold_free(self, as_hold(parcel));
+}
+
+/* Collectors may be reading the sender's set, so a spent hold stays there for it to remove. */
+void pol__parcel_seal(struct parcel *parcel)
+{
+    struct hold *source = as_hold(parcel)->source;
+    pol_region *region = hold_lock_region(source);
+    region_add_hold(region, as_hold(parcel));
+    if (--source->count == 0) {
+        region_remove_hold(region, source);
+        holder_adopt_orphan(holder_of(source->goroutine), source);
+    }
+    spin_unlock(&region->lock);
+}
+
+void pol__parcel_sent(struct goroutine *self, pol_region *region)
+{
+    (void)region;
+    struct holder *holder = holder_of(self);
+    struct hold *spent = holder->orphans;
+    if (spent) {
+        holder->orphans = spent->next_orphan;
+        pol__hold_discard(self, spent);
+    }
+}
+
+/* We become a holder first, so that only the present claimant is waited for: later ones stop us. */
+struct hold *pol__hold_adopt(struct goroutine *self, struct hold *parcel)
+{
+    pol_region *region = hold_lock_region(parcel);
+    parcel->kind = HOLD_GOROUTINE;
+    parcel->goroutine = self;
+    if (unlikely(is_claimed(region))) {
+        spin_unlock(&region->lock);
+        pol__await_unclaimed(self, region);
+        region = hold_lock_region(parcel);
+    }
+    forget_message(self, parcel);
+    struct hold *hold = holder_find(holder_of(self), region);
+    if (hold && hold->count < UINT32_MAX) {
+        region_remove_hold(region, parcel);
+        spin_unlock(&region->lock);
+        hold_free(self, parcel);
+        hold->count++;
+        return hold;
+    }
+    spin_unlock(&region->lock);
+    holder_add(holder_of(self), parcel);
+    return parcel;
+}
+
+void pol__parcel_open(struct goroutine *self, struct parcel *parcel)
+{
+    pol__hold_adopt(self, as_hold(parcel));
+}
+
+void pol__parcel_drop(struct goroutine *self, struct parcel *parcel)
+{
+    holder_adopt_orphan(holder_of(self), as_hold(parcel));
+}

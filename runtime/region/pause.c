@@ -1,0 +1,180 @@
+/* See pause.h. */
+#include "runtime/region/pause.h"
+
+#include "sched/scheduler.h"
+#include "sched/suspend.h"
+
+void pol__await_unclaimed(struct goroutine *self, pol_region *region)
+{
+    uint32_t seen = atomic_load(&region->claim), awaited = seen | CLAIM_AWAITED;
+    /* If the exchange fails, either another waiter set the bit or this claim is over. */
+    if (seen & CLAIM_TAKEN) {
+        atomic_compare_exchange_strong(&region->claim, &seen, awaited);
+        pol__wait_while(self, &region->claim, awaited);
+    }
+    /* A later claimant may have asked for us already. */
+    pol__stop_point(self);
+}
+
+static bool try_claim(pol_region *region)
+{
+    return !(atomic_fetch_or(&region->claim, CLAIM_TAKEN) & CLAIM_TAKEN);
+}
+
+static void unclaim(pol_region *region)
+{
+    uint32_t next = (atomic_load(&region->claim) | CLAIM_TAKEN | CLAIM_AWAITED) + 1;
+    if (atomic_exchange(&region->claim, next) & CLAIM_AWAITED)
+        pol__futex_wake(&region->claim);
+}
+
+static void unclaim_all(struct pause *pause, size_t count)
+{
+    for (size_t i = 0; i < count; i++)
+        unclaim(pointer_set_at(&pause->regions, i));
+    pol__set_clear(&pause->regions);
+    pause->everyone = false;
+}
+
+/* Under the topology lock: adds what is linked to the first region, directly or not. */
+static bool add_ancestors(struct pointer_set *regions)
+{
+    bool enough = true;
+    for (size_t i = 0; enough && i < regions->count; i++) {
+        pol_region *region = pointer_set_at(regions, i);
+        uint32_t left = atomic_load(&region->inbound);
+        spin_lock(&region->lock);
+        for (struct hold *hold = region->holds; enough && left; hold = hold->next) {
+            if (hold->kind != HOLD_LINK)
+                continue;
+            left--;
+            enough = pol__set_has(regions, hold->from) || pol__set_add(regions, hold->from);
+        }
+        spin_unlock(&region->lock);
+    }
+    return enough;
+}
+
+/* Returns a region that is claimed already, or NULL once all are ours. */
+static pol_region *claim_listed(struct pause *pause)
+{
+    size_t count = pause->regions.count;
+    for (size_t i = 0; i < count; i++) {
+        pol_region *region = pointer_set_at(&pause->regions, i);
+        if (!try_claim(region)) {
+            unclaim_all(pause, i);
+            return region;
+        }
+        pause->everyone |= is_global(region);
+    }
+    if (pause->companion && pol__set_has(&pause->regions, pause->companion))
+        pause->companion = NULL;
+    if (pause->companion && !try_claim(pause->companion)) {
+        unclaim_all(pause, count);
+        return pause->companion;
+    }
+    return NULL;
+}
+
+enum pause_result pol__pause_claim(struct pause *pause, pol_region *region)
+{
+    pol__set_add(&pause->regions, region);
+    spin_lock(&region->lock);
+    bool alone = !atomic_load(&region->inbound) && !pause->companion, enough = true;
+    pol_region *taken = alone ? claim_listed(pause) : NULL;
+    spin_unlock(&region->lock);
+    if (!alone) {
+        pol__lock(&pol__regions.topology);
+        enough = add_ancestors(&pause->regions);
+        taken = enough ? claim_listed(pause) : NULL;
+        pol__unlock(&pol__regions.topology);
+    }
+    if (!enough) {
+        unclaim_all(pause, 0);
+        return PAUSE_NO_MEMORY;
+    }
+    if (taken) {
+        pol__await_unclaimed(pause->self, taken);
+        return PAUSE_AGAIN;
+    }
+    /* Either pol__regions_quiesce() sees our claim, or we see its stage and wait to be dropped. */
+    if (unlikely(atomic_load(&pol__regions.stage) == STAGE_CLOSING)) {
+        pol__pause_end(pause);
+        pol__wait_while(pause->self, &pol__regions.stage, STAGE_CLOSING);
+        return PAUSE_AGAIN;
+    }
+    return PAUSE_DONE;
+}
+
+/* One pass over the holders. */
+struct roll_call {
+    struct pause *pause;
+    bool request; /* ask the missing ones to stop, rather than only note that there are some */
+    bool missing;
+    bool no_memory;
+};
+
+static void call_goroutine(struct goroutine *goroutine, void *context)
+{
+    struct roll_call *call = context;
+    if (goroutine == call->pause->self || pol__set_has(&call->pause->stopped, goroutine))
+        return;
+    call->missing = true;
+    if (!call->request)
+        return;
+    if (pol__set_add(&call->pause->stopped, goroutine))
+        pol__suspend_request(goroutine);
+    else
+        call->no_memory = true;
+}
+
+static struct roll_call call_roll(struct pause *pause, bool request)
+{
+    struct roll_call call = {.pause = pause, .request = request};
+    if (pause->everyone && atomic_load(&pol__regions.stage) != STAGE_FINISHING)
+        pol__each_goroutine(call_goroutine, &call);
+    for (size_t i = 0; i < pause->regions.count; i++) {
+        pol_region *region = pointer_set_at(&pause->regions, i);
+        spin_lock(&region->lock);
+        for (struct hold *hold = region->holds; hold && (request || !call.missing);
+             hold = hold->next) {
+            if (hold->kind == HOLD_GOROUTINE)
+                call_goroutine(hold->goroutine, &call);
+        }
+        spin_unlock(&region->lock);
+    }
+    return call;
+}
+
+/* A holder may start another before it stops, so we go on until a pass finds nobody new. */
+enum pause_result pol__pause_stop(struct pause *pause)
+{
+    struct goroutine *self = pause->self;
+    while (call_roll(pause, false).missing) {
+        if (!pol__suspend_begin(self)) {
+            pol__pause_end(pause);
+            return PAUSE_AGAIN;
+        }
+        size_t first = pause->stopped.count;
+        bool no_memory = call_roll(pause, true).no_memory;
+        pol__suspend_commit();
+        for (size_t i = first; i < pause->stopped.count; i++)
+            pol__suspend_await(self, pointer_set_at(&pause->stopped, i));
+        if (no_memory) {
+            pol__pause_end(pause);
+            return PAUSE_NO_MEMORY;
+        }
+    }
+    return PAUSE_DONE;
+}
+
+void pol__pause_end(struct pause *pause)
+{
+    unclaim_all(pause, pause->regions.count);
+    if (pause->companion)
+        unclaim(pause->companion);
+    for (size_t i = 0; i < pause->stopped.count; i++)
+        pol__resume(pause->self, pointer_set_at(&pause->stopped, i));
+    pol__set_clear(&pause->stopped);
+    pol__regain_worker(pause->self);
+}

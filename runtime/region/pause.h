@@ -1,0 +1,53 @@
+/* Pausing the holders of a region, and nobody else.
+ *
+ * A collection or a merge claims a region together with all that are linked to it, or nothing, and
+ * never waits while it has a claim. Then it stops the goroutines that hold any of them. One that is
+ * itself being stopped backs out and starts again, so two never wait for each other. */
+#ifndef POL_RUNTIME_REGION_PAUSE_H
+#define POL_RUNTIME_REGION_PAUSE_H
+
+#include "runtime/heap/pointer_set.h"
+#include "runtime/region/region.h"
+
+/* The bits of a region's `claim`. The rest count the claims, so that a waiter sees each one end. */
+enum {
+    CLAIM_TAKEN = 1,
+    CLAIM_AWAITED = 2
+};
+
+struct pause {
+    struct goroutine *self;
+    struct pointer_set regions; /* the first is the one asked for */
+    struct pointer_set stopped; /* goroutines, without `self` */
+    pol_region *companion;      /* claimed too, though its holders run on; or NULL */
+    bool everyone;              /* pol_global() is among the regions */
+};
+
+enum pause_result {
+    PAUSE_DONE,
+    PAUSE_AGAIN,    /* nothing is claimed, and a stop point has passed */
+    PAUSE_NO_MEMORY /* likewise */
+};
+
+static inline bool is_claimed(pol_region *region)
+{
+    return atomic_load(&region->claim) & CLAIM_TAKEN;
+}
+
+/* Waits until the present claim, if any, has ended. There may be another by then. */
+void pol__await_unclaimed(struct goroutine *self, pol_region *region);
+
+static inline void await_unclaimed(struct goroutine *self, pol_region *region)
+{
+    if (unlikely(is_claimed(region)))
+        pol__await_unclaimed(self, region);
+}
+
+/* `pause` is zero but for `self` and `companion`. `self` can reach the regions. */
+enum pause_result pol__pause_claim(struct pause *pause, pol_region *region);
+/* After the claim. On success the caller may have no worker, and must not pass a stop point. */
+enum pause_result pol__pause_stop(struct pause *pause);
+/* After either. Resumes the holders, and returns with a worker. It is a stop point. */
+void pol__pause_end(struct pause *pause);
+
+#endif

@@ -1,0 +1,300 @@
+/* Regions and the holds on them.
+ *
+ * Whatever keeps a region alive is a `struct hold` on its list: a goroutine's, a parcel's or a
+ * link's. The protection counter is the length of that list. The list is kept for plain regions
+ * too, because a link or a merge can at any time give their holders a collector to stop for.
+ *
+ * A collection or a merge first claims the regions involved, and then stops their holders. So a
+ * holder inside a runtime call may rely on what a handle resolves to, and on the region's kind,
+ * until its next stop point.
+ *
+ * Descriptors are records (runtime/heap/records.h): the locks and the claim of a stale one may
+ * still be used. A reclaimed one is left with every list empty. */
+#ifndef POL_RUNTIME_REGION_REGION_H
+#define POL_RUNTIME_REGION_REGION_H
+
+#include "runtime/heap/records.h"
+#include "runtime/hooks.h"
+#include "sched/trace.h"
+#include "sched/worker.h"
+
+/* A deferred function or a registered root. */
+struct attachment {
+    struct attachment *next;
+    void (*function)(void *);
+    const void *address; /* the function's argument, or the start of the root */
+    size_t size;
+};
+
+/* The last bytes of a channel's, or another runtime object's, memory. */
+struct object {
+    struct object *next;
+    const struct object_ops *ops;
+    void *body;
+};
+
+struct pol_region {
+    /* `lock` protects all but the fields that name another lock, and the allocation state of
+     * `heap`. A collector with all holders stopped needs it only for what statistics read. */
+    _Alignas(CACHE_LINE) struct hold *holds;
+    struct page *pages; /* of a plain region; it allocates from the first */
+    struct spinlock lock;
+    _Atomic uint32_t claim;          /* see runtime/region/pause.h */
+    _Atomic uint32_t counter;        /* the protection counter */
+    _Atomic uint32_t inbound;        /* links to it; changes under the topology lock as well */
+    pol_region *_Atomic merged_into; /* always a region that is not merged itself */
+    struct heap *heap;               /* NULL in a plain region */
+    size_t bytes, used;              /* `used` is for plain regions */
+
+    size_t peak_bytes, limit;
+    uint64_t id;
+    pol_region *next_alias;      /* the handles that were merged into it */
+    struct hold *_Atomic links;  /* from it; under the topology lock */
+    struct attachment *deferred; /* newest first */
+    struct attachment *roots;
+    struct object *_Atomic objects; /* under `objects_lock` */
+
+    char name[POL_REGION_NAME_SIZE];
+    struct spinlock objects_lock;
+    _Atomic bool live; /* statistics may read it */
+    bool abandoned;    /* a straggler can reach it, so its pages outlive the run */
+    uint8_t gc;
+    uint32_t merges; /* the number of its aliases */
+    uint32_t walk;   /* these two belong to the topology lock's owner */
+    pol_region *next_in_walk;
+};
+
+enum hold_kind {
+    HOLD_GOROUTINE,
+    HOLD_PARCEL,
+    HOLD_LINK
+};
+
+enum {
+    PARCEL_WORDS = 5
+};
+
+struct hold {
+    struct hold *previous, *next; /* on the region's list */
+    pol_region *_Atomic region;   /* changes, in a merge, under the locks of both regions */
+    union {
+        struct goroutine *goroutine;
+        pol_region *from;
+    };
+    uint32_t count; /* how often the goroutine holds it */
+    uint8_t kind;
+    bool in_set;
+    bool releasing;                       /* the region's deferred functions are running under it */
+    bool is_local;                        /* on pol_local() */
+    struct hold *set_previous, *set_next; /* in a goroutine's set, or among the links of `from` */
+    struct hold *next_in_bucket;
+
+    struct hold *next_orphan;
+    struct hold *source;           /* of a parcel that is not sealed: the sender's hold */
+    struct hold *more;             /* further words */
+    uintptr_t words[PARCEL_WORDS]; /* of a parcel's message; zero if unused */
+};
+
+/* A goroutine's holds, in its record. Others touch it only while they have it stopped: collectors
+ * read the list, and a merge, under the topology lock, changes the table. */
+struct __attribute__((may_alias)) holder {
+    struct hold *first;
+    struct hold **table;  /* by region, once there are many */
+    struct hold *orphans; /* holds of no goroutine's, that this one must release */
+    uint32_t count;
+    uint8_t table_shift;
+    bool has_locals;
+    bool ending; /* deferred functions may release what has been released for them */
+};
+
+struct region_worker {
+    _Alignas(2 * CACHE_LINE) struct record_cache regions;
+    struct record_cache holds, locals, spills;
+    counter created, reclaimed;
+    counter bytes; /* taken less given back, modulo 2^64 */
+    counter collections, minor_collections, bytes_moved, pause_total, pause_max;
+};
+
+enum run_stage {
+    STAGE_RUNNING,
+    STAGE_CLOSING,  /* nothing may be claimed */
+    STAGE_FINISHING /* the other goroutines are gone; nothing is collected */
+};
+
+struct region_run {
+    struct region_worker *workers;
+    _Atomic uint32_t stage;
+    pol_region global;
+    _Alignas(CACHE_LINE) struct futex_lock topology; /* protects links and merges */
+    _Atomic uint64_t bytes;                          /* counted by those without a worker */
+    _Alignas(CACHE_LINE) struct record_depot regions;
+    struct record_depot holds, locals, spills;
+    struct page *abandoned; /* kept until the last straggler has ended */
+};
+
+extern INTERNAL struct region_run pol__regions;
+
+/* The owner, in the zone finder, of the pages that descriptors are cut from. */
+#define DESCRIPTOR_OWNER ((pol_region *)(void *)&pol__regions.regions)
+
+static inline struct region_worker *region_worker(const struct goroutine *self)
+{
+    return &pol__regions.workers[pol__worker_index(self)];
+}
+
+static inline struct holder *holder_of(struct goroutine *goroutine)
+{
+    return (struct holder *)(void *)goroutine->runtime;
+}
+
+static inline bool is_global(const pol_region *region)
+{
+    return region == &pol__regions.global;
+}
+
+static inline pol_region *region_resolve(const pol_region *handle)
+{
+    pol_region *merged = atomic_load(&handle->merged_into);
+    return unlikely(merged) ? merged : (pol_region *)handle;
+}
+
+static inline pol_region *hold_region(const struct hold *hold)
+{
+    /* Relaxed: a change is ordered by the region's lock, or by the holder's being stopped. */
+    return atomic_load_explicit(&hold->region, memory_order_relaxed);
+}
+
+static inline uint32_t region_counter(const pol_region *region)
+{
+    /* Relaxed: exact under the region's lock, and a hint elsewhere. */
+    return atomic_load_explicit(&region->counter, memory_order_relaxed);
+}
+
+/* These two need the region's lock, whose order the relaxed stores rely on. */
+static inline void region_add_hold(pol_region *region, struct hold *hold)
+{
+    atomic_store_explicit(&hold->region, region, memory_order_relaxed);
+    hold->previous = NULL;
+    hold->next = region->holds;
+    if (hold->next)
+        hold->next->previous = hold;
+    region->holds = hold;
+    atomic_store_explicit(&region->counter, region_counter(region) + 1, memory_order_relaxed);
+}
+
+static inline void region_remove_hold(pol_region *region, struct hold *hold)
+{
+    *(hold->previous ? &hold->previous->next : &region->holds) = hold->next;
+    if (hold->next)
+        hold->next->previous = hold->previous;
+    atomic_store_explicit(&region->counter, region_counter(region) - 1, memory_order_relaxed);
+}
+
+/* For a hold whose goroutine a merge would not stop. Returns the region, locked. */
+static inline pol_region *hold_lock_region(const struct hold *hold)
+{
+    for (;;) {
+        pol_region *region = hold_region(hold);
+        spin_lock(&region->lock);
+        if (likely(hold_region(hold) == region))
+            return region;
+        spin_unlock(&region->lock);
+    }
+}
+
+/* A free hold has no words and no flags. */
+static inline struct hold *hold_new(struct goroutine *self, enum hold_kind kind)
+{
+    struct hold *hold = record_take(self->worker, &pol__regions.holds, &region_worker(self)->holds);
+    if (likely(hold)) {
+        hold->kind = (uint8_t)kind;
+        hold->count = 1;
+    }
+    return hold;
+}
+
+static inline void hold_free(struct goroutine *self, struct hold *hold)
+{
+    record_give(&pol__regions.holds, &region_worker(self)->holds, hold);
+}
+
+static inline void count_bytes(struct goroutine *self, uint64_t change)
+{
+    if (likely(self->worker))
+        counter_add(&region_worker(self)->bytes, change);
+    else
+        atomic_fetch_add(&pol__regions.bytes, change);
+}
+
+/* Under the region's lock. */
+static inline void region_set_bytes(struct goroutine *self, pol_region *region, size_t bytes)
+{
+    count_bytes(self, bytes - region->bytes);
+    region->bytes = bytes;
+    if (bytes > region->peak_bytes)
+        region->peak_bytes = bytes;
+    if (unlikely(pol__tracing))
+        pol__trace_region_size(region->id, region->name, bytes);
+}
+
+/* The bytes that the limit still allows. */
+static inline size_t region_room(const pol_region *region)
+{
+    return region->limit ? region->limit - region->bytes : SIZE_MAX;
+}
+
+/* Adds a page to a plain region, which goes on allocating from the one that it has. */
+static inline void plain_add_behind(pol_region *region, struct page *page)
+{
+    struct page *first = page_list_pop(&region->pages);
+    page_list_push(&region->pages, page);
+    if (first)
+        page_list_push(&region->pages, first);
+}
+
+/* ---- region.c ---- */
+
+/* A new region that `self` holds, or NULL. */
+pol_region *pol__region_new(struct goroutine *self, const pol_region_options *options);
+/* Runs the newest deferred function, with the region's lock taken on entry and dropped. */
+void pol__region_run_deferred(struct goroutine *self, pol_region *region);
+void pol__region_finalize_objects(struct goroutine *self, pol_region *region);
+/* Frees a region that nothing holds. May wait, and may leave orphans. */
+void pol__region_reclaim(struct goroutine *self, pol_region *region);
+/* Its last step. The descriptors are not freed. */
+void pol__region_free_memory(struct goroutine *self, pol_region *region);
+/* Writes `region "name"` or `region 12`, and returns `text`. */
+#define REGION_LABEL_SIZE (POL_REGION_NAME_SIZE + 32)
+const char *pol__region_label(const pol_region *region, char text[REGION_LABEL_SIZE]);
+
+/* ---- link.c ---- */
+
+/* Under the topology lock: visits regions and all that they are linked to, each once. */
+struct link_walk {
+    pol_region *pending;
+    uint32_t number;
+};
+
+struct link_walk pol__walk_begin(void);
+void pol__walk_add(struct link_walk *walk, pol_region *region);
+/* Adds all that the goroutine holds, pol_global() too. */
+void pol__walk_add_holds(struct link_walk *walk, struct goroutine *goroutine);
+pol_region *pol__walk_next(struct link_walk *walk);
+/* Under the topology lock: whether links lead from one to the other, or they are the same. */
+bool pol__leads_to(pol_region *from, const pol_region *to);
+
+bool pol__reaches_by_link(struct goroutine *self, const pol_region *region);
+/* Turns the links of a region that nothing holds into orphans of `self`. May wait. */
+void pol__unlink_all(struct goroutine *self, pol_region *region);
+
+/* ---- stats.c ---- */
+
+/* Under the region's lock. */
+void pol__region_describe(const pol_region *region, pol_region_info *info);
+/* Visits every descriptor that there is, in use or not. */
+void pol__each_descriptor(void (*visit)(pol_region *region, void *context), void *context);
+/* Starts and ends the counting of a run. */
+void pol__totals_start(struct region_worker *workers, unsigned count);
+void pol__totals_stop(void);
+
+#endif

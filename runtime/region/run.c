@@ -1,0 +1,170 @@
+/* Regions at the start and the end of a run.
+ *
+ * At the end, the finishing goroutine takes over the holds of all that were dropped and releases
+ * them in the ordinary way, so a region still goes before those that it is linked to. What is left
+ * then is held by pol_global() or by parcels that nobody will open, and is freed by force. */
+#include "platform/meta.h"
+#include "runtime/gc/zone.h"
+#include "runtime/region/buffers.h"
+#include "runtime/region/holds.h"
+#include "runtime/region/pause.h"
+#include "sched/scheduler.h"
+
+#include <string.h>
+
+_Static_assert(sizeof(struct holder) <= sizeof((struct goroutine *)0)->runtime,
+               "a goroutine's record has room for its holds");
+_Static_assert(sizeof(pol_region) / CACHE_LINE % 2 == 1,
+               "neighbouring regions get different allocation buffers");
+
+struct region_run pol__regions;
+
+static unsigned worker_count;
+static bool has_stragglers;
+
+int pol__regions_start(unsigned workers)
+{
+    struct region_worker *each = pol__meta_alloc(workers * sizeof *each);
+    struct heap *heap = pol__heap_new(&(pol_region_options){.gc = POL_GC_FIXED});
+    if (!each || !heap || pol__pages_start(workers) != POL_OK) {
+        pol__meta_free(each, workers * sizeof *each);
+        pol__meta_free(heap, sizeof *heap);
+        return POL_ENOMEM;
+    }
+    worker_count = workers;
+    has_stragglers = false;
+    pol__totals_start(each, workers);
+    atomic_store(&pol__regions.stage, STAGE_RUNNING);
+    pol__regions.global =
+        (pol_region){.heap = heap, .gc = POL_GC_FIXED, .name = "global", .live = true};
+    pol__regions.regions =
+        (struct record_depot){.size = sizeof(pol_region), .owner = DESCRIPTOR_OWNER};
+    pol__regions.holds.size = sizeof(struct hold);
+    pol__regions.locals.size = sizeof(struct locals);
+    pol__regions.spills.size = sizeof(struct spill);
+    return POL_OK;
+}
+
+static void wait_out_claim(pol_region *region, void *self)
+{
+    await_unclaimed(self, region);
+}
+
+void pol__regions_quiesce(struct goroutine *self)
+{
+    atomic_store(&pol__regions.stage, STAGE_CLOSING);
+    pol__each_descriptor(wait_out_claim, self);
+}
+
+static void abandon_regions_of(struct goroutine *straggler, void *unused)
+{
+    (void)unused;
+    pol__lock(&pol__regions.topology);
+    struct link_walk walk = pol__walk_begin();
+    pol__walk_add_holds(&walk, straggler);
+    for (pol_region *region; (region = pol__walk_next(&walk));)
+        region->abandoned = true;
+    pol__unlock(&pol__regions.topology);
+}
+
+static void take_over_holds(pol_region *region, void *context)
+{
+    struct goroutine *self = context;
+    struct hold *hold = atomic_load(&region->live) ? region->holds : NULL;
+    spin_lock(&region->lock);
+    for (struct hold *next; hold; hold = next) {
+        next = hold->next;
+        if (hold->kind != HOLD_GOROUTINE || hold->goroutine == self)
+            continue;
+        pol__holder_free_table(holder_of(hold->goroutine));
+        if (holder_find(holder_of(self), region)) {
+            region_remove_hold(region, hold);
+        } else {
+            hold->goroutine = self;
+            hold->releasing = hold->is_local = false;
+            holder_add(holder_of(self), hold);
+        }
+    }
+    spin_unlock(&region->lock);
+}
+
+/* Deferred functions may use the region, so we hold it if there is the memory to. */
+static void run_remaining_deferred(pol_region *region, void *context)
+{
+    struct goroutine *self = context;
+    if (!atomic_load(&region->live) || !region->deferred)
+        return;
+    if (!is_global(region))
+        pol__hold_acquire(self, region);
+    holder_of(self)->ending = true;
+    while (atomic_load(&region->live) && region->deferred) {
+        spin_lock(&region->lock);
+        pol__region_run_deferred(self, region);
+    }
+    pol__holds_end(self);
+}
+
+static void finalize_remaining(pol_region *region, void *self)
+{
+    if (atomic_load(&region->objects))
+        pol__region_finalize_objects(self, region);
+}
+
+static void free_remaining(pol_region *region, void *self)
+{
+    spin_lock(&region->lock);
+    bool live = atomic_exchange(&region->live, false);
+    spin_unlock(&region->lock);
+    /* A goroutine may have been dropped half-way through reclaiming it. */
+    if (!live && !region->bytes && !region->heap)
+        return;
+    pol__region_free_memory(self, region);
+    counter_add(&region_worker(self)->reclaimed, !is_global(region));
+}
+
+void pol__regions_finish(struct goroutine *self)
+{
+    atomic_store(&pol__regions.stage, STAGE_FINISHING);
+    pol__futex_wake(&pol__regions.stage);
+    has_stragglers = pol__stragglers(abandon_regions_of, NULL) > 0;
+    pol__each_descriptor(take_over_holds, self);
+    pol__holds_end(self);
+    run_remaining_deferred(&pol__regions.global, self);
+    pol__each_descriptor(run_remaining_deferred, self);
+    /* Goroutines that the deferred functions started must not see what follows. */
+    pol__drop_others(self);
+    has_stragglers |= pol__stragglers(abandon_regions_of, NULL) > 0;
+    pol__each_descriptor(finalize_remaining, self);
+    holder_of(self)->orphans = NULL;
+    pol__each_descriptor(free_remaining, self);
+}
+
+static void give_all(struct page **pages)
+{
+    for (struct page *page; (page = page_list_pop(pages));)
+        pol__page_give(NULL, page);
+}
+
+/* A straggler goes on allocating from its buffers, so the locals stay while there is one. */
+void pol__regions_stop(void)
+{
+    struct page *pages = NULL;
+    pol__totals_stop();
+    if (pol__regions.global.heap) /* the run never began */
+        pol__heap_dissolve(&pol__regions.global);
+    pol__records_clear(&pol__regions.regions, &pages);
+    pol__records_clear(&pol__regions.holds, &pages);
+    pol__records_clear(&pol__regions.spills, &pages);
+    pol__records_clear(&pol__regions.locals, has_stragglers ? &pol__regions.abandoned : &pages);
+    give_all(&pages);
+    bool alone = !has_stragglers && !pol__old_stragglers();
+    if (alone)
+        give_all(&pol__regions.abandoned);
+    pol__pages_stop(alone);
+    pol__meta_free(pol__regions.workers, worker_count * sizeof *pol__regions.workers);
+}
+
+bool pol__regions_housekeep(void)
+{
+    return pol__pages_housekeep();
+}
