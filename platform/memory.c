@@ -1,0 +1,114 @@
+#include "platform/memory.h"
+
+#include "platform/compiler.h"
+#include "platform/fault.h"
+
+#include <errno.h>
+#include <stdatomic.h>
+#include <stdint.h>
+#include <string.h>
+#include <sys/mman.h>
+#include <sys/syscall.h>
+#include <unistd.h>
+
+#ifndef MADV_GUARD_INSTALL
+#define MADV_GUARD_INSTALL 102
+#endif
+
+size_t pol__page_size(void)
+{
+    return (size_t)getpagesize();
+}
+
+void *pol__map(size_t size)
+{
+    int saved = errno;
+    void *start = mmap(NULL, size, PROT_READ | PROT_WRITE,
+                       MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0);
+    errno = saved;
+    return start == MAP_FAILED ? NULL : start;
+}
+
+void *pol__map_aligned(size_t size, size_t alignment)
+{
+    if (size > SIZE_MAX - alignment)
+        return NULL;
+    char *wide = pol__map(size + alignment);
+    if (!wide)
+        return NULL;
+    /* The highest fit: mappings grow down, so it tends to adjoin, and merge with, the last. */
+    size_t after = (uintptr_t)wide & (alignment - 1);
+    char *start = wide + alignment - after;
+    pol__unmap(wide, alignment - after);
+    if (after)
+        pol__unmap(start + size, after);
+    return start;
+}
+
+static bool advise(void *start, size_t size, int advice)
+{
+    int saved = errno;
+    bool done = madvise(start, size, advice) == 0;
+    errno = saved;
+    return done;
+}
+
+void pol__unmap(void *start, size_t size)
+{
+    int saved = errno;
+    /* Unmapping can need one more mapping than we may have. The pages go back all the same. */
+    if (munmap(start, size) != 0)
+        advise(start, size, MADV_DONTNEED);
+    errno = saved;
+}
+
+void pol__discard(void *start, size_t size)
+{
+    /* Locked memory cannot be given back. */
+    if (!advise(start, size, MADV_DONTNEED))
+        memset(start, 0, size);
+}
+
+void pol__advise_huge(void *start, size_t size, bool huge)
+{
+    advise(start, size, huge ? MADV_HUGEPAGE : MADV_NOHUGEPAGE);
+}
+
+enum guard_support {
+    GUARDS_UNKNOWN,
+    GUARDS_FREE,
+    GUARDS_COST_MAPPINGS
+};
+
+/* An emulator may accept advice that it ignores, so have the kernel read the guarded page. */
+static enum guard_support probe_guard_regions(void)
+{
+    size_t size = pol__page_size();
+    char *page = pol__map(size);
+    if (!page)
+        return GUARDS_UNKNOWN;
+    int saved = errno;
+    bool works = advise(page, size, MADV_GUARD_INSTALL) &&
+                 syscall(SYS_faccessat, -1, page, F_OK) != 0 && errno == EFAULT;
+    errno = saved;
+    pol__unmap(page, size);
+    return works ? GUARDS_FREE : GUARDS_COST_MAPPINGS;
+}
+
+bool pol__guards_are_free(void)
+{
+    static _Atomic int support;
+    if (atomic_load(&support) == GUARDS_UNKNOWN)
+        atomic_store(&support, probe_guard_regions());
+    return atomic_load(&support) == GUARDS_FREE && !pol__fault(FAULT_GUARD_REGIONS);
+}
+
+bool pol__guard(void *start, size_t size)
+{
+    if (pol__guards_are_free() && advise(start, size, MADV_GUARD_INSTALL))
+        return true;
+    int saved = errno;
+    bool done = mprotect(start, size, PROT_NONE) == 0;
+    errno = saved;
+    return done;
+}
