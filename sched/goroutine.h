@@ -45,9 +45,9 @@ struct goroutine {
     _Atomic uint8_t activity;
     _Atomic uint8_t phase;
     _Atomic bool canceled;
-    bool cancelable;              /* somebody may call pol__cancel() on it */
+    bool stopped_by_signal;       /* then `thread->interrupted` says where */
     bool bound;                   /* only `thread` runs it, and runs nothing else */
-    bool gated;                   /* taken off a run queue while suspended; under the gate lock */
+    uint8_t at_gate;              /* how it waits to be resumed; under the gate lock */
     bool owns_name;               /* `name` is from pol__meta_alloc() */
     _Atomic int32_t outcome;      /* of its wait: see sched/park.h */
     _Atomic uint32_t suspensions; /* changes under the gate lock */
@@ -68,7 +68,9 @@ struct goroutine {
 
     const char *site; /* "file:line" of its start, or NULL */
     void (*entry)(void *);
-    size_t argument_size; /* 0: `argument_pointer` is the argument itself */
+    uint32_t argument_size; /* 0: `argument_pointer` is the argument itself */
+    bool starts_bound;
+    uint8_t slot; /* in its block of records */
     struct group *group;
     _Alignas(8) unsigned char runtime[32]; /* for the layer above; zero at first */
 

@@ -70,16 +70,35 @@ static inline void wake_list_add(struct wake_list *list, struct goroutine *gorou
 /* Queues them behind what is already runnable, and empties the list. `here` may be NULL. */
 void pol__wake_all(struct worker *here, struct wake_list *list);
 
-/* Ends the goroutine's cancelable waits, now and from now on. Its `cancelable` must be set. */
+/* The same, except that a lone goroutine runs next. */
+static inline void pol__wake_soon(struct worker *here, struct wake_list *list)
+{
+    if (list->length == 1)
+        pol__wake(here, list->first);
+    else
+        pol__wake_all(here, list);
+}
+
+/* Members of groups, and attached threads, which are bound. */
+static inline bool may_be_canceled(const struct goroutine *goroutine)
+{
+    return goroutine->group || goroutine->bound;
+}
+
+/* Ends the goroutine's cancelable waits, now and from now on. */
 void pol__cancel(struct goroutine *goroutine, struct wake_list *woken);
+
+static inline bool deadline_has_passed(int64_t deadline)
+{
+    return deadline != POL_FOREVER && (deadline <= POL_NOWAIT || deadline <= pol_now());
+}
 
 /* Why a cancelable wait need not begin: POL_ECANCELED or POL_ETIMEDOUT; else POL_OK. */
 static inline int wait_refusal(struct goroutine *self, int64_t deadline)
 {
     if (unlikely(atomic_load(&self->canceled)))
         return POL_ECANCELED;
-    bool passed = deadline != POL_FOREVER && (deadline <= POL_NOWAIT || deadline <= pol_now());
-    return passed ? POL_ETIMEDOUT : POL_OK;
+    return deadline_has_passed(deadline) ? POL_ETIMEDOUT : POL_OK;
 }
 
 /* Goes to the back of the run queue. */

@@ -8,17 +8,20 @@
 struct scheduler_hooks {
     /* The body of every goroutine. It is called, and returns, inside the runtime. */
     void (*wrapper)(struct goroutine *self);
-    /* Called in a new goroutine, inside the runtime, when no other can ever run again. */
-    void (*stuck)(struct goroutine *self);
+    /* Called on the monitor's thread when no goroutine can ever run again. It starts one to end
+     * the run; or returns false, and is called again later. */
+    bool (*stuck)(void);
     /* Called on the monitor's thread, which has no worker, about four times a second while
      * goroutines run, and after that for as long as it returns true. It should be brief. */
     bool (*housekeeping)(void);
 };
 
-/* Follows pol__settings. Returns POL_OK, after which pol__scheduler_run() must be called. */
+/* Follows pol__settings. Returns POL_OK, after which pol__scheduler_stop() must be called. */
 int pol__scheduler_start(const struct scheduler_hooks *hooks);
+/* Starts the threads. If not even one can be, it frees `first` and returns POL_ENOMEM. */
+int pol__scheduler_prepare(struct goroutine *first);
 /* Starts `first`, and is the monitor until a goroutine calls pol__end_run(). */
-int pol__scheduler_run(struct goroutine *first);
+void pol__scheduler_run(struct goroutine *first);
 /* Frees everything but what stragglers still use. */
 void pol__scheduler_stop(void);
 
@@ -29,9 +32,14 @@ struct goroutine *pol__goroutine_new(struct worker *here, size_t stack_size);
 void pol__goroutine_discard(struct worker *here, struct goroutine *goroutine);
 void pol__goroutine_start(struct worker *here, struct goroutine *goroutine);
 
+/* By the wrapper, before it tells anybody that the goroutine has ended. */
+void pol__count_finished(struct goroutine *self);
+
 /* After this no other goroutine that exists now runs any of the runtime's code again. It is a stop
- * point. Goroutines that are started later run as usual. */
+ * point. The caller must not park or leave until it has called pol__allow_others(), from when
+ * goroutines that are started later run as usual. */
 void pol__drop_others(struct goroutine *self);
+void pol__allow_others(void);
 
 /* After pol__drop_others(): visits the dropped goroutines that are still in the user's code,
  * spinning or blocked. Each ends at its next call, and until then may touch what it held. Their
@@ -43,6 +51,15 @@ size_t pol__old_stragglers(void);
 
 /* Drops all other goroutines, and ends the caller and the run. */
 _Noreturn void pol__end_run(struct goroutine *self);
+
+/* Makes the calling thread a bound goroutine, inside the runtime; POL_OK or POL_ENOMEM. The run
+ * must not end before it has detached, unless it is parked for good. */
+int pol__attach_thread(struct goroutine **attached);
+/* The caller has passed a stop point since its last release. */
+void pol__detach_thread(struct goroutine *self);
+
+/* pol_bind_thread(), from inside the runtime. */
+void pol__bind(struct goroutine *self);
 
 /* Whether every goroutine but the caller is parked, with no timer set. */
 bool pol__others_are_stuck(struct goroutine *self);

@@ -25,14 +25,17 @@ static inline void counter_add(counter *count, uint64_t amount)
     counter_set(count, counter_read(count) + amount);
 }
 
+struct goroutine_fifo {
+    struct goroutine *first, *last;
+};
+
 /* See sched/runqueue.h. */
 struct run_queue {
     struct spinlock lock; /* protects the rest */
-    struct goroutine *first_woken, *last_woken;
+    struct goroutine_fifo woken, yielded;
     struct goroutine *newest_fresh, *oldest_fresh;
-    counter woken, fresh; /* the lengths */
-    counter woken_taken;  /* these two tell a thief whether the lists move */
-    counter oldest_fresh_changes;
+    counter fifo_length, fresh_length;
+    counter fifo_taken, oldest_fresh_changes; /* these tell a thief whether the lists move */
 };
 
 /* See sched/timer.h. */
@@ -43,12 +46,20 @@ struct timer_heap {
     uint64_t armed;           /* numbers the timers, so that equal deadlines keep their order */
 };
 
+/* What the monitor last saw of a worker. */
+struct sighting {
+    uint64_t dispatches;
+    int64_t since;
+    int64_t cpu_time, sampled_at;
+    bool sleeper_waits; /* a goroutine whose timer or descriptor is ready */
+};
+
 struct worker {
     /* Written by the thread that has the worker. */
     _Alignas(2 * CACHE_LINE) struct goroutine *_Atomic next; /* runs first; a thief may clear it */
     struct goroutine *_Atomic running;
     counter dispatches, parks;
-    _Atomic int32_t until_round; /* dispatches; others zero it to ask for a round */
+    counter round_at; /* the dispatch that begins a round; others zero it to ask for one */
     unsigned index;
     uint64_t random;
     struct goroutine *free_goroutines;
@@ -57,16 +68,20 @@ struct worker {
     counter spawned, finished, steals;
     int64_t turn_began, oldest_served, polled; /* times that the fairness round goes by */
     bool fresh_turn;
+    unsigned seeded_rounds;
 
     _Alignas(CACHE_LINE) struct run_queue queue;
     _Alignas(CACHE_LINE) struct timer_heap timers;
 
     /* Under the pool's lock. */
     _Alignas(CACHE_LINE) struct worker *next_idle;
-    bool idle;
-    _Atomic bool preempt; /* the monitor wants the running goroutine to make room */
+    struct thread *thread;
+    _Atomic bool idle;
     bool waiter_had_turn;
+    uint64_t preempt_at; /* the dispatch whose goroutine must make room */
     int64_t taken_at;
+
+    struct sighting sighting; /* the monitor's own */
 };
 
 extern INTERNAL struct worker *pol__workers;

@@ -15,7 +15,7 @@ typedef struct pol_mutex {
     uint64_t pol_impl_state[3];
 } pol_mutex;
 
-/** Locks the mutex. A waiter is overtaken at most once after it reaches the front. */
+/** Locks the mutex. No waiter starves. */
 POL_API int pol_mutex_lock(pol_mutex *mutex);
 /** Locks the mutex unless `deadline` passes first. */
 POL_API int pol_mutex_lock_until(pol_mutex *mutex, int64_t deadline);

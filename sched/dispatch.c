@@ -1,0 +1,282 @@
+/* Parking, waking and switching.
+ *
+ * A goroutine can be woken, and picked by another worker, before it has left its stack. So a
+ * dispatcher runs it only once it is quiet, which the switch itself announces; and waits for that
+ * only in the thread's loop, since two goroutines may have picked each other. */
+#include "sched/dispatch.h"
+
+#include "sched/life.h"
+#include "sched/runqueue.h"
+#include "sched/seeded.h"
+#include "sched/stop.h"
+#include "sched/timer.h"
+#include "sched/trace.h"
+
+/* Stacks all start at a page boundary: an offset keeps their hot frames in different cache sets. */
+#define STACK_COLOURS 16
+
+static _Noreturn void goroutine_main(void);
+
+static ALWAYS_INLINE struct goroutine *pick(struct worker *worker)
+{
+    if (unlikely(counter_read(&worker->dispatches) >= counter_read(&worker->round_at)))
+        return pol__round(worker);
+    return take_queued(worker);
+}
+
+struct goroutine *pol__pick(struct worker *worker)
+{
+    return pick(worker);
+}
+
+static ALWAYS_INLINE bool is_quiet(struct goroutine *goroutine)
+{
+    /* Acquire pairs with the release in context_switch(): we are about to use its context. */
+    return atomic_load_explicit(&goroutine->activity, memory_order_acquire) == ACTIVITY_QUIET;
+}
+
+/* Marks a quiet goroutine as running, unless it is suspended or dropped. */
+static ALWAYS_INLINE bool admit(struct goroutine *goroutine)
+{
+    set_activity(goroutine, ACTIVITY_RUNTIME);
+    light_fence();
+    /* Acquire: as in needs_attention(). */
+    uint8_t attention = atomic_load_explicit(&goroutine->attention, memory_order_acquire);
+    if (likely(!(attention & (ATTENTION_SUSPEND | ATTENTION_DROPPED))))
+        return true;
+    set_activity(goroutine, ACTIVITY_QUIET);
+    return false;
+}
+
+static ALWAYS_INLINE bool admit_directly(struct goroutine *goroutine)
+{
+    return goroutine && is_quiet(goroutine) && !goroutine->bound && admit(goroutine);
+}
+
+static void bind_stack(struct worker *worker, struct goroutine *goroutine)
+{
+    struct stack *stack = stack_bind(worker, goroutine);
+    size_t colour = (uintptr_t)stack / sizeof *stack % STACK_COLOURS * CACHE_LINE;
+    context_prepare(&goroutine->context, stack->high - colour, goroutine_main);
+    /* Release pairs with the loads of suspenders, which see it only once it is quiet again. */
+    atomic_store_explicit(&goroutine->phase, GOROUTINE_STARTED, memory_order_release);
+}
+
+/* Everything but the switch, for an admitted goroutine. */
+static ALWAYS_INLINE void install(struct thread *thread, struct worker *worker,
+                                  struct goroutine *goroutine)
+{
+    /* Relaxed: only its dispatcher changes the phase of a runnable goroutine. */
+    if (unlikely(atomic_load_explicit(&goroutine->phase, memory_order_relaxed) == GOROUTINE_FRESH))
+        bind_stack(worker, goroutine);
+    goroutine->worker = worker;
+    goroutine->thread = thread;
+    /* Release pairs with the load in pol__pool_retake(). */
+    atomic_store_explicit(&worker->running, goroutine, memory_order_release);
+    counter_add(&worker->dispatches, 1);
+    *thread->words = (struct thread_words){goroutine->locals, goroutine};
+    if (unlikely(pol__tracing))
+        pol__trace_run(worker, goroutine);
+}
+
+/* Everything but the switch, for going back to the loop. `worker` may be NULL. */
+static const struct context *install_loop(struct thread *thread, struct worker *worker,
+                                          struct goroutine *handed)
+{
+    thread->worker = worker;
+    thread->handed = handed;
+    *thread->words = pol__outside_words;
+    if (worker) {
+        /* Release: as in install(). */
+        atomic_store_explicit(&worker->running, NULL, memory_order_release);
+        if (pol__tracing)
+            pol__trace_run(worker, NULL);
+    }
+    return &thread->loop;
+}
+
+/* Returns when the goroutine, which is parked or queued, runs again. */
+static ALWAYS_INLINE void switch_away(struct goroutine *self)
+{
+    if (unlikely(self->bound)) {
+        pol__await_turn_bound(self);
+        return;
+    }
+    struct thread *thread = self->thread;
+    struct worker *worker = self->worker;
+    int saved_errno = *thread->errno_location;
+    struct goroutine *next = pick(worker);
+    if (likely(next != self)) {
+        const struct context *target;
+        if (likely(admit_directly(next))) {
+            install(thread, worker, next);
+            target = &next->context;
+        } else {
+            target = install_loop(thread, worker, next);
+        }
+        context_switch(&self->context, target, &self->activity, ACTIVITY_QUIET);
+    } else {
+        counter_add(&worker->dispatches, 1);
+    }
+    *self->thread->errno_location = saved_errno;
+}
+
+void pol__run_from_loop(struct thread *thread, struct goroutine *goroutine)
+{
+    for (unsigned attempts = 0; !is_quiet(goroutine);) {
+        if (atomic_load(&goroutine->attention) & ATTENTION_DROPPED)
+            return;
+        pol__back_off(&attempts);
+    }
+    if (atomic_load(&goroutine->attention) & ATTENTION_DROPPED)
+        return;
+    if (goroutine->bound) {
+        pol__pool_hand_over(thread, goroutine);
+        return;
+    }
+    while (!admit(goroutine)) {
+        if (pol__hold_at_gate(goroutine))
+            return;
+    }
+    install(thread, thread->worker, goroutine);
+    context_switch(&thread->loop, &goroutine->context, &thread->loop_activity, ACTIVITY_QUIET);
+    if (thread->finished) {
+        pol__goroutine_discard(thread->worker, thread->finished);
+        thread->finished = NULL;
+        if (thread->dismissed)
+            pol__pool_pass_on(thread);
+    }
+}
+
+static _Noreturn void goroutine_main(void)
+{
+    struct goroutine *self = pol__current();
+    *self->thread->errno_location = 0;
+    pol__hooks.wrapper(self);
+    /* Whoever suspended it while it held a region must be done with it before it goes. */
+    if (atomic_load(&self->attention) & ~ATTENTION_SEEDED)
+        pol__stop_point(self);
+
+    struct thread *thread = self->thread;
+    struct worker *worker = self->worker;
+    bool is_simple = !self->bound && self->stack->block;
+    struct goroutine *next = is_simple ? pick(worker) : NULL;
+    const struct context *target;
+    if (admit_directly(next)) {
+        install(thread, worker, next);
+        target = &next->context;
+        goroutine_discard(worker, self);
+    } else {
+        target = install_loop(thread, worker, next);
+        thread->finished = self;
+        thread->dismissed = self->bound;
+    }
+    context_switch(&thread->discarded, target, &thread->loop_activity, ACTIVITY_QUIET);
+    __builtin_unreachable();
+}
+
+void pol__abandon_stack(struct goroutine *self)
+{
+    const struct context *target = install_loop(self->thread, NULL, NULL);
+    context_switch(&self->context, target, &self->activity, ACTIVITY_QUIET);
+    __builtin_unreachable();
+}
+
+/* Against the store and the claim in pol__cancel(): one side sees the other. */
+static bool cancels_itself(struct goroutine *self)
+{
+    int32_t cancelable = OUTCOME_PENDING_CANCELABLE;
+    return atomic_fetch_add(&self->outcome, 0) == cancelable && atomic_load(&self->canceled) &&
+           atomic_compare_exchange_strong(&self->outcome, &cancelable, POL_ECANCELED);
+}
+
+static NOINLINE void park_slow(struct goroutine *self, int64_t deadline)
+{
+    if (may_be_canceled(self) && cancels_itself(self))
+        return;
+    struct timer timer = {.goroutine = self};
+    if (deadline != POL_FOREVER)
+        pol__timer_set(self->worker, &timer, deadline > 0 ? deadline : 1);
+    if (pol__settings.seeded)
+        pol__seeded_parks(self);
+    counter_add(&self->worker->parks, 1);
+    switch_away(self);
+    pol__timer_stop(&timer);
+}
+
+int pol__park(struct goroutine *self, int64_t deadline)
+{
+    if (likely(deadline == POL_FOREVER && !may_be_canceled(self) && !pol__settings.seeded)) {
+        counter_add(&self->worker->parks, 1);
+        switch_away(self);
+    } else {
+        park_slow(self, deadline);
+    }
+    /* Relaxed: the claim came before the wake, and the run queue orders that before us. */
+    return atomic_load_explicit(&self->outcome, memory_order_relaxed);
+}
+
+void pol__cancel(struct goroutine *goroutine, struct wake_list *woken)
+{
+    int32_t cancelable = OUTCOME_PENDING_CANCELABLE;
+    atomic_store(&goroutine->canceled, true);
+    if (atomic_compare_exchange_strong(&goroutine->outcome, &cancelable, POL_ECANCELED))
+        wake_list_add(woken, goroutine);
+}
+
+static NOINLINE void requeue(struct goroutine *self, enum seeded_arrival how)
+{
+    if (pol__settings.seeded)
+        pol__seeded_add(self, how);
+    else
+        pol__queue_yielded(&self->worker->queue, self);
+    switch_away(self);
+}
+
+void pol__yield(struct goroutine *self)
+{
+    struct worker *worker = self->worker;
+    bool round_is_due = counter_read(&worker->dispatches) >= counter_read(&worker->round_at);
+    if (round_is_due || has_queued_work(worker)) {
+        requeue(self, SEEDED_YIELDED);
+        pool_notify();
+    } else {
+        counter_add(&worker->dispatches, 1);
+    }
+}
+
+void pol__preempt_seeded(struct goroutine *self)
+{
+    requeue(self, SEEDED_PREEMPTED);
+}
+
+void pol__wake_all(struct worker *here, struct wake_list *list)
+{
+    if (!list->first)
+        return;
+    if (here && pol__settings.seeded) {
+        for (struct goroutine *goroutine = list->first, *next; goroutine; goroutine = next) {
+            next = goroutine->next;
+            pol__seeded_add(goroutine, SEEDED_WOKEN);
+        }
+    } else if (here) {
+        pol__queue_woken(&here->queue, list->first, list->last, list->length);
+        pool_notify();
+    } else {
+        pol__queue_woken(&pol__any_worker()->queue, list->first, list->last, list->length);
+        pol__pool_notify_from_outside();
+    }
+    *list = (struct wake_list){0};
+}
+
+void pol__wake(struct worker *here, struct goroutine *goroutine)
+{
+    if (likely(here && !pol__settings.seeded)) {
+        put_next(here, goroutine);
+        pool_notify();
+        return;
+    }
+    struct wake_list list = {0};
+    wake_list_add(&list, goroutine);
+    pol__wake_all(here, &list);
+}

@@ -1,0 +1,78 @@
+/* A worker's runnable goroutines, in the order they run:
+ *   next     the one woken last, so that partners take turns without a lock
+ *   woken    first in, first out
+ *   fresh    newest first, so that a tree of goroutines is run depth first
+ *   yielded  first in, first out
+ * The fairness round in sched/dispatch.c bends that order so that none waits for ever. There is no
+ * shared queue: any thread may add to a worker's lists, but only its own fills `next`. */
+#ifndef POL_SCHED_RUNQUEUE_H
+#define POL_SCHED_RUNQUEUE_H
+
+#include "sched/park.h"
+#include "sched/worker.h"
+
+void pol__queue_woken(struct run_queue *queue, struct goroutine *first, struct goroutine *last,
+                      size_t count);
+void pol__queue_yielded(struct run_queue *queue, struct goroutine *goroutine);
+void pol__queue_fresh(struct run_queue *queue, struct goroutine *goroutine);
+
+/* Each returns NULL if there is none. */
+struct goroutine *pol__queue_take(struct run_queue *queue, bool fresh_first);
+struct goroutine *pol__queue_take_oldest_fresh(struct run_queue *queue);
+
+/* Puts the yielded goroutines behind the woken ones. */
+void pol__queue_promote_yielded(struct run_queue *queue);
+
+/* Each moves up to half of the victim's goroutines of that kind, oldest first, and says whether
+ * there were any. */
+bool pol__queue_steal_fresh(struct run_queue *thief, struct run_queue *victim);
+bool pol__queue_steal_woken(struct run_queue *thief, struct run_queue *victim);
+
+static inline struct goroutine *peek_next(struct worker *worker)
+{
+    /* Relaxed: whoever goes on to use the goroutine takes it with take_next(). */
+    return atomic_load_explicit(&worker->next, memory_order_relaxed);
+}
+
+static inline struct goroutine *take_next(struct worker *worker)
+{
+    return peek_next(worker) ? atomic_exchange(&worker->next, NULL) : NULL;
+}
+
+static inline void put_next(struct worker *worker, struct goroutine *goroutine)
+{
+    struct goroutine *displaced = take_next(worker);
+    /* Release pairs with the exchange in take_next(). */
+    atomic_store_explicit(&worker->next, goroutine, memory_order_release);
+    if (displaced)
+        pol__queue_woken(&worker->queue, displaced, displaced, 1);
+}
+
+static inline bool lists_are_empty(struct run_queue *queue)
+{
+    return (counter_read(&queue->fifo_length) | counter_read(&queue->fresh_length)) == 0;
+}
+
+static inline struct goroutine *take_queued(struct worker *worker)
+{
+    struct goroutine *next = take_next(worker);
+    if (likely(next) || lists_are_empty(&worker->queue))
+        return next;
+    return pol__queue_take(&worker->queue, worker->fresh_turn);
+}
+
+static inline bool has_queued_work(struct worker *worker)
+{
+    return peek_next(worker) || !lists_are_empty(&worker->queue);
+}
+
+static inline bool any_queued_work(void)
+{
+    for (unsigned i = 0; i < pol__worker_count(); i++) {
+        if (has_queued_work(&pol__workers[i]))
+            return true;
+    }
+    return false;
+}
+
+#endif

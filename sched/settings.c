@@ -1,0 +1,122 @@
+#include "sched/settings.h"
+
+#include "platform/memory.h"
+#include "platform/print.h"
+#include "platform/process.h"
+
+#include <stdlib.h>
+#include <string.h>
+
+#define DEFAULT_STACK_SIZE ((size_t)256 << 10)
+/* The runtime's own calls, a collection among them, need this much. */
+#define SMALLEST_STACK_SIZE ((size_t)32 << 10)
+#define LARGEST_STACK_SIZE ((size_t)1 << 44)
+
+struct settings pol__settings;
+
+bool pol__stack_size_fit(size_t *size)
+{
+    if (*size > LARGEST_STACK_SIZE)
+        return false;
+    *size = round_up(*size < SMALLEST_STACK_SIZE ? SMALLEST_STACK_SIZE : *size, pol__page_size());
+    return true;
+}
+
+/* NULL if it is unset or empty, or the program is set-uid. */
+static const char *variable(const char *name)
+{
+    const char *value = secure_getenv(name);
+    return value && *value ? value : NULL;
+}
+
+static int reject(const char *name, const char *value, const char *expected)
+{
+    pol__print("polder: pol_run: %s=\"%.200s\" is not understood\n  expected: %s\n", name, value,
+               expected);
+    return POL_EINVAL;
+}
+
+static bool parse_number(const char *text, uint64_t *number)
+{
+    *number = 0;
+    for (; *text >= '0' && *text <= '9'; text++) {
+        if (__builtin_mul_overflow(*number, 10, number) ||
+            __builtin_add_overflow(*number, *text - '0', number))
+            return false;
+    }
+    return *text == '\0';
+}
+
+static bool parse_debug(struct settings *settings, const char *list)
+{
+    const struct {
+        const char *name;
+        bool *flag;
+    } words[] = {{"check", &settings->check},
+                 {"gcstress", &settings->gcstress},
+                 {"leaks", &settings->leaks},
+                 {"stats", &settings->stats}};
+    while (*(list += strspn(list, ", "))) {
+        size_t length = strcspn(list, ", ");
+        bool known = false;
+        for (size_t i = 0; i < sizeof words / sizeof *words; i++) {
+            if (strlen(words[i].name) == length && strncmp(list, words[i].name, length) == 0)
+                known = *words[i].flag = true;
+        }
+        if (!known)
+            return false;
+        list += length;
+    }
+    return true;
+}
+
+static int read_environment(struct settings *settings)
+{
+    const char *value = variable("POLDER_WORKERS");
+    uint64_t workers = 0;
+    if (value && (!parse_number(value, &workers) || workers < 1 || workers > MAX_WORKERS))
+        return reject("POLDER_WORKERS", value, "a number from 1 to " POL_IMPL_TEXT(MAX_WORKERS));
+    settings->workers = (unsigned)workers;
+
+    value = variable("POLDER_SEED");
+    settings->seeded = value != NULL;
+    if (value && !parse_number(value, &settings->seed))
+        return reject("POLDER_SEED", value, "a number from 0 to 18446744073709551615");
+
+    value = variable("POLDER_DEBUG");
+    if (value && !parse_debug(settings, value))
+        return reject("POLDER_DEBUG", value, "a comma list of check, gcstress, leaks and stats");
+
+    settings->trace_path = variable("POLDER_TRACE");
+    return POL_OK;
+}
+
+int pol__settings_read(struct settings *settings, const pol_config *config)
+{
+    static const pol_config defaults;
+    config = config ? config : &defaults;
+    *settings = (struct settings){.stack_size =
+                                      config->stack_size ? config->stack_size : DEFAULT_STACK_SIZE};
+    int result = read_environment(settings);
+    if (result != POL_OK)
+        return result;
+    if (config->workers < 0 || config->workers > MAX_WORKERS) {
+        pol__print("polder: pol_run: .workers is %d\n  expected: 1 to %d, or 0 for the default\n",
+                   config->workers, MAX_WORKERS);
+        return POL_EINVAL;
+    }
+    if (!pol__stack_size_fit(&settings->stack_size)) {
+        pol__print("polder: pol_run: .stack_size is %zu\n  expected: at most %zu\n",
+                   config->stack_size, LARGEST_STACK_SIZE);
+        return POL_EINVAL;
+    }
+    if (config->workers)
+        settings->workers = (unsigned)config->workers;
+    if (settings->seeded)
+        settings->workers = 1;
+    if (!settings->workers)
+        settings->workers = pol__usable_cpus();
+    if (settings->workers > MAX_WORKERS)
+        settings->workers = MAX_WORKERS;
+    return POL_OK;
+}

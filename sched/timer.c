@@ -1,0 +1,141 @@
+#include "sched/timer.h"
+
+#include "platform/clock.h"
+#include "sched/pool.h"
+#include "sched/seeded.h"
+
+int64_t pol_now(void)
+{
+    if (likely(!pol__settings.seeded))
+        return real_now();
+    /* A loop that only reads the clock must take steps too, or time would stand still. */
+    if (atomic_load(&pol__current()->activity) == ACTIVITY_USER)
+        pol__leave(pol__enter("pol_now"));
+    return pol__seeded_now();
+}
+
+static bool fires_before(const struct timer *one, const struct timer *other)
+{
+    return one->when != other->when ? one->when < other->when : one->order < other->order;
+}
+
+/* Of two roots, either of which may be NULL. The result's `sibling` and `previous` are stale. */
+static struct timer *meld(struct timer *one, struct timer *other)
+{
+    if (!one || !other)
+        return one ? one : other;
+    struct timer *parent = fires_before(one, other) ? one : other;
+    struct timer *child = parent == one ? other : one;
+    child->sibling = parent->child;
+    if (child->sibling)
+        child->sibling->previous = child;
+    child->previous = parent;
+    parent->child = child;
+    return parent;
+}
+
+/* In pairs from the left, then from the right: this is what keeps the heap shallow. */
+static struct timer *meld_siblings(struct timer *first)
+{
+    struct timer *pairs = NULL;
+    while (first) {
+        struct timer *second = first->sibling;
+        struct timer *rest = second ? second->sibling : NULL;
+        struct timer *pair = meld(first, second);
+        pair->sibling = pairs;
+        pairs = pair;
+        first = rest;
+    }
+    struct timer *root = NULL;
+    while (pairs) {
+        struct timer *rest = pairs->sibling;
+        root = meld(root, pairs);
+        pairs = rest;
+    }
+    return root;
+}
+
+static void set_root(struct timer_heap *heap, struct timer *root)
+{
+    if (root != heap->root)
+        atomic_store(&heap->earliest, root ? root->when : POL_FOREVER);
+    heap->root = root;
+}
+
+static void heap_remove(struct timer_heap *heap, struct timer *timer)
+{
+    struct timer *children = meld_siblings(timer->child);
+    if (timer == heap->root) {
+        set_root(heap, children);
+        return;
+    }
+    struct timer *previous = timer->previous;
+    *(previous->child == timer ? &previous->child : &previous->sibling) = timer->sibling;
+    if (timer->sibling)
+        timer->sibling->previous = previous;
+    set_root(heap, meld(heap->root, children));
+}
+
+static void set_heap(struct timer *timer, struct timer_heap *heap)
+{
+    /* Release pairs with the load in pol__timer_stop(): after NULL we are done with the timer. */
+    atomic_store_explicit(&timer->heap, heap, memory_order_release);
+}
+
+void pol__timer_set(struct worker *here, struct timer *timer, int64_t when)
+{
+    struct timer_heap *heap = &here->timers;
+    timer->when = when;
+    timer->child = NULL;
+    spin_lock(&heap->lock);
+    timer->order = heap->armed++;
+    set_heap(timer, heap);
+    set_root(heap, meld(heap->root, timer));
+    bool is_earliest = heap->root == timer;
+    spin_unlock(&heap->lock);
+    if (is_earliest)
+        pol__pool_note_timer(when);
+}
+
+bool pol__timer_stop(struct timer *timer)
+{
+    struct timer_heap *heap = atomic_load(&timer->heap);
+    if (!heap)
+        return false;
+    spin_lock(&heap->lock);
+    bool was_set = atomic_load(&timer->heap) != NULL;
+    if (was_set) {
+        heap_remove(heap, timer);
+        set_heap(timer, NULL);
+    }
+    spin_unlock(&heap->lock);
+    return was_set;
+}
+
+void pol__timers_fire(struct timer_heap *heap, int64_t now, struct wake_list *woken)
+{
+    spin_lock(&heap->lock);
+    for (struct timer *timer; (timer = heap->root) && timer->when <= now;) {
+        heap_remove(heap, timer);
+        struct goroutine *goroutine = timer->goroutine;
+        if (goroutine && park_claim(goroutine, POL_ETIMEDOUT))
+            wake_list_add(woken, goroutine);
+        set_heap(timer, NULL);
+        if (!goroutine) {
+            spin_unlock(&heap->lock);
+            timer->expire(timer, woken);
+            spin_lock(&heap->lock);
+        }
+    }
+    spin_unlock(&heap->lock);
+}
+
+int64_t pol__earliest_timer(void)
+{
+    int64_t earliest = POL_FOREVER;
+    for (unsigned i = 0; i < pol__worker_count(); i++) {
+        int64_t when = atomic_load(&pol__workers[i].timers.earliest);
+        earliest = when < earliest ? when : earliest;
+    }
+    return earliest;
+}

@@ -1,0 +1,36 @@
+/* Timers. Each worker has a pairing heap of them, which needs no memory of its own. Any thread may
+ * fire or stop the timers of any heap. */
+#ifndef POL_SCHED_TIMER_H
+#define POL_SCHED_TIMER_H
+
+#include "sched/park.h"
+#include "sched/worker.h"
+
+struct timer {
+    int64_t when;
+    /* Either a goroutine to claim with POL_ETIMEDOUT, or a function to call with no lock held. */
+    struct goroutine *goroutine;
+    void (*expire)(struct timer *timer, struct wake_list *woken);
+
+    struct timer_heap *_Atomic heap;          /* NULL unless it is set */
+    struct timer *child, *sibling, *previous; /* `previous` is the parent of a first child */
+    uint64_t order;
+};
+
+void pol__timer_set(struct worker *here, struct timer *timer, int64_t when);
+
+/* Returns whether it was still set. Afterwards it claims nobody, but `expire` may be running. */
+bool pol__timer_stop(struct timer *timer);
+
+void pol__timers_fire(struct timer_heap *heap, int64_t now, struct wake_list *woken);
+
+static inline void timers_fire_due(struct worker *worker, int64_t now, struct wake_list *woken)
+{
+    if (atomic_load(&worker->timers.earliest) <= now)
+        pol__timers_fire(&worker->timers, now, woken);
+}
+
+/* Of all workers; POL_FOREVER if none is set. */
+int64_t pol__earliest_timer(void);
+
+#endif
