@@ -1,2 +1,6 @@
 polder_sources += files(
+  'channel.c',
+  'select.c',
+  'timer.c',
+  'transfer.c',
 )

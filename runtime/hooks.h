@@ -103,6 +103,10 @@ struct parcel;
 struct parcel *pol__parcel_new(struct goroutine *self, pol_region *region, const void *message,
                                size_t size, const char *call);
 
+/* Takes a second hold on `region`, which `self` is about to give, and returns true, if without it
+ * `self` might not keep the object at `address` alive. */
+bool pol__hold_if_vital(struct goroutine *self, pol_region *region, const void *address);
+
 /* The send failed, or another case fired: frees a parcel that was not sealed. */
 void pol__parcel_cancel(struct goroutine *self, struct parcel *parcel);
 

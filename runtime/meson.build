@@ -1,4 +1,9 @@
 polder_sources += files(
+  'attach.c',
+  'explore.c',
+  'group.c',
+  'run.c',
+  'spawn.c',
   'stats.c',
 )
 subdir('containers')

@@ -71,6 +71,15 @@ struct parcel *pol__parcel_new(struct goroutine *self, pol_region *region, const
     return (struct parcel *)parcel;
 }
 
+bool pol__hold_if_vital(struct goroutine *self, pol_region *region, const void *address)
+{
+    pol_region *home = pol_region_of(address);
+    region = region_resolve(region);
+    if (home != region && (is_global(home) || holder_find(holder_of(self), home)))
+        return false;
+    return pol__hold_acquire(self, region) == POL_OK;
+}
+
 void pol__parcel_cancel(struct goroutine *self, struct parcel *parcel)
 {
     forget_message(self, as_hold(parcel));

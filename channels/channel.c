@@ -1,0 +1,173 @@
+/* Making and closing channels, and what the collector asks of them. */
+#include "channels/channel.h"
+
+#include "platform/meta.h"
+
+static void scan_waiters(const pol_chan *ch, const struct waitlist *list, object_visitor *visit,
+                         void *context)
+{
+    for (struct waiter *waiter = list->first; waiter; waiter = waitlist_after(list, waiter)) {
+        const struct chan_waiter *end = CONTAINER_OF(waiter, struct chan_waiter, waiter);
+        visit(&end->value, sizeof end->value, context);
+        if (list == &ch->senders && ch->item_size)
+            visit(end->value, ch->item_size, context);
+    }
+}
+
+static void chan_scan(void *object, object_visitor *visit, void *context)
+{
+    pol_chan *ch = object;
+    chan_lock(ch);
+    if (ch->count && ch->item_size >= sizeof(void *)) {
+        size_t to_end = ch->capacity - ch->head < ch->count ? ch->capacity - ch->head : ch->count;
+        visit(ch->buffer + ch->head * ch->item_size, to_end * ch->item_size, context);
+        if (to_end < ch->count)
+            visit(ch->buffer, (ch->count - to_end) * ch->item_size, context);
+    }
+    scan_waiters(ch, &ch->senders, visit, context);
+    scan_waiters(ch, &ch->receivers, visit, context);
+    spin_unlock(&ch->lock);
+}
+
+static void chan_finalize(struct goroutine *self, void *object)
+{
+    pol_chan *ch = object;
+    /* A sender that has given its last hold away may still be on its way out. */
+    chan_lock(ch);
+    spin_unlock(&ch->lock);
+    if (!ch->parcels)
+        return;
+    while (ch->count) {
+        struct parcel *parcel = chan_pop(ch, NULL);
+        if (parcel)
+            pol__parcel_drop(self, parcel);
+    }
+    pol__meta_free(ch->parcels, ch->capacity * sizeof(struct parcel *));
+}
+
+pol_chan *pol__chan_new(struct goroutine *self, pol_region *region, size_t item_size,
+                        size_t capacity, size_t extra, const char *call)
+{
+    static const struct object_ops ops = {chan_scan, chan_finalize};
+    size_t size;
+    if (__builtin_mul_overflow(item_size, capacity, &size) || size > SIZE_MAX / 2 ||
+        capacity > SIZE_MAX / 2) {
+        pol__require_holder(self, region, call);
+        return NULL;
+    }
+    pol_chan *ch = pol__object_new(self, region, sizeof *ch + size + extra, &ops, call);
+    if (ch) {
+        ch->item_size = item_size;
+        ch->capacity = capacity;
+        atomic_init(&ch->ready, chan_readiness(ch));
+    }
+    return ch;
+}
+
+pol_chan *pol_chan_new(pol_region *region, size_t item_size, size_t capacity)
+{
+    struct goroutine *self = pol__enter("pol_chan_new");
+    pol_chan *ch = pol__chan_new(self, region, item_size, capacity, 0, "pol_chan_new");
+    pol__leave(self);
+    return ch;
+}
+
+void pol__chan_check(struct goroutine *self, const pol_chan *ch, const void *value, size_t size,
+                     bool sends, const char *call)
+{
+    if (pol__settings.check)
+        pol__require_holder_of(self, ch, call);
+    if (sends && ch->is_timer)
+        pol__misuse(call, "only receive from a timer or ticker", "sends on a timer's channel");
+    if (!value && sends && ch->item_size)
+        pol__misuse(call, "pass the address of the message",
+                    "passed NULL for a message of %zu bytes", ch->item_size);
+    if (value && size != ch->item_size)
+        pol__misuse(
+            call,
+            size ? "pass the address of a variable of the channel's type"
+                 : "pass a typed pointer, or give the size to pol_chan_send or pol_chan_recv",
+            "passed a message of %zu bytes to a channel of %zu-byte messages", size, ch->item_size);
+}
+
+static bool make_room_for_parcels(pol_chan *ch)
+{
+    if (ch->capacity == 0 || atomic_load(&ch->takes_parcels))
+        return true;
+    size_t size = ch->capacity * sizeof(struct parcel *);
+    struct parcel **parcels =
+        ch->capacity < SIZE_MAX / sizeof(struct parcel *) ? pol__meta_alloc(size) : NULL;
+    if (!parcels)
+        return false;
+    chan_lock(ch);
+    bool is_first = !ch->parcels;
+    if (is_first)
+        ch->parcels = parcels;
+    atomic_store(&ch->takes_parcels, true);
+    chan_unlock(ch);
+    if (!is_first)
+        pol__meta_free(parcels, size);
+    return true;
+}
+
+struct parcel *pol__chan_parcel(struct goroutine *self, pol_chan *ch, const void *value,
+                                pol_region *region, const char *call)
+{
+    return make_room_for_parcels(ch) ? pol__parcel_new(self, region, value, ch->item_size, call)
+                                     : NULL;
+}
+
+int pol_close(pol_chan *ch)
+{
+    struct goroutine *self = pol__enter("pol_close");
+    if (!ch)
+        pol__misuse("pol_close", "check the result of pol_chan_new", "closes a NULL channel");
+    if (pol__settings.check)
+        pol__require_holder_of(self, ch, "pol_close");
+    struct wake_list woken = {0};
+    chan_lock(ch);
+    int result = ch->closed ? POL_ECLOSED : POL_OK;
+    ch->closed = true;
+    for (struct chan_waiter *receiver; (receiver = chan_claim(&ch->receivers, true));) {
+        if (receiver->value)
+            memset(receiver->value, 0, ch->item_size);
+        wake_list_add(&woken, receiver->waiter.goroutine);
+    }
+    for (struct chan_waiter *sender; (sender = chan_claim(&ch->senders, true));)
+        wake_list_add(&woken, sender->waiter.goroutine);
+    chan_unlock(ch);
+    pol__wake_soon(self->worker, &woken);
+    pol__leave(self);
+    return result;
+}
+
+size_t pol_chan_len(pol_chan *ch)
+{
+    struct goroutine *self = pol__enter("pol_chan_len");
+    size_t count = 0;
+    if (ch) {
+        chan_lock(ch);
+        if (ch->is_timer)
+            pol__timer_chan_refresh(ch);
+        count = ch->count;
+        chan_unlock(ch);
+    }
+    pol__leave(self);
+    return count;
+}
+
+size_t pol_chan_cap(const pol_chan *ch)
+{
+    return ch ? ch->capacity : 0;
+}
+
+bool pol__chan_offer(pol_chan *ch, const void *value, struct wake_list *woken)
+{
+    struct goroutine *receiver = NULL;
+    chan_lock(ch);
+    bool delivered = chan_try_send(ch, value, NULL, &receiver) == POL_OK;
+    chan_unlock(ch);
+    if (receiver)
+        wake_list_add(woken, receiver);
+    return delivered;
+}

@@ -1,0 +1,196 @@
+/* The channel, and the steps that sends, receives and selects are made of.
+ *
+ * If receivers wait the buffer is empty, and if senders wait it is full. Both kinds wait at once
+ * only for one select, or while one of them has been claimed elsewhere. Every message is copied
+ * under the lock, so a collector that takes the lock finds it in exactly one place. Whoever
+ * completes a waiter's operation wakes it after unlocking, and touches neither afterwards. */
+#ifndef POL_CHANNELS_CHANNEL_H
+#define POL_CHANNELS_CHANNEL_H
+
+#include "polder/channel.h"
+#include "runtime/hooks.h"
+#include "sched/settings.h"
+#include "sched/waitlist.h"
+
+#include <string.h>
+
+enum {
+    CHAN_CAN_RECV = 1,
+    CHAN_CAN_SEND = 2
+};
+
+struct pol_chan {
+    struct spinlock lock;  /* protects all that changes */
+    _Atomic uint8_t ready; /* as of the last unlock: a hint for a select */
+    bool closed;
+    _Atomic bool takes_parcels; /* `parcels` is set */
+    bool is_timer;              /* then `buffer` is a struct chan_timer */
+    size_t item_size, capacity;
+    size_t count, head;
+    struct waitlist senders, receivers;
+    struct parcel **parcels; /* for each slot; made by the first give */
+    _Alignas(CACHE_LINE) unsigned char buffer[];
+};
+
+/* One end of a transfer, waiting or not. */
+struct chan_waiter {
+    struct waiter waiter;
+    void *value;
+    struct parcel *parcel; /* that a sender offers, or a receiver was given */
+    int32_t outcome;       /* to claim it with; one more if the channel closed */
+    bool exclusive;        /* only this channel can claim it */
+};
+
+/* A waiter that is claimed with this looks at the channel again. */
+#define OUTCOME_LOOK_AGAIN POL_ETIMEDOUT
+/* What an attempt returns instead of POL_OK or POL_ECLOSED. */
+#define CHAN_NOT_READY 1
+
+static inline void chan_lock(pol_chan *ch)
+{
+    spin_lock(&ch->lock);
+}
+
+static ALWAYS_INLINE uint8_t chan_readiness(const pol_chan *ch)
+{
+    bool can_recv = ch->count | (uintptr_t)ch->senders.first | ch->closed;
+    bool can_send = (ch->count ^ ch->capacity) | (uintptr_t)ch->receivers.first | ch->closed;
+    return (uint8_t)(can_recv * CHAN_CAN_RECV | can_send * CHAN_CAN_SEND);
+}
+
+static ALWAYS_INLINE void chan_unlock(pol_chan *ch)
+{
+    /* Relaxed: whoever acts on the hint takes the lock. */
+    atomic_store_explicit(&ch->ready, chan_readiness(ch), memory_order_relaxed);
+    spin_unlock(&ch->lock);
+}
+
+/* `to` may be NULL. */
+static ALWAYS_INLINE void chan_copy(const pol_chan *ch, void *to, const void *from)
+{
+    if (unlikely(!to))
+        return;
+    if (likely(ch->item_size == 8))
+        memcpy(to, from, 8);
+    else if (ch->item_size == 4)
+        memcpy(to, from, 4);
+    else if (ch->item_size)
+        memmove(to, from, ch->item_size);
+}
+
+static ALWAYS_INLINE struct chan_waiter *chan_claim(struct waitlist *list, int32_t closed)
+{
+    for (struct waiter *waiter; (waiter = list->first);) {
+        waitlist_remove(list, waiter);
+        struct chan_waiter *peer = CONTAINER_OF(waiter, struct chan_waiter, waiter);
+        if (likely(peer->exclusive)) {
+            /* Relaxed: it reads this after the wake. */
+            atomic_store_explicit(&waiter->goroutine->outcome, closed, memory_order_relaxed);
+            return peer;
+        }
+        if (park_claim(waiter->goroutine, peer->outcome + closed))
+            return peer;
+    }
+    return NULL;
+}
+
+static ALWAYS_INLINE void chan_push(pol_chan *ch, const void *value, struct parcel *parcel)
+{
+    size_t slot = ch->head + ch->count++;
+    slot -= slot >= ch->capacity ? ch->capacity : 0;
+    chan_copy(ch, ch->buffer + slot * ch->item_size, value);
+    if (unlikely(parcel)) {
+        pol__parcel_seal(parcel);
+        ch->parcels[slot] = parcel;
+    }
+}
+
+static ALWAYS_INLINE struct parcel *chan_pop(pol_chan *ch, void *value)
+{
+    size_t slot = ch->head;
+    ch->head = slot + 1 == ch->capacity ? 0 : slot + 1;
+    ch->count--;
+    chan_copy(ch, value, ch->buffer + slot * ch->item_size);
+    if (likely(!ch->parcels))
+        return NULL;
+    struct parcel *parcel = ch->parcels[slot];
+    ch->parcels[slot] = NULL;
+    return parcel;
+}
+
+/* These two are called with the lock held, and set *woken to a goroutine that must be woken. */
+static ALWAYS_INLINE int chan_try_send(pol_chan *ch, const void *value, struct parcel *parcel,
+                                       struct goroutine **woken)
+{
+    if (unlikely(ch->closed))
+        return POL_ECLOSED;
+    struct chan_waiter *receiver = chan_claim(&ch->receivers, false);
+    if (receiver) {
+        chan_copy(ch, receiver->value, value);
+        if (unlikely(parcel)) {
+            pol__parcel_seal(parcel);
+            receiver->parcel = parcel;
+        }
+        *woken = receiver->waiter.goroutine;
+        return POL_OK;
+    }
+    if (ch->count == ch->capacity)
+        return CHAN_NOT_READY;
+    chan_push(ch, value, parcel);
+    return POL_OK;
+}
+
+static ALWAYS_INLINE int chan_try_recv(pol_chan *ch, void *value, struct parcel **parcel,
+                                       struct goroutine **woken)
+{
+    struct chan_waiter *sender = chan_claim(&ch->senders, false);
+    if (sender)
+        *woken = sender->waiter.goroutine;
+    if (ch->count) {
+        *parcel = chan_pop(ch, value);
+        if (sender)
+            chan_push(ch, sender->value, sender->parcel);
+        return POL_OK;
+    }
+    if (sender) {
+        chan_copy(ch, value, sender->value);
+        *parcel = sender->parcel;
+        if (unlikely(sender->parcel))
+            pol__parcel_seal(sender->parcel);
+        return POL_OK;
+    }
+    if (likely(!ch->closed))
+        return CHAN_NOT_READY;
+    if (value)
+        memset(value, 0, ch->item_size);
+    return POL_ECLOSED;
+}
+
+/* Aborts on misuse, and with POLDER_DEBUG=check unless the caller holds the channel's region. */
+void pol__chan_check(struct goroutine *self, const pol_chan *ch, const void *value, size_t size,
+                     bool sends, const char *call);
+
+static ALWAYS_INLINE void chan_check(struct goroutine *self, const pol_chan *ch, const void *value,
+                                     size_t size, bool sends, const char *call)
+{
+    if (unlikely(size != ch->item_size || pol__settings.check ||
+                 (sends && (ch->is_timer || !value))))
+        pol__chan_check(self, ch, value, size, sends, call);
+}
+
+/* A parcel for a give on `ch`, which then has room for it. NULL if out of memory. */
+struct parcel *pol__chan_parcel(struct goroutine *self, pol_chan *ch, const void *value,
+                                pol_region *region, const char *call);
+
+/* `extra` bytes follow the buffer. */
+pol_chan *pol__chan_new(struct goroutine *self, pol_region *region, size_t item_size,
+                        size_t capacity, size_t extra, const char *call);
+
+/* A send that does not wait, from any thread of the runtime. Returns whether it was delivered. */
+bool pol__chan_offer(pol_chan *ch, const void *value, struct wake_list *woken);
+
+/* With a timer channel's lock held: puts in the tick that is due, if any. Returns when to look
+ * again. */
+int64_t pol__timer_chan_refresh(pol_chan *ch);
+
+#endif

@@ -1,0 +1,134 @@
+/* Sending and receiving on one channel. An operation whose wait ends without a partner tries once
+ * more before it reports that, so it never times out on a channel that is ready. */
+#include "channels/channel.h"
+
+static const struct wait_reason to_send = {"to send on a channel", .cancelable = true};
+static const struct wait_reason to_receive = {"to receive from a channel", .cancelable = true};
+
+static COLD int wait_on_null(struct goroutine *self, int64_t deadline)
+{
+    static const struct wait_reason reason = {"on a NULL channel", .cancelable = true};
+    int result = wait_refusal(self, deadline);
+    if (result == POL_OK) {
+        park_prepare(self, &reason, NULL);
+        result = pol__park(self, deadline);
+    }
+    pol__leave(self);
+    return result;
+}
+
+/* Called with the lock held. If no partner comes it returns CHAN_NOT_READY, with the lock held
+ * again; any other result leaves it unlocked. */
+static ALWAYS_INLINE int wait_for_partner(struct goroutine *self, pol_chan *ch, bool sends,
+                                          struct chan_waiter *entry, int64_t until,
+                                          int64_t deadline)
+{
+    struct waitlist *list = sends ? &ch->senders : &ch->receivers;
+    entry->exclusive = until == POL_FOREVER && !may_be_canceled(self);
+    int refusal = entry->exclusive ? POL_OK : wait_refusal(self, deadline);
+    if (unlikely(refusal != POL_OK)) {
+        chan_unlock(ch);
+        return refusal;
+    }
+    entry->waiter.goroutine = self;
+    entry->outcome = 0;
+    waitlist_append(list, &entry->waiter);
+    park_prepare(self, sends ? &to_send : &to_receive, ch);
+    chan_unlock(ch);
+    int outcome = pol__park(self, until);
+    if (likely(outcome >= 0))
+        return outcome ? POL_ECLOSED : POL_OK;
+    chan_lock(ch);
+    waitlist_remove(list, &entry->waiter);
+    return CHAN_NOT_READY;
+}
+
+static ALWAYS_INLINE int finish(struct goroutine *self, pol_chan *ch, struct goroutine *woken,
+                                int result)
+{
+    chan_unlock(ch);
+    if (woken)
+        pol__wake(self->worker, woken);
+    return result;
+}
+
+static ALWAYS_INLINE int send(struct goroutine *self, pol_chan *ch, const void *value,
+                              struct parcel *parcel, int64_t deadline)
+{
+    chan_lock(ch);
+    for (;;) {
+        struct goroutine *woken = NULL;
+        int result = chan_try_send(ch, value, parcel, &woken);
+        if (result != CHAN_NOT_READY)
+            return finish(self, ch, woken, result);
+        struct chan_waiter entry;
+        entry.value = (void *)value;
+        entry.parcel = parcel;
+        result = wait_for_partner(self, ch, true, &entry, deadline, deadline);
+        if (likely(result != CHAN_NOT_READY))
+            return result;
+    }
+}
+
+static ALWAYS_INLINE int receive(struct goroutine *self, pol_chan *ch, void *value,
+                                 struct parcel **parcel, int64_t deadline)
+{
+    chan_lock(ch);
+    for (;;) {
+        int64_t tick = unlikely(ch->is_timer) ? pol__timer_chan_refresh(ch) : POL_FOREVER;
+        struct goroutine *woken = NULL;
+        int result = chan_try_recv(ch, value, parcel, &woken);
+        if (result != CHAN_NOT_READY)
+            return finish(self, ch, woken, result);
+        struct chan_waiter entry;
+        entry.value = value;
+        entry.parcel = NULL;
+        result =
+            wait_for_partner(self, ch, false, &entry, tick < deadline ? tick : deadline, deadline);
+        *parcel = entry.parcel;
+        if (likely(result != CHAN_NOT_READY))
+            return result;
+    }
+}
+
+int pol_chan_send(pol_chan *ch, const void *value, size_t size, int64_t deadline)
+{
+    struct goroutine *self = pol__enter("pol_send");
+    if (unlikely(!ch))
+        return wait_on_null(self, deadline);
+    chan_check(self, ch, value, size, true, "pol_send");
+    int result = send(self, ch, value, NULL, deadline);
+    pol__leave(self);
+    return result;
+}
+
+int pol_chan_give(pol_chan *ch, const void *value, size_t size, pol_region *region,
+                  int64_t deadline)
+{
+    struct goroutine *self = pol__enter("pol_give");
+    if (unlikely(!ch))
+        return wait_on_null(self, deadline);
+    chan_check(self, ch, value, size, true, "pol_give");
+    struct parcel *parcel = pol__chan_parcel(self, ch, value, region, "pol_give");
+    int result = parcel ? send(self, ch, value, parcel, deadline) : POL_ENOMEM;
+    if (result == POL_OK)
+        pol__parcel_sent(self, region);
+    else if (parcel)
+        pol__parcel_cancel(self, parcel);
+    pol__leave(self);
+    return result;
+}
+
+int pol_chan_recv(pol_chan *ch, void *value, size_t size, int64_t deadline)
+{
+    struct goroutine *self = pol__enter("pol_recv");
+    if (unlikely(!ch))
+        return wait_on_null(self, deadline);
+    chan_check(self, ch, value, size, false, "pol_recv");
+    struct parcel *parcel = NULL;
+    int result = receive(self, ch, value, &parcel, deadline);
+    if (unlikely(parcel))
+        pol__parcel_open(self, parcel);
+    pol__leave(self);
+    return result;
+}

@@ -1,0 +1,125 @@
+/* Ordinary threads as goroutines. They cannot be dropped as others are, since their calls must
+ * return to code that the run knows nothing of; so a run waits for them. */
+#include "runtime/attach.h"
+
+#include "polder/goroutine.h"
+#include "runtime/hooks.h"
+#include "sched/scheduler.h"
+#include "sched/signals.h"
+#include "sched/thread.h"
+#include "sched/waitlist.h"
+
+static struct {
+    struct spinlock lock; /* protects the rest */
+    bool open;
+    size_t count;             /* with those that are still attaching */
+    struct waitlist attached; /* for cancelling */
+    struct waitlist closer;
+} guests;
+
+static _Thread_local struct waiter own_entry;
+
+static pthread_key_t exit_key;
+static bool has_exit_key;
+
+static void detach_at_exit(void *unused)
+{
+    (void)unused;
+    if (pol__current()->thread)
+        pol_detach();
+}
+
+static void create_exit_key(void)
+{
+    has_exit_key = pthread_key_create(&exit_key, detach_at_exit) == 0;
+}
+
+void pol__attach_open(void)
+{
+    spin_lock(&guests.lock);
+    guests.open = true;
+    guests.count = 0;
+    guests.attached.first = guests.closer.first = NULL;
+    spin_unlock(&guests.lock);
+}
+
+void pol__attach_close(struct goroutine *self)
+{
+    static const struct wait_reason reason = {.text = "for attached threads to detach"};
+    struct waiter waiter = {.goroutine = self};
+    struct wake_list woken = {0};
+    spin_lock(&guests.lock);
+    bool must_wait = guests.open && guests.count > 0;
+    guests.open = false;
+    if (must_wait) {
+        for (struct waiter *guest = guests.attached.first; guest;
+             guest = waitlist_after(&guests.attached, guest))
+            pol__cancel(guest->goroutine, &woken);
+        waitlist_append(&guests.closer, &waiter);
+        park_prepare(self, &reason, NULL);
+    }
+    spin_unlock(&guests.lock);
+    pol__wake_all(self->worker, &woken);
+    if (must_wait)
+        pol__park(self, POL_FOREVER);
+}
+
+/* The run may end as soon as this thread has given up its worker, or at once if it has none. */
+static void count_out(struct worker *here)
+{
+    struct wake_list woken = {0};
+    spin_lock(&guests.lock);
+    waitlist_remove(&guests.attached, &own_entry);
+    if (--guests.count == 0)
+        waitlist_claim_all(&guests.closer, POL_OK, &woken);
+    spin_unlock(&guests.lock);
+    pol__wake_all(here, &woken);
+}
+
+int pol_attach(void)
+{
+    static pthread_once_t once = PTHREAD_ONCE_INIT;
+    if (pol__current()->id != 0)
+        return POL_EINVAL;
+    if (pol__is_forked_child())
+        return POL_ECLOSED;
+    pthread_once(&once, create_exit_key);
+    if (!has_exit_key || pthread_setspecific(exit_key, &own_entry) != 0)
+        return POL_ENOMEM;
+
+    spin_lock(&guests.lock);
+    bool open = guests.open;
+    guests.count += open;
+    spin_unlock(&guests.lock);
+    if (!open)
+        return POL_ECLOSED;
+
+    struct goroutine *self;
+    own_entry = (struct waiter){0};
+    int result = pol__attach_thread(&self);
+    if (result != POL_OK) {
+        count_out(NULL);
+        return result;
+    }
+    own_entry.goroutine = self;
+    spin_lock(&guests.lock);
+    waitlist_append(&guests.attached, &own_entry);
+    atomic_store(&self->canceled, !guests.open);
+    spin_unlock(&guests.lock);
+    pol__holds_begin(self);
+    pol__leave(self);
+    return POL_OK;
+}
+
+void pol_detach(void)
+{
+    struct goroutine *self = pol__enter("pol_detach");
+    if (!self->thread->attached)
+        pol__misuse("pol_detach", "call it only on a thread that called pol_attach",
+                    "is not an attached thread");
+    pol__holds_end(self);
+    pol__stop_point(self);
+    pol__count_finished(self);
+    count_out(self->worker);
+    pol__detach_thread(self);
+}

@@ -1,0 +1,215 @@
+/* pol_run, and the wrapper around every goroutine.
+ *
+ * One goroutine, the finisher, ends the run: the first, once its function returns, or else one that
+ * the monitor starts when nothing can run. If a finisher gets stuck itself, another replaces it. */
+#include "runtime/run.h"
+
+#include "runtime/attach.h"
+#include "runtime/group.h"
+#include "runtime/hooks.h"
+#include "runtime/stats.h"
+#include "sched/dump.h"
+#include "sched/scheduler.h"
+#include "sched/seeded.h"
+#include "sched/signals.h"
+#include "sched/timer.h"
+#include "sched/trace.h"
+
+/* With POLDER_DEBUG=leaks, others get this many naps to settle: about five seconds. */
+#define SETTLING_NAPS 5000
+#define SETTLING_NAP POL_MSEC
+
+static struct {
+    _Atomic bool in_progress;
+    struct goroutine *_Atomic finisher;
+    int result;
+} run;
+
+static bool is_finisher(const struct goroutine *self)
+{
+    return unlikely(atomic_load(&run.finisher) == self);
+}
+
+static bool is_alone(void)
+{
+    return pol__scheduler_counts().goroutines <= 1;
+}
+
+static void report_leaks(struct goroutine *self)
+{
+    static const struct wait_reason reason = {.text = "for the others to settle"};
+    bool settled = false;
+    for (int naps = 0; naps < SETTLING_NAPS && !settled && !is_alone(); naps++) {
+        int64_t until = pol_now() + SETTLING_NAP;
+        /* Virtual time is free, so a long sleep need not use up the naps. */
+        int64_t earliest = pol__earliest_timer();
+        if (pol__settings.seeded && earliest != POL_FOREVER && earliest > until &&
+            !pol__seeded_has_runnable())
+            until = earliest;
+        park_prepare(self, &reason, NULL);
+        pol__park(self, until);
+        settled = pol__others_are_stuck(self);
+    }
+    if (is_alone())
+        return;
+    run.result = POL_ELEAK;
+    pol__dump_others(
+        self, settled ? "polder: leak: goroutines are left blocked after the first returned"
+                      : "polder: leak: goroutines are still going long after the first returned");
+}
+
+/* Returns only if the caller has been replaced. */
+static void finish_run(struct goroutine *self)
+{
+    pol__attach_close(self);
+    if (!is_finisher(self))
+        return;
+    if (pol__settings.leaks && run.result == POL_OK)
+        report_leaks(self);
+    pol__regions_quiesce(self);
+    pol__drop_others(self);
+    pol__groups_forget_dropped(self);
+    pol__allow_others();
+    pol__regions_finish(self);
+    pol__groups_forget_dropped(self);
+    pol__end_run(self);
+}
+
+static void wrap_goroutine(struct goroutine *self)
+{
+    struct waiter membership;
+    if (self->group)
+        pol__group_arrive(self, &membership);
+    if (unlikely(self->starts_bound))
+        pol__bind(self);
+    pol__holds_begin(self);
+    pol__leave(self);
+
+    self->entry(goroutine_argument(self));
+
+    pol__enter("the end of a goroutine");
+    pol__holds_end(self);
+    if (is_finisher(self))
+        finish_run(self);
+    pol__count_finished(self);
+    if (self->group)
+        pol__group_depart(self, &membership);
+}
+
+static struct goroutine *finisher_new(void (*fn)(void *), void *arg, const char *name)
+{
+    struct goroutine *finisher = pol__goroutine_new(NULL, 0);
+    if (finisher) {
+        finisher->entry = fn;
+        finisher->argument_pointer = arg;
+        finisher->name = name;
+        finisher->site = "pol_run";
+        finisher->starts_bound = false;
+        atomic_store(&run.finisher, finisher);
+    }
+    return finisher;
+}
+
+static void report_deadlock(void *unused)
+{
+    (void)unused;
+    struct goroutine *self = pol__enter("pol_run");
+    run.result = POL_EDEADLOCK;
+    pol__dump_others(self, "polder: deadlock: no goroutine can ever run again");
+    pol__leave(self);
+}
+
+static bool start_deadlock_finisher(void)
+{
+    struct goroutine *finisher = finisher_new(report_deadlock, NULL, "deadlock report");
+    if (finisher)
+        pol__goroutine_start(NULL, finisher);
+    return finisher != NULL;
+}
+
+static bool keep_house(void)
+{
+    if (pol__tracing)
+        pol__trace_flush();
+    return pol__regions_housekeep();
+}
+
+static int run_goroutines(void (*fn)(void *), void *arg)
+{
+    int result = pol__regions_start(pol__settings.workers);
+    if (result != POL_OK)
+        return result;
+    struct goroutine *first = finisher_new(fn, arg, NULL);
+    result = first ? pol__scheduler_prepare(first) : POL_ENOMEM;
+    if (result == POL_OK) {
+        run.result = POL_OK;
+        pol__attach_open();
+        pol__scheduler_run(first);
+        result = run.result;
+    }
+    pol__regions_stop();
+    return result;
+}
+
+static int run_scheduler(void (*fn)(void *), void *arg)
+{
+    static const struct scheduler_hooks hooks = {wrap_goroutine, start_deadlock_finisher,
+                                                 keep_house};
+    pol__dump_start();
+    int result = pol__scheduler_start(&hooks);
+    if (result == POL_OK) {
+        result = run_goroutines(fn, arg);
+        pol__scheduler_stop();
+    }
+    pol__dump_stop();
+    return result;
+}
+
+static int run_observed(void (*fn)(void *), void *arg)
+{
+    int result = pol__settings.trace_path ? pol__trace_start(pol__settings.trace_path) : POL_OK;
+    if (result != POL_OK)
+        return result;
+    result = run_scheduler(fn, arg);
+    if (pol__settings.trace_path)
+        pol__trace_stop();
+    if (pol__settings.stats)
+        pol__stats_print();
+    return result;
+}
+
+int pol__run(const struct settings *settings, void (*fn)(void *), void *arg)
+{
+    if (pol__is_forked_child())
+        pol__misuse("pol_run", "in the child, call only exec or _exit; or fork before pol_run",
+                    "used the runtime in a forked child, which has none of its threads");
+    if (pol__current()->id != 0)
+        pol__misuse("pol_run", "start a goroutine with POL_GO instead", "is inside a run already");
+    if (!fn)
+        return POL_EINVAL;
+    if (atomic_exchange(&run.in_progress, true)) {
+        pol__print("polder: pol_run: another thread is inside a run\n"
+                   "  fix: wait for that to return, or call pol_attach to take part in it\n");
+        return POL_EINVAL;
+    }
+    int saved = errno;
+    pol__settings = *settings;
+    int result = settings->seeded ? pol__seeded_start() : POL_OK;
+    if (result == POL_OK) {
+        result = run_observed(fn, arg);
+        if (settings->seeded)
+            pol__seeded_stop(result);
+    }
+    if (settings->seeded)
+        pol__settings.seeded = false;
+    errno = saved;
+    atomic_store(&run.in_progress, false);
+    return result;
+}
+
+int pol_run(const pol_config *config, void (*fn)(void *), void *arg)
+{
+    struct settings settings;
+    int result = pol__settings_read(&settings, config);
+    return result == POL_OK ? pol__run(&settings, fn, arg) : result;
+}

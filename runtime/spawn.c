@@ -1,0 +1,108 @@
+/* Starting a goroutine: its arguments, name, group and holds. */
+#include "platform/meta.h"
+#include "runtime/group.h"
+#include "runtime/hooks.h"
+#include "sched/scheduler.h"
+#include "sched/settings.h"
+
+#include <string.h>
+
+static const pol_spawn_options default_options;
+
+static ALWAYS_INLINE bool copy_argument(struct goroutine *child, const void *arg, size_t size)
+{
+    if (size == 0) {
+        child->argument_pointer = (void *)arg;
+        return true;
+    }
+    if (unlikely(size > INLINE_ARGUMENT_BYTES)) {
+        child->argument_pointer = size <= UINT32_MAX ? pol__meta_alloc(size) : NULL;
+        if (!child->argument_pointer)
+            return false;
+    }
+    child->argument_size = (uint32_t)size;
+    memcpy(goroutine_argument(child), arg, size);
+    return true;
+}
+
+static bool copy_name(struct goroutine *child, const char *name)
+{
+    size_t size = strlen(name) + 1;
+    char *copy = pol__meta_alloc(size);
+    if (copy) {
+        child->name = memcpy(copy, name, size);
+        child->owns_name = true;
+    }
+    return copy != NULL;
+}
+
+static ALWAYS_INLINE int spawn(struct goroutine *self, const pol_impl_routine *routine,
+                               const void *arg, size_t size, const char *site, pol_group *group,
+                               const pol_spawn_options *options, const char *call)
+{
+    size_t stack_size = options->stack_size;
+    if (!routine->entry || (size && !arg) || (options->region_count && !options->regions))
+        return POL_EINVAL;
+    if (stack_size && !pol__stack_size_fit(&stack_size))
+        return POL_ENOMEM;
+    struct goroutine *child = pol__goroutine_new(self->worker, stack_size);
+    if (unlikely(!child))
+        return POL_ENOMEM;
+    child->entry = routine->entry;
+    child->name = routine->name;
+    child->site = site;
+    child->starts_bound = options->bind_thread;
+
+    int result = POL_ENOMEM;
+    if (copy_argument(child, arg, size) && (!options->name || copy_name(child, options->name)))
+        result = pol__holds_inherit(
+            self, child, size ? goroutine_argument(child) : &child->argument_pointer,
+            size ? size : sizeof arg, options->regions, options->region_count, call);
+    if (unlikely(result != POL_OK)) {
+        pol__goroutine_discard(self->worker, child);
+        return result;
+    }
+    if (group)
+        pol__group_join(child, group);
+    pol__goroutine_start(self->worker, child);
+    return POL_OK;
+}
+
+static int spawn_with_options(const pol_impl_routine *routine, const void *arg, size_t size,
+                              const char *site, const pol_spawn_options *options, const char *call)
+{
+    struct goroutine *self = pol__enter(call);
+    options = options ? options : &default_options;
+    int result = spawn(self, routine, arg, size, site, options->group, options, call);
+    pol__leave(self);
+    return result;
+}
+
+int pol_impl_start(const pol_impl_routine *routine, const void *arg, size_t size, const char *site,
+                   pol_group *group, const pol_spawn_options *options)
+{
+    if (unlikely(options))
+        return spawn_with_options(routine, arg, size, site, options, "POL_SPAWN");
+    struct goroutine *self = pol__enter("POL_GO");
+    int result =
+        spawn(self, routine, size ? arg : NULL, size, site, group, &default_options, "POL_GO");
+    pol__leave(self);
+    return result;
+}
+
+int pol_impl_spawn(const char *site, const pol_spawn_options *options, void (*fn)(void *),
+                   const void *arg, size_t size)
+{
+    return spawn_with_options(&(pol_impl_routine){.entry = fn}, arg, size, site, options,
+                              options ? "pol_spawn" : "pol_go");
+}
+
+int(pol_go)(void (*fn)(void *), const void *arg, size_t size)
+{
+    return pol_impl_spawn(NULL, NULL, fn, arg, size);
+}
+
+int(pol_spawn)(const pol_spawn_options *options, void (*fn)(void *), const void *arg, size_t size)
+{
+    return pol_impl_spawn(NULL, options, fn, arg, size);
+}
