@@ -185,11 +185,11 @@ static NOINLINE void pin(struct collection *collection, struct page *page, uintp
 }
 
 /* Only a single typed item has no spare byte at the end of its slot. */
-static void pin_item_ending_at(struct collection *collection, uintptr_t word)
+static void pin_item_ending_at(struct collection *collection, uintptr_t word, bool mark)
 {
     struct page *page = condemned_page(collection, word - 1);
     if (page && key_is_single(page->zone->key))
-        pin(collection, page, word - 1, true);
+        pin(collection, page, word - 1, mark);
 }
 
 void pol__trace_words(struct collection *collection, const void *start, size_t size,
@@ -206,8 +206,8 @@ void pol__trace_words(struct collection *collection, const void *start, size_t s
         struct page *page = condemned_page(collection, word);
         if (page)
             pin(collection, page, word, ambiguity != WORDS_PIN);
-        if (ambiguity == WORDS_ROOT && word % sizeof word == 0)
-            pin_item_ending_at(collection, word);
+        if (ambiguity != WORDS_MARK && word % sizeof word == 0)
+            pin_item_ending_at(collection, word, ambiguity == WORDS_ROOT);
     }
 }
 
