@@ -5,12 +5,12 @@ import os
 import pty
 import random
 import re
-import shutil
 import subprocess
 import sys
-import tempfile
-import unittest
 from pathlib import Path
+
+sys.path.insert(0, str(Path(__file__).resolve().parent.parent / "harness"))
+from script_tests import InScratch, main
 
 CHUNK = 64 * 1024
 REFERENCE = r"""
@@ -44,17 +44,7 @@ def peak_kib(result: Result) -> int:
     return int(result.stderr.split()[-1])
 
 
-class InScratch(unittest.TestCase):
-    def setUp(self) -> None:
-        self.dir = Path(tempfile.mkdtemp())
-        self.addCleanup(shutil.rmtree, self.dir)
-
-    def file(self, name: str, content: bytes) -> Path:
-        path = self.dir / name
-        path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_bytes(content)
-        return path
-
+class ExampleTest(InScratch):
     def expect(self, result: Result, stdout: bytes, status: int = 0) -> None:
         self.assertEqual(result.returncode, status, result.stderr.decode(errors="replace"))
         self.assertTrue(result.stdout == stdout, f"{result.stdout[:300]!r} != {stdout[:300]!r}")
@@ -65,7 +55,7 @@ class InScratch(unittest.TestCase):
         self.expect(wordfreq("--top", "0", path, workers=workers), expected)
 
 
-class Wordfreq(InScratch):
+class Wordfreq(ExampleTest):
     def test_tree_of_random_bytes_agrees_with_coreutils(self) -> None:
         dice = random.Random(1)
         alphabet = b"aabbcXY_09\x80\xff \n\0\t.-\x7f@[`{/:"
@@ -177,7 +167,7 @@ class Wordfreq(InScratch):
         os.close(screen)
 
 
-class Memory(InScratch):
+class Memory(ExampleTest):
     """Only for a plain release build."""
 
     def test_wordfreq_does_not_grow_with_its_input(self) -> None:
@@ -194,7 +184,4 @@ class Memory(InScratch):
 
 
 if __name__ == "__main__":
-    outcome = unittest.main(exit=False).result
-    failed, skipped = len(outcome.failures) + len(outcome.errors), len(outcome.skipped)
-    print(f"{outcome.testsRun - failed - skipped} passed, {failed} failed, {skipped} skipped")
-    sys.exit(1 if failed else 0)
+    main()
