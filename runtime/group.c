@@ -222,9 +222,12 @@ static void lose_member(struct worker *here, struct group *group)
 
 void pol__group_depart(struct goroutine *self, struct waiter *entry)
 {
-    spin_lock(&self->group->lock);
-    waitlist_remove(&self->group->running, entry);
-    lose_member(self->worker, self->group);
+    struct group *group = self->group;
+    /* It may yet be dropped at its last stop point, and must not leave the group twice. */
+    self->group = NULL;
+    spin_lock(&group->lock);
+    waitlist_remove(&group->running, entry);
+    lose_member(self->worker, group);
 }
 
 /* Its entry stays on the list: that is on its stack, which lasts as long as the run. */
