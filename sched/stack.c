@@ -1,4 +1,4 @@
-/* The pool of records and stacks. A block is one mapping: up to 64 guarded stacks and, above them,
+/* The pool of records and stacks. A block is one mapping: some guarded stacks and, above them,
  * as many records. The pool always has as many free records as free stacks, though not in the same
  * blocks, and a block is unmapped when both of its halves are wholly free. */
 #include "sched/stack.h"
@@ -13,7 +13,8 @@
 
 #include <urcu/urcu-memb.h>
 
-#define BLOCK_SLOTS 64
+/* As many as make the records and the rest of a block fill four pages. */
+#define BLOCK_SLOTS 54
 #define BLOCK_TARGET_SIZE ((size_t)20 << 20)
 #define TRIM_BUDGET (2 * POL_MSEC)
 #define TRIM_BATCH 16
@@ -52,7 +53,7 @@ static struct {
 
 static uint64_t all_slots(const struct block *block)
 {
-    return UINT64_MAX >> (BLOCK_SLOTS - block->slots);
+    return (UINT64_C(1) << block->slots) - 1;
 }
 
 static void half_unlist(struct block *block, enum half half)
