@@ -1,6 +1,6 @@
 polder_sources += files(
   'backtrace.c',
-  'context.c',
+  'context_entry.S',
   'errors.c',
   'fault.c',
   'lock.c',

@@ -1,0 +1,27 @@
+/* The outermost frame of every goroutine. Its return address is marked undefined, which is where
+ * unwinders stop. Link-time optimisation would not see a symbol that a C file defined this way. */
+    .text
+    .globl pol__context_entry
+    .hidden pol__context_entry
+    .type pol__context_entry, %function
+    .p2align 4
+pol__context_entry:
+    .cfi_startproc
+#if defined(__x86_64__)
+    .cfi_undefined rip
+    movq %rbp, %rax
+    xorl %ebp, %ebp
+    callq *%rax
+    ud2
+#else
+    .cfi_undefined x30
+    hint 36
+    mov x0, x29
+    mov x29, xzr
+    blr x0
+    brk 0
+#endif
+    .cfi_endproc
+    .size pol__context_entry, . - pol__context_entry
+
+    .section .note.GNU-stack, "", %progbits
