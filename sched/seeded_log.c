@@ -2,6 +2,7 @@
 #include "sched/seeded_log.h"
 
 #include "platform/backtrace.h"
+#include "platform/module.h"
 #include "platform/symbols.h"
 #include "sched/seeded.h"
 
@@ -14,9 +15,6 @@
 #include <sys/mman.h>
 #include <sys/stat.h>
 #include <unistd.h>
-
-/* The linker's bounds of the code of the file that we are in. */
-extern INTERNAL const char __ehdr_start[], __etext[];
 
 static struct step_log *offered, *shared, *current;
 static int64_t run_began;
@@ -87,7 +85,9 @@ static void copy_text(char *to, size_t size, const char *from)
 
 static bool is_in_our_file(uintptr_t address)
 {
-    return address >= (uintptr_t)__ehdr_start && address < (uintptr_t)__etext;
+    struct module ours, other;
+    return pol__module_at((uintptr_t)is_in_our_file, &ours) && pol__module_at(address, &other) &&
+           ours.bias == other.bias;
 }
 
 /* Names the first frame outside the shared library. When we are linked statically, it is the one
