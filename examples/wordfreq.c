@@ -52,12 +52,15 @@ struct job {
 static atomic_bool failed;
 static _Atomic uint64_t files_read, bytes_read;
 
+static void tell(const char *subject, const char *news)
+{
+    const char *erase_progress = isatty(STDERR_FILENO) ? "\r\033[K" : "";
+    fprintf(stderr, "%swordfreq: %s: %s\n", erase_progress, subject, news);
+}
+
 static void complain(const char *subject, int error)
 {
-    char text[128];
-    const char *erase_progress = isatty(STDERR_FILENO) ? "\r\033[K" : "";
-    fprintf(stderr, "%swordfreq: %s: %s\n", erase_progress, subject,
-            strerror_r(error, text, sizeof text));
+    tell(subject, pol_strerror(-error));
     failed = true;
 }
 
@@ -115,11 +118,21 @@ static void give_chunk(pol_chan *chunks, Chunk chunk)
     require(pol_give(chunks, &chunk, pol_region_of(chunk.bytes)) == POL_OK);
 }
 
+/* Words are bytes, so in UTF-16 each letter would be one. */
+static void warn_of_utf16(Chunk first, const char *name)
+{
+    if (first.size >= 2 &&
+        (!memcmp(first.bytes, "\xff\xfe", 2) || !memcmp(first.bytes, "\xfe\xff", 2)))
+        tell(name, "looks like UTF-16, but is counted as bytes; convert it with iconv -t UTF-8");
+}
+
 static void read_chunks(int fd, const char *name, pol_chan *chunks)
 {
     size_t capacity = CHUNK_SIZE;
     Chunk chunk = chunk_new(capacity);
-    while (fill(&chunk, capacity, fd, name)) {
+    bool more = fill(&chunk, capacity, fd, name);
+    warn_of_utf16(chunk, name);
+    for (; more; more = fill(&chunk, capacity, fd, name)) {
         /* The last word may go on, so it moves to the next chunk, which has room for more. */
         size_t cut = chunk.size;
         while (cut > 0 && is_word_byte(chunk.bytes[cut - 1]))

@@ -85,6 +85,11 @@ class Wordfreq(ExampleTest):
         result = wordfreq("-", stdin=b"\xc3\xa9 b ab a B _ 9 z z")
         self.expect(result, b"2 z\n1 9\n1 B\n1 _\n1 a\n1 ab\n1 b\n1 \xc3\xa9\n")
 
+    def test_utf16_is_counted_as_bytes_with_a_warning(self) -> None:
+        result = wordfreq("-", stdin=b"\xff\xfe \0a\0a\0")
+        self.expect(result, b"2 a\n1 \xff\xfe\n")
+        self.assertIn(b"UTF-16", result.stderr)
+
     def test_top_limits_the_lines(self) -> None:
         words = self.file("words", b" ".join(b"w%02d" % i for i in range(30)))
         for options, lines in ([], 20), (["--top", "3"], 3), (["--top=0"], 30), (["--top=99"], 30):
