@@ -59,26 +59,17 @@ struct pol_impl_buffer {
 };
 
 enum {
-    POL_IMPL_PLAIN_BUFFERS = 4,
-    POL_IMPL_TYPED_BUFFERS = 8,
+    POL_IMPL_PLAIN_BUFFERS = 2,
+    POL_IMPL_TYPED_BUFFERS = 14,
     POL_IMPL_WORD = 8
 };
 
-/* What pol_impl_locals() points to. All types share one buffer in a plain region. */
+/* What pol_impl_locals() points to. All types share one buffer in a plain region. The inline path
+ * looks only at places that are known at compile time, so it needs no arithmetic to find one. */
 struct pol_impl_buffers {
     struct pol_impl_buffer plain[POL_IMPL_PLAIN_BUFFERS];
     struct pol_impl_buffer typed[POL_IMPL_TYPED_BUFFERS];
 };
-
-static inline size_t pol_impl_plain_index(const pol_region *region)
-{
-    return ((uintptr_t)region >> 6) % POL_IMPL_PLAIN_BUFFERS;
-}
-
-static inline size_t pol_impl_typed_index(const pol_region *region, uintptr_t key)
-{
-    return (((uintptr_t)region >> 6) ^ (key >> 5)) % POL_IMPL_TYPED_BUFFERS;
-}
 
 POL_API void *pol_impl_new_slow(pol_region *region, const pol_type *type);
 
@@ -87,11 +78,14 @@ POL_API void *pol_impl_new_slow(pol_region *region, const pol_type *type);
 __attribute__((always_inline)) static inline void *pol_new(pol_region *region, const pol_type *type)
 {
     struct pol_impl_buffers *buffers = (struct pol_impl_buffers *)pol_impl_locals();
-    struct pol_impl_buffer *buffer = &buffers->plain[pol_impl_plain_index(region)];
+    struct pol_impl_buffer *buffer = &buffers->plain[0];
     if (__builtin_expect(buffer->region != region, 0)) {
-        buffer = &buffers->typed[pol_impl_typed_index(region, (uintptr_t)type)];
-        if (__builtin_expect(buffer->region != region || buffer->key != (uintptr_t)type, 0))
-            return pol_impl_new_slow(region, type);
+        buffer = &buffers->typed[type->buffer % POL_IMPL_TYPED_BUFFERS];
+        if (__builtin_expect(buffer->region != region || buffer->key != (uintptr_t)type, 0)) {
+            buffer = &buffers->plain[1];
+            if (buffer->region != region)
+                return pol_impl_new_slow(region, type);
+        }
     }
     uintptr_t start = buffer->cursor, slack = POL_IMPL_WORD - 1;
     if (type->align > POL_IMPL_WORD) {

@@ -36,6 +36,7 @@ typedef struct pol_type {
     size_t align;
     const struct pol_impl_field *fields;
     int promise;
+    unsigned buffer; /* any number; types that are used together had best differ */
 } pol_type;
 
 /** At file scope: `POL_TYPE(T, pointer_fields...)` describes the typedef name `T`, with up to 32
@@ -89,8 +90,8 @@ template <typename F, size_t N> struct pol_impl_is_slice<F[N]> : pol_impl_is_sli
 
 #define POL_IMPL_TYPE(promise, fields, T, ...)                                          \
     static const struct pol_impl_field pol_impl_fields_##T[] = {fields{NULL, 0, 0, 0}}; \
-    static const pol_type pol_impl_type_##T                                             \
-        __attribute__((unused)) = {#T, sizeof(T), __alignof__(T), pol_impl_fields_##T, promise}
+    static const pol_type pol_impl_type_##T __attribute__((unused)) = {                 \
+        #T, sizeof(T), __alignof__(T), pol_impl_fields_##T, promise, __LINE__}
 /* NOLINTEND(bugprone-macro-parentheses) */
 
 #define POL_IMPL_FIELDS_1(T)

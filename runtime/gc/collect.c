@@ -12,12 +12,19 @@
 #include <string.h>
 
 #define NURSERY_MAX (4 * MIB) /* beyond what the costs call for; it stays in the cache */
+#define SURVIVOR_NURSERY_MAX (16 * MIB)
+#define MANY_SURVIVORS (128 * KIB)
 #define SEEDED_BUDGET_MAX (64 * MIB)
 #define SCRUBBED_STACK (3 * KIB)
 
 enum {
     /* Old garbage is looked for after this multiple of the old data has been allocated. */
     FULL_AT_LEAST_EVERY = 64,
+    /* Tracing a byte costs about as much as rescanning this many. */
+    TRACE_COST = 2,
+    /* The nursery grows until no more than one part in this many survives. */
+    SURVIVAL_GOAL = 8,
+    COPYING_TURNS = 8,
     STRESS_FULL_EVERY = 4,
     /* Under gcstress: the bytes of work that one allocated byte may cause, at first. */
     STRESS_WORK_PER_BYTE = 256,
@@ -39,6 +46,9 @@ static bool full_is_due(const struct heap *heap)
 {
     if (pol__settings.gcstress)
         return heap->collections % STRESS_FULL_EVERY == STRESS_FULL_EVERY - 1;
+    /* Rescanning what may be dead by now has cost as much as finding out would. */
+    if (heap->rescanned > TRACE_COST * heap->live_after_full + MANY_SURVIVORS)
+        return true;
     size_t allowed = scale(heap->live_after_full, heap->ratio);
     return (heap->old_bytes > allowed && heap->old_bytes > heap->live_after_full + FIRST_BUDGET) ||
            heap->allocated_since_full / FULL_AT_LEAST_EVERY > heap->old_bytes + FIRST_BUDGET;
@@ -51,10 +61,33 @@ static size_t next_budget(const struct heap *heap, size_t cost)
     if (pol__settings.gcstress)
         return 1 + (heap->old_bytes + cost) / STRESS_WORK_PER_BYTE +
                heap->collections / STRESS_EASES_AFTER;
-    if (!heap->generations)
-        return clamp(scale(heap->old_bytes + 4 * cost, heap->ratio - 1), FIRST_BUDGET, SIZE_MAX);
-    return clamp(heap->old_bytes / 2, FIRST_BUDGET, NURSERY_MAX) +
-           scale(heap->scanned_bytes + 4 * cost, heap->ratio - 1);
+    size_t dying = clamp(SURVIVAL_GOAL * heap->survivors, 0, SURVIVOR_NURSERY_MAX);
+    size_t rescan = heap->generations ? heap->scanned_bytes : heap->old_bytes;
+    size_t least =
+        heap->generations ? clamp(heap->old_bytes / 2, FIRST_BUDGET, NURSERY_MAX) : FIRST_BUDGET;
+    return clamp(scale(clamp(rescan + 4 * cost, dying, SIZE_MAX), heap->ratio - 1), least,
+                 SIZE_MAX);
+}
+
+/* Many survivors usually lie side by side, and then copying them gains nothing. If they turn out
+ * not to, we copy for a while. */
+static void learn_from(const struct collection *collection, size_t young, size_t old)
+{
+    struct heap *heap = collection->target->heap;
+    size_t survivors = heap->old_bytes > old ? heap->old_bytes - old : 0;
+    /* A full collection cannot tell young survivors from old ones. */
+    if (!collection->minor && heap->generations)
+        survivors = clamp(heap->survivors, survivors, SIZE_MAX);
+    survivors = clamp(clamp(survivors, 0, heap->old_bytes), 0, young);
+    heap->survivors = clamp(survivors, heap->survivors - heap->survivors / 4, SIZE_MAX);
+    if (collection->copies_young)
+        heap->copying_turns -= heap->copying_turns > 0;
+    else if (2 * collection->marked_in_place + MANY_SURVIVORS < collection->kept_in_place)
+        heap->copying_turns = COPYING_TURNS;
+    if (!collection->minor)
+        heap->rescanned = 0;
+    if (heap->scanned_bytes > heap->scanned_after_full)
+        heap->rescanned += heap->scanned_bytes - heap->scanned_after_full;
 }
 
 static void choose_kind(struct collection *collection, enum collect_goal goal)
@@ -63,9 +96,10 @@ static void choose_kind(struct collection *collection, enum collect_goal goal)
     bool wants_minor = goal == COLLECT_MINOR || (goal == COLLECT_IF_DUE && !full_is_due(heap));
     collection->minor = wants_minor && heap->generations && !heap->needs_full;
     collection->compacts = goal != COLLECT_IF_DUE || pol__settings.gcstress;
+    collection->copies_young = heap->survivors < MANY_SURVIVORS || heap->copying_turns;
     /* Moving cannot be undone, so a collection that may be abandoned does none. */
     collection->moves = collection->target->gc == POL_GC_MOVING && goal != COLLECT_UNTIL &&
-                        (collection->compacts || !collection->minor || !heap->promote_in_place);
+                        (collection->compacts || !collection->minor || collection->copies_young);
 }
 
 static void check_heaps(const struct collection *collection)
@@ -96,8 +130,8 @@ static void trace_and_sweep(struct collection *collection)
         pol__abandon(collection);
     else
         pol__sweep(collection);
-    if (collection->minor)
-        heap->promote_in_place = heap->old_bytes - old > young / 2;
+    if (!collection->abandoned)
+        learn_from(collection, young, old);
     if (pol__settings.check)
         check_heaps(collection);
 }

@@ -44,11 +44,13 @@ struct collection {
     pol_region *target;
     struct page *copies; /* the pages that survivors were copied to */
     size_t bytes_moved;
-    size_t cost; /* what scanning the roots was worth, in bytes */
+    size_t marked_in_place, kept_in_place; /* the items that stayed, and their pages */
+    size_t cost;                           /* what scanning the roots was worth, in bytes */
     int64_t deadline;
     bool minor;
-    bool moves;       /* items of the target may move */
-    bool compacts;    /* even off pages that were full */
+    bool moves;    /* items of the target may move */
+    bool compacts; /* even off pages that were full */
+    bool copies_young;
     bool interrupted; /* a signal stopped a holder */
     bool overflowed;  /* the mark stack did: some pages say so too */
     bool abandoned;

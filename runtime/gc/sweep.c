@@ -17,10 +17,14 @@ static size_t old_bytes_of(const struct page *page)
     return page->old * page->slot_size;
 }
 
-/* Left to itself, a full collection does not copy a page that was nearly full of survivors. */
+/* Left to itself, a collection does not copy a page that was nearly full of survivors. */
 static bool is_worth_evacuating(const struct collection *collection, const struct page *page)
 {
-    return collection->compacts || page->old < page->slots - page->slots / 4;
+    if (collection->compacts)
+        return true;
+    if (collection->minor || !page->old)
+        return collection->copies_young;
+    return page->old < page->slots - page->slots / 4;
 }
 
 static void condemn_page(struct collection *collection, pol_region *region, struct page *page)
@@ -212,6 +216,8 @@ static void sweep_heap(struct collection *collection, pol_region *region)
     while ((page = page_list_pop(&pages))) {
         set_condemned(page, NULL);
         sweep_bits(page);
+        collection->kept_in_place += page->old ? page->size : 0;
+        collection->marked_in_place += old_bytes_of(page);
         if (page->old || page->reserved || page->available)
             keep_page(heap, page, old_bytes_of(page) - page->search_from * page->slot_size, &tally);
         else
@@ -229,6 +235,8 @@ static void sweep_heap(struct collection *collection, pol_region *region)
     region_set_bytes(self, region, region->bytes - tally.freed);
     heap->old_bytes = tally.old_bytes + (collection->minor ? heap->old_bytes : 0);
     heap->scanned_bytes = tally.scanned_bytes + (collection->minor ? heap->scanned_bytes : 0);
+    if (!collection->minor)
+        heap->scanned_after_full = heap->scanned_bytes;
     heap->allocated_since_full =
         collection->minor ? heap->allocated_since_full + heap->allocated : 0;
     heap->live_after_full = collection->minor ? heap->live_after_full : heap->old_bytes;

@@ -270,9 +270,91 @@ static char *piece_end(const struct zone *zone, char *start, char *end)
     return zone->scan != SCAN_OBJECT && size < (size_t)(end - start) ? start + size : end;
 }
 
+static NOINLINE void reach_slowly(struct collection *collection, struct page *page, uintptr_t word,
+                                  char *slot)
+{
+    reach(collection, page, word, slot);
+}
+
+/* Most of the work is small single items that point to others of their own zone. This does that
+ * and no more: it returns as soon as the top of the stack is anything else.
+ *
+ * The last field is taken first, so that the first is scanned next: that is the order in which most
+ * structures were built, and so the order of their addresses. */
+static NOINLINE void drain_zone(struct collection *collection, const struct zone *zone)
+{
+    const uint64_t mask = zone->mask;
+    const size_t size = zone->slot_size, room = zone->pointers;
+    struct grey *top = collection->top;
+    struct page *page = NULL;
+    uintptr_t start = 0, span = 0;
+    size_t count = 0, moved = 0;
+    for (const size_t most = WORK_PER_BREATH / size; count < most; count++) {
+        if (top == collection->bottom || top[-1].page->zone != zone ||
+            top + room > collection->ceiling)
+            break;
+        char *item = (--top)->start;
+        for (uint64_t rest = mask; rest;) {
+            unsigned last = 63 - (unsigned)__builtin_clzl(rest);
+            rest ^= UINT64_C(1) << last;
+            char *slot = item + last * sizeof(void *);
+            uintptr_t word = read_word(slot);
+            if (!word)
+                continue;
+            if (unlikely(word - start >= span)) {
+                struct page *other = condemned_page(collection, word);
+                if (!other)
+                    continue;
+                if (other->zone != zone) {
+                    collection->top = top;
+                    reach_slowly(collection, other, word, slot);
+                    top = collection->top;
+                    continue;
+                }
+                page = other, start = (uintptr_t)page->start, span = page->size;
+            }
+            size_t index = slot_index(page, word);
+            struct slot_bits *bits = &page->bits[index / 64];
+            uint64_t bit = slot_bit(index);
+            struct page *to = zone->copies;
+            bool is_new = bits->live & ~bits->mark & bit && word == start + index * size;
+            if (likely(is_new && !page->evacuate)) {
+                bits->mark |= bit;
+                page->old++;
+                *top++ = (struct grey){(char *)word, (char *)word + size, page};
+            } else if (likely(is_new && to && to->old < to->slots)) {
+                char *copy = to->start + to->old++ * size;
+                bits->mark |= bit;
+                bits->live ^= bit;
+                copy_item(copy, (char *)word, size);
+                write_word((char *)word, (uintptr_t)copy);
+                write_word(slot, (uintptr_t)copy);
+                moved += size;
+                *top++ = (struct grey){copy, copy + size, to};
+            } else {
+                collection->top = top;
+                reach_slowly(collection, page, word, slot);
+                top = collection->top;
+            }
+        }
+    }
+    collection->top = top;
+    collection->bytes_moved += moved;
+    collection->work += count * size + moved;
+}
+
 static void drain(struct collection *collection)
 {
+    const bool plain_run = !pol__settings.check && !sanitizer_is_watching();
     while (collection->top != collection->bottom && !collection->abandoned) {
+        const struct zone *zone = collection->top[-1].page->zone;
+        if (plain_run && zone->scan == SCAN_MASK && key_is_single(zone->key) &&
+            zone->slot_size <= PIECE) {
+            drain_zone(collection, zone);
+            count_work(collection, 0);
+            if (collection->top == collection->bottom)
+                break;
+        }
         struct grey grey = *--collection->top;
         if (unlikely(grey.end - grey.start > PIECE)) {
             char *end = piece_end(grey.page->zone, grey.start, grey.end);

@@ -10,9 +10,9 @@
 
 static const struct pol_impl_field no_fields[1];
 
-const pol_type pol__untyped = {"pol_alloc", POL_IMPL_WORD, 16, no_fields, POL_IMPL_ORDINARY};
-const pol_type pol__bytes = {"pol_alloc_bytes", 1, 16, no_fields, POL_IMPL_ORDINARY};
-const pol_type pol__object = {"channel or group", 1, CACHE_LINE, no_fields, POL_IMPL_ORDINARY};
+const pol_type pol__untyped = {"pol_alloc", POL_IMPL_WORD, 16, no_fields, POL_IMPL_ORDINARY, 0};
+const pol_type pol__bytes = {"pol_alloc_bytes", 1, 16, no_fields, POL_IMPL_ORDINARY, 0};
+const pol_type pol__object = {"channel or group", 1, CACHE_LINE, no_fields, POL_IMPL_ORDINARY, 0};
 
 static enum scan_kind scan_kind_of(const pol_type *type, uint64_t *mask)
 {
@@ -44,6 +44,7 @@ struct zone *pol__zone_for(struct heap *heap, struct shape shape)
     zone->slot_size = shape.slot_size <= LARGE_ITEM ? shape.slot_size : 0;
     zone->stride = type->size ? type->size : 1;
     zone->scan = (uint8_t)scan_kind_of(type, &zone->mask);
+    zone->pointers = (uint8_t)__builtin_popcountl(zone->mask);
     zone->typed = type != &pol__untyped && type != &pol__bytes && type != &pol__object;
     heap->has_once |= type->promise == POL_IMPL_ONCE;
     zone->next = *bucket;

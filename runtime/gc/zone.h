@@ -57,6 +57,7 @@ struct zone {
     size_t slot_size; /* 0 for large items */
     size_t stride;    /* from one element to the next */
     uint64_t mask;
+    uint8_t pointers; /* the bits in `mask` */
     uint8_t scan;
     bool typed;
     unsigned pages_taken;
@@ -75,10 +76,12 @@ struct heap {
     size_t allocated; /* young bytes */
     size_t budget;    /* the young bytes that trigger a collection */
     size_t old_bytes, scanned_bytes;
-    size_t live_after_full;
+    size_t live_after_full, scanned_after_full;
+    size_t survivors;   /* the young bytes that recent collections kept */
+    uint64_t rescanned; /* by minor collections, of what was promoted since the last full one */
     uint64_t allocated_since_full;
     bool needs_full;       /* the marks no longer tell old from young */
-    bool promote_in_place; /* so much survives that copying it is wasted */
+    uint8_t copying_turns; /* collections that must copy young items, however many survive */
     bool has_once, has_freed;
 
     /* What a seeded run goes by instead, since the rest depends on stale words. */

@@ -123,7 +123,7 @@ static void *plain_allocate(struct goroutine *self, pol_region *region,
         return plain_large(self, region_for_use(self, region, request->call), request);
     struct pol_impl_buffer exact = {0};
     struct pol_impl_buffer *buffer =
-        is_unbuffered() ? NULL : pol__buffer_for(self, request->handle, 0, true);
+        is_unbuffered() ? NULL : pol__plain_buffer(self, request->handle);
     void *item = buffer ? bump(buffer, size, align) : NULL;
     if (item)
         return item;
@@ -157,8 +157,10 @@ static void *collected_try(struct goroutine *self, pol_region *region,
     bool buffered = shape.slot_size <= LARGE_ITEM && request->type != &pol__object &&
                     !heap->traces_leaks && !is_unbuffered() && request->size != 0;
     struct pol_impl_buffer exact = {0};
-    struct pol_impl_buffer *buffer =
-        buffered ? pol__buffer_for(self, request->handle, shape.key, request->single) : NULL;
+    struct pol_impl_buffer *buffer = NULL;
+    if (buffered)
+        buffer = request->single ? pol__item_buffer(self, request->handle, request->type)
+                                 : pol__sized_buffer(self, request->handle, shape.key);
     void *item = buffer ? bump(buffer, shape.slot_size, 1) : NULL;
     if (item)
         return item;

@@ -113,21 +113,46 @@ static void bring_inline(struct goroutine *self, struct pol_impl_buffer *home,
     *home = wanted;
 }
 
-struct pol_impl_buffer *pol__buffer_for(struct goroutine *self, const pol_region *handle,
-                                        uintptr_t key, bool is_inline)
+struct pol_impl_buffer *pol__plain_buffer(struct goroutine *self, const pol_region *handle)
 {
     struct locals *locals = locals_for(self);
     if (unlikely(!locals))
         return NULL;
-    if (!is_inline)
-        return spill_place(self, handle, key);
-    size_t index = key ? POL_IMPL_PLAIN_BUFFERS + pol_impl_typed_index(handle, key)
-                       : pol_impl_plain_index(handle);
-    if (!matches(&locals->buffers[index], handle, key)) {
-        bring_inline(self, &locals->buffers[index], handle, key);
+    struct pol_impl_buffer *first = &locals->buffers[0], *second = &locals->buffers[1];
+    if (first->region == handle)
+        return first;
+    locals->filled |= 1;
+    if (!first->region && second->region != handle && !locals->spilled) {
+        *first = (struct pol_impl_buffer){.region = handle};
+        return first;
+    }
+    if (second->region != handle)
+        bring_inline(self, second, handle, 0);
+    struct pol_impl_buffer wanted = *second;
+    *second = *first;
+    *first = wanted;
+    locals->filled = second->region ? locals->filled | 2 : locals->filled & ~2U;
+    return first;
+}
+
+struct pol_impl_buffer *pol__item_buffer(struct goroutine *self, const pol_region *handle,
+                                         const pol_type *type)
+{
+    struct locals *locals = locals_for(self);
+    if (unlikely(!locals))
+        return NULL;
+    size_t index = POL_IMPL_PLAIN_BUFFERS + type->buffer % POL_IMPL_TYPED_BUFFERS;
+    if (!matches(&locals->buffers[index], handle, (uintptr_t)type)) {
+        bring_inline(self, &locals->buffers[index], handle, (uintptr_t)type);
         locals->filled |= 1U << index;
     }
     return &locals->buffers[index];
+}
+
+struct pol_impl_buffer *pol__sized_buffer(struct goroutine *self, const pol_region *handle,
+                                          uintptr_t key)
+{
+    return likely(locals_for(self)) ? spill_place(self, handle, key) : NULL;
 }
 
 /* Returns the buffers that are still in use. */

@@ -45,10 +45,13 @@ static inline struct locals *locals_for(struct goroutine *self)
     return likely(holder_of(self)->has_locals) ? locals_of(self) : pol__locals_new(self);
 }
 
-/* The buffer for a key, which is 0 in a plain region; it may be empty. `is_inline` puts it where
- * pol_new() looks. NULL if there is no memory. */
-struct pol_impl_buffer *pol__buffer_for(struct goroutine *self, const pol_region *handle,
-                                        uintptr_t key, bool is_inline);
+/* These return a buffer, which may be empty, or NULL if there is no memory. The first two put it
+ * where pol_new() looks. */
+struct pol_impl_buffer *pol__plain_buffer(struct goroutine *self, const pol_region *handle);
+struct pol_impl_buffer *pol__item_buffer(struct goroutine *self, const pol_region *handle,
+                                         const pol_type *type);
+struct pol_impl_buffer *pol__sized_buffer(struct goroutine *self, const pol_region *handle,
+                                          uintptr_t key);
 
 /* Under the lock of the buffer's region: gives back what is left of it. */
 void pol__buffer_empty(pol_region *region, struct pol_impl_buffer *buffer);

@@ -14,8 +14,6 @@
 
 _Static_assert(sizeof(struct holder) <= sizeof((struct goroutine *)0)->runtime,
                "a goroutine's record has room for its holds");
-_Static_assert(sizeof(pol_region) / CACHE_LINE % 2 == 1,
-               "neighbouring regions get different allocation buffers");
 
 struct region_run pol__regions;
 
