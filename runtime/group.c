@@ -234,7 +234,7 @@ void pol__group_depart(struct goroutine *self, struct waiter *entry)
 static void forget_if_dropped(struct goroutine *goroutine, void *self)
 {
     struct group *group = goroutine->group;
-    if (!group || !(atomic_load(&goroutine->attention) & ATTENTION_DROPPED))
+    if (!group || !is_dropped(goroutine))
         return;
     goroutine->group = NULL;
     spin_lock(&group->lock);

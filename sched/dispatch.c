@@ -124,11 +124,11 @@ static ALWAYS_INLINE void switch_away(struct goroutine *self)
 void pol__run_from_loop(struct thread *thread, struct goroutine *goroutine)
 {
     for (unsigned attempts = 0; !is_quiet(goroutine);) {
-        if (atomic_load(&goroutine->attention) & ATTENTION_DROPPED)
+        if (is_dropped(goroutine))
             return;
         pol__back_off(&attempts);
     }
-    if (atomic_load(&goroutine->attention) & ATTENTION_DROPPED)
+    if (is_dropped(goroutine))
         return;
     if (goroutine->bound) {
         pol__pool_hand_over(thread, goroutine);

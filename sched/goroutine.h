@@ -130,6 +130,16 @@ static ALWAYS_INLINE bool needs_attention(struct goroutine *goroutine)
     return unlikely(atomic_load_explicit(&goroutine->attention, memory_order_acquire) != 0);
 }
 
+static inline bool has_attention(const struct goroutine *goroutine, unsigned bits)
+{
+    return atomic_load(&goroutine->attention) & bits;
+}
+
+static inline bool is_dropped(const struct goroutine *goroutine)
+{
+    return has_attention(goroutine, ATTENTION_DROPPED);
+}
+
 static ALWAYS_INLINE void set_activity(struct goroutine *goroutine, enum activity activity)
 {
     /* Release pairs with the loads of whoever suspends it, runs it or takes its worker. */

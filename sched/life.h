@@ -15,9 +15,6 @@ void pol__lives_start(void);
 /* Frees what the goroutine owns besides its record and the stack from the pool. */
 void pol__goroutine_clear(struct goroutine *goroutine);
 
-/* Whether every goroutine that is not dropped is parked and unclaimed. */
-bool pol__all_parked(const struct goroutine *except);
-
 /* Where a thread without a worker leaves work. */
 struct worker *pol__any_worker(void);
 

@@ -1,6 +1,9 @@
 polder_sources += files(
+  'attach.c',
   'census.c',
+  'deadlock.c',
   'dispatch.c',
+  'drop.c',
   'dump.c',
   'goroutine.c',
   'life.c',
@@ -9,6 +12,7 @@ polder_sources += files(
   'once.c',
   'poller.c',
   'pool.c',
+  'roster.c',
   'round.c',
   'runqueue.c',
   'rwmutex.c',

@@ -2,6 +2,7 @@
 
 #include "platform/clock.h"
 #include "platform/process.h"
+#include "sched/deadlock.h"
 #include "sched/life.h"
 #include "sched/poller.h"
 #include "sched/pool.h"
@@ -192,41 +193,17 @@ static void watch_workers(struct monitor *monitor)
         monitor->tick = LONGEST_TICK;
 }
 
-/* ---- Deadlock ---- */
+/* ---- The loop ---- */
 
-static bool outside_events_possible(void)
-{
-    return pol__earliest_timer() != POL_FOREVER ||
-           (atomic_load(&pol__poller_active) && pol__poller_has_waiters());
-}
-
-/* Every step reads something that stays true unless a worker becomes busy or a thread attaches, and
- * the last sees that neither happened. */
 static void look_for_deadlock(struct monitor *monitor)
 {
-    if (outside_events_possible())
-        return;
-    pol__lock(&pool->lock);
-    size_t own_threads = 1 + pool->thread_count + pool->old_stragglers;
-    bool all_parked = pol__pool_keeps_only_parked();
-    pol__unlock(&pool->lock);
-    if (!all_parked)
-        return;
-
-    /* Any other thread might attach, until it ends, which nobody tells us. */
-    bool stuck = pol__process_threads() == own_threads && pol__all_parked(NULL);
-    pol__lock(&pool->lock);
-    stuck = stuck && pool->activations == monitor->activations && !pool->ended &&
-            own_threads == 1 + pool->thread_count + pool->old_stragglers;
-    pol__unlock(&pool->lock);
-    if (stuck && pol__hooks.stuck())
+    enum verdict verdict = pol__deadlock_verdict(monitor->activations);
+    if (verdict == VERDICT_ALIVE || (verdict == VERDICT_STUCK && pol__hooks.stuck()))
         return;
     wake_by(monitor, monitor->now + monitor->deadlock_retry);
     if (monitor->deadlock_retry < LONGEST_DEADLOCK_RETRY)
         monitor->deadlock_retry *= 2;
 }
-
-/* ---- The loop ---- */
 
 static void keep_house(struct monitor *monitor)
 {
@@ -249,7 +226,7 @@ static bool look_around(struct monitor *monitor)
     bool nothing_ran = all_idle && monitor->was_idle && pool->activations == monitor->activations;
     /* A program that wakes often keeps the monitor ticking, which is cheaper than kicking it. */
     bool rests = pool->monitor_asleep =
-        nothing_ran && (pool->sentinel || !outside_events_possible());
+        nothing_ran && (pool->sentinel || !pol__events_are_awaited());
     monitor->activations = pool->activations;
     monitor->was_idle = all_idle;
     pol__unlock(&pool->lock);

@@ -16,8 +16,6 @@
 struct pool pol__pool;
 static struct pool *const pool = &pol__pool;
 
-static void pass_on(struct worker *worker);
-
 void pol__pool_reset(void)
 {
     pol__lock(&pool->lock);
@@ -37,138 +35,18 @@ void pol__pool_reset(void)
     pol__unlock(&pool->lock);
 }
 
-/* ---- Lists of threads ---- */
-
-static void list_insert(struct thread **link, struct thread *thread)
-{
-    thread->next = *link;
-    if (thread->next)
-        thread->next->link = &thread->next;
-    thread->link = link;
-    *link = thread;
-}
-
-static void unlist(struct thread *thread)
-{
-    if (!thread->link)
-        return;
-    *thread->link = thread->next;
-    if (thread->next)
-        thread->next->link = thread->link;
-    if (thread->unserved) {
-        if (!thread->next)
-            pool->waiters[thread->computing].end = thread->link;
-        atomic_fetch_sub(&pool->waiter_count, 1);
-    }
-    thread->link = NULL;
-}
-
-static void list_waiter(struct thread *thread)
-{
-    struct thread_fifo *waiters = &pool->waiters[thread->computing];
-    list_insert(waiters->end, thread);
-    waiters->end = &thread->next;
-    atomic_fetch_add(&pool->waiter_count, 1);
-}
-
-static struct thread *next_waiter(void)
-{
-    pool->computing_turn = !pool->computing_turn;
-    struct thread *first = pool->waiters[pool->computing_turn].first;
-    return first ? first : pool->waiters[!pool->computing_turn].first;
-}
-
-static void set_unserved(struct thread *thread, struct goroutine *goroutine, bool computing)
-{
-    pool->computing_count += (unsigned)computing - (unsigned)thread->computing;
-    thread->unserved = goroutine;
-    thread->computing = computing;
-}
-
-void pol__pool_enrol(struct thread *thread)
-{
-    pol__lock(&pool->lock);
-    thread->next_of_all = pool->threads;
-    if (pool->threads)
-        pool->threads->link_of_all = &thread->next_of_all;
-    thread->link_of_all = &pool->threads;
-    pool->threads = thread;
-    pool->thread_count++;
-    pool->threads_started += !thread->attached;
-    pool->activations++;
-    pol__unlock(&pool->lock);
-}
-
-void pol__pool_strike_off(struct thread *thread)
-{
-    *thread->link_of_all = thread->next_of_all;
-    if (thread->next_of_all)
-        thread->next_of_all->link_of_all = thread->link_of_all;
-    thread->link_of_all = NULL;
-    pool->thread_count--;
-    pool->retiring_count -= thread->retiring;
-    set_unserved(thread, NULL, false);
-}
-
-void pol__pool_withdraw(struct thread *thread)
-{
-    pol__lock(&pool->lock);
-    pol__pool_strike_off(thread);
-    pool->threads_started -= !thread->attached;
-    if (thread->worker)
-        pass_on(thread->worker);
-    pol__unlock(&pool->lock);
-    pol__monitor_kick();
-}
-
-struct goroutine *pol__pool_leave(struct thread *thread)
-{
-    pol__lock(&pool->lock);
-    struct goroutine *straggler = thread->abandoned ? thread->unserved : NULL;
-    if (thread->link_of_all)
-        pol__pool_strike_off(thread);
-    if (thread->abandoned) {
-        pool->old_stragglers--;
-    } else if (!thread->attached) {
-        thread->next = pool->retired;
-        pool->retired = thread;
-    }
-    pol__unlock(&pool->lock);
-    pol__monitor_kick();
-    return straggler;
-}
-
 /* ---- Moving workers ---- */
-
-void pol__pool_summon(struct thread *thread)
-{
-    atomic_fetch_add(&thread->summons, 1);
-    if (thread == pool->sentinel && pool->sentinel_polls)
-        pol__poller_interrupt();
-    else if (thread->sleeping)
-        pol__futex_wake(&thread->summons);
-}
-
-void pol__pool_sleep(struct thread *thread, int64_t deadline)
-{
-    uint32_t summons = atomic_load(&thread->summons);
-    thread->sleeping = true;
-    pol__unlock(&pool->lock);
-    pol__futex_wait(&thread->summons, summons, deadline);
-    pol__lock(&pool->lock);
-    thread->sleeping = false;
-}
 
 static void grant(struct thread *thread, struct worker *worker)
 {
-    unlist(thread);
+    pol__roster_unlist(thread);
     worker->waiter_had_turn = thread->unserved != NULL;
-    set_unserved(thread, NULL, false);
+    pol__roster_set_unserved(thread, NULL, false);
     thread->granted = worker;
     worker->thread = thread;
     worker->taken_at = real_now();
     counter_add(&worker->dispatches, 1);
-    pol__pool_summon(thread);
+    pol__roster_summon(thread);
 }
 
 static struct worker *take_idle(uint32_t searchers)
@@ -264,7 +142,7 @@ void pol__pool_post_sentinel(void)
     if (pool->sentinel || !pool->idle_workers || !has_duty || atomic_load(&pool->stopper))
         return;
     if (pool->spares)
-        pol__pool_summon(pool->spares);
+        pol__roster_summon(pool->spares);
     else
         want_thread();
 }
@@ -273,7 +151,7 @@ void pol__sentinel_refresh(void)
 {
     pol__lock(&pool->lock);
     if (pool->sentinel)
-        pol__pool_summon(pool->sentinel);
+        pol__roster_summon(pool->sentinel);
     pol__unlock(&pool->lock);
 }
 
@@ -317,7 +195,7 @@ static void pass_on(struct worker *worker)
         bool queue_turn = has_work && worker->waiter_had_turn;
         if (queue_turn && !free_thread())
             want_thread();
-        grant(queue_turn && free_thread() ? free_thread() : next_waiter(), worker);
+        grant(queue_turn && free_thread() ? free_thread() : pol__roster_next_waiter(), worker);
         return;
     }
     make_idle(worker);
@@ -345,7 +223,7 @@ static void release(struct thread *thread)
     vacate(worker);
     bool to_waiter = atomic_load(&pool->waiter_count) && !atomic_load(&pool->stopper);
     if (to_waiter) {
-        grant(next_waiter(), worker);
+        grant(pol__roster_next_waiter(), worker);
     } else {
         atomic_fetch_or(&pool->census, CENSUS_WATCHING);
         make_idle(worker);
@@ -361,7 +239,7 @@ static void release(struct thread *thread)
         else if (pol__settings.seeded)
             pol__monitor_kick();
     } else if (!to_waiter && pool->sentinel && !pool->sentinel_watches) {
-        pol__pool_summon(pool->sentinel);
+        pol__roster_summon(pool->sentinel);
     }
 }
 
@@ -393,12 +271,12 @@ bool pol__pool_await_worker(struct thread *thread)
         } else if (may_serve && !pool->sentinel) {
             pol__stand_sentinel(thread, &ready);
         } else if (real_now() < retire_at || !is_surplus()) {
-            list_insert(&pool->spares, thread);
+            pol__roster_add_spare(thread);
             bool may_retire = pool->thread_count > pol__worker_count();
             if (real_now() >= retire_at)
                 retire_at = real_now() + SPARE_LIFETIME;
-            pol__pool_sleep(thread, may_retire ? retire_at : POL_FOREVER);
-            unlist(thread);
+            pol__roster_sleep(thread, may_retire ? retire_at : POL_FOREVER);
+            pol__roster_unlist(thread);
         } else {
             thread->retiring = true;
             pool->retiring_count++;
@@ -421,6 +299,17 @@ void pol__pool_pass_on(struct thread *thread)
     thread->worker = NULL;
 }
 
+void pol__pool_withdraw(struct thread *thread)
+{
+    pol__lock(&pool->lock);
+    pol__roster_strike_off(thread);
+    pool->threads_started -= !thread->attached;
+    if (thread->worker)
+        pass_on(thread->worker);
+    pol__unlock(&pool->lock);
+    pol__monitor_kick();
+}
+
 void pol__pool_hand_over(struct thread *thread, struct goroutine *bound)
 {
     pol__lock(&pool->lock);
@@ -436,7 +325,7 @@ static void take_from(struct goroutine *goroutine, bool computing)
     struct worker *worker = goroutine->worker;
     goroutine->worker = NULL;
     atomic_fetch_or(&goroutine->attention, ATTENTION_RETAKE);
-    set_unserved(goroutine->thread, goroutine, computing);
+    pol__roster_set_unserved(goroutine->thread, goroutine, computing);
     pass_on(worker);
 }
 
@@ -477,27 +366,12 @@ void pol__pool_answer_retake(struct goroutine *self)
     pol__unlock(&pool->lock);
 }
 
-static bool is_dropped(struct goroutine *goroutine)
-{
-    return atomic_load(&goroutine->attention) & ATTENTION_DROPPED;
-}
-
-bool pol__pool_keeps_only_parked(void)
-{
-    for (struct thread *thread = pool->threads; thread; thread = thread->next_of_all) {
-        struct goroutine *kept = thread->unserved;
-        if (kept && !is_dropped(kept) && !outcome_is_pending(atomic_load(&kept->outcome)))
-            return false;
-    }
-    return true;
-}
-
 static void accept_grant(struct goroutine *self)
 {
     struct thread *thread = self->thread;
     while (!thread->granted && !is_dropped(self))
-        pol__pool_sleep(thread, POL_FOREVER);
-    unlist(thread);
+        pol__roster_sleep(thread, POL_FOREVER);
+    pol__roster_unlist(thread);
     struct worker *worker = self->worker = thread->granted;
     thread->granted = NULL;
     if (worker) {
@@ -518,7 +392,7 @@ void pol__pool_acquire(struct goroutine *self)
         if (pool->idle_workers && (!stopper || stopper == self))
             grant(self->thread, take_idle(0));
         else
-            list_waiter(self->thread);
+            pol__roster_add_waiter(self->thread);
     }
     accept_grant(self);
 }

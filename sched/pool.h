@@ -14,7 +14,7 @@
 #define POL_SCHED_POOL_H
 
 #include "sched/park.h"
-#include "sched/thread.h"
+#include "sched/roster.h"
 
 /* The fields of `pol__pool.census`. */
 enum {
@@ -90,6 +90,8 @@ bool pol__pool_wants_worker(const struct worker *worker);
 void pol__pool_stop_searching(struct thread *thread);
 /* For a loop that ends while it has a worker. */
 void pol__pool_pass_on(struct thread *thread);
+/* For a thread that never started, or an attached one, whose worker is passed on. */
+void pol__pool_withdraw(struct thread *thread);
 /* Passes the loop's worker to the thread of a bound goroutine that is parked. */
 void pol__pool_hand_over(struct thread *thread, struct goroutine *bound);
 
@@ -103,14 +105,6 @@ void pol__pool_answer_retake(struct goroutine *self);
 void pol__pool_acquire(struct goroutine *self);
 void pol__pool_await_hand_over(struct goroutine *self);
 
-/* ---- Membership ---- */
-
-void pol__pool_enrol(struct thread *thread);
-/* For a thread that never started, or an attached one, whose worker is passed on. */
-void pol__pool_withdraw(struct thread *thread);
-/* By a thread that ends. Returns its goroutine if the thread was abandoned and must clean up. */
-struct goroutine *pol__pool_leave(struct thread *thread);
-
 /* ---- With the lock held ---- */
 
 /* Takes a worker from a goroutine that is in the user's code. One that is in a call is asked to
@@ -118,16 +112,8 @@ struct goroutine *pol__pool_leave(struct thread *thread);
 bool pol__pool_retake(struct worker *worker, bool computing);
 /* Gets a thread to be sentinel if idle workers have anything to wait for. */
 void pol__pool_post_sentinel(void);
-/* Whether every goroutine that keeps a thread without a worker is parked, or dropped. */
-bool pol__pool_keeps_only_parked(void);
-/* Makes a thread look at the pool again. */
-void pol__pool_summon(struct thread *thread);
 /* Gives the thread an idle worker to search with. */
 void pol__pool_grant_idle(struct thread *thread);
-/* Sleeps until the thread is summoned or `deadline`, and drops the lock meanwhile. */
-void pol__pool_sleep(struct thread *thread, int64_t deadline);
-/* Takes a thread off `threads`. */
-void pol__pool_strike_off(struct thread *thread);
 
 /* From sched/sentinel.c: serves as the sentinel while that is of use, dropping the lock meanwhile.
  */

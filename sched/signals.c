@@ -55,11 +55,11 @@ static bool pass_on(struct handled_signal *signal, siginfo_t *info, void *uconte
  * its thread, whatever locks of its own it has. */
 static void stop_here(struct goroutine *self, const ucontext_t *interrupted)
 {
-    while (atomic_load(&self->attention) & ATTENTION_SUSPEND) {
+    while (has_attention(self, ATTENTION_SUSPEND)) {
         set_activity(self, ACTIVITY_RUNTIME);
         light_fence();
         /* The monitor may be taking the worker, having seen us in the user's code. */
-        if (atomic_load(&self->attention) & ATTENTION_RETAKE)
+        if (has_attention(self, ATTENTION_RETAKE))
             pol__pool_answer_retake(self);
         self->thread->interrupted = interrupted;
         self->stopped_by_signal = true;

@@ -11,11 +11,6 @@
 #define SPIN_TIME (20 * POL_USEC)
 #define KEEP_WORKER_TIME (100 * POL_USEC)
 
-static bool has_attention(struct goroutine *goroutine, enum attention bits)
-{
-    return atomic_load(&goroutine->attention) & bits;
-}
-
 /* One step of a wait that began at `began`: returns the time to sleep until, or POL_NOWAIT. */
 static int64_t be_patient(struct goroutine *self, int64_t began)
 {

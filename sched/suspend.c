@@ -44,7 +44,7 @@ bool pol__suspend_begin(struct goroutine *self)
 {
     pol__lock(&suspenders.lock);
     suspenders.requested = false;
-    if (!self || !(atomic_load(&self->attention) & ATTENTION_SUSPEND))
+    if (!self || !has_attention(self, ATTENTION_SUSPEND))
         return true;
     pol__unlock(&suspenders.lock);
     return false;

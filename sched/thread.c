@@ -74,7 +74,7 @@ static void thread_loop(struct thread *thread)
 
 static void leave_pool(struct thread *thread)
 {
-    struct goroutine *straggler = pol__pool_leave(thread);
+    struct goroutine *straggler = pol__roster_leave(thread);
     if (straggler) {
         pol__goroutine_clear(straggler);
         pol__stack_unpin(thread->pins);
@@ -128,7 +128,7 @@ bool pol__thread_create(void)
     struct thread *thread = pol__fault(FAULT_THREAD) ? NULL : thread_new();
     if (!thread)
         return false;
-    pol__pool_enrol(thread);
+    pol__roster_enrol(thread);
     int error = create_with_stack(thread, round_up(stack_size, pol__page_size()));
     if (error == EINVAL)
         error = create_with_stack(thread, 0);

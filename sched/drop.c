@@ -1,0 +1,120 @@
+/* Dropping the goroutines that are left when a run ends. The finisher first takes every worker, so
+ * that nothing in the runtime moves, and then marks the others. Those on a thread of their own end
+ * with it at their next call; until then they are stragglers. */
+#include "platform/clock.h"
+#include "sched/monitor.h"
+#include "sched/pool.h"
+#include "sched/scheduler.h"
+#include "sched/stop.h"
+
+/* How long dropped goroutines in the user's code get to reach a call, before they are left behind.
+ */
+#define GRACE (20 * POL_MSEC)
+
+static struct pool *const pool = &pol__pool;
+
+size_t pol__stragglers(void (*visit)(struct goroutine *straggler, void *context), void *context)
+{
+    size_t count = 0;
+    pol__lock(&pool->lock);
+    for (struct thread *thread = pool->threads; thread; thread = thread->next_of_all) {
+        struct goroutine *goroutine = thread->unserved;
+        if (goroutine && is_dropped(goroutine)) {
+            count++;
+            if (visit)
+                visit(goroutine, context);
+        }
+    }
+    pol__unlock(&pool->lock);
+    return count;
+}
+
+size_t pol__old_stragglers(void)
+{
+    pol__lock(&pool->lock);
+    size_t count = pool->old_stragglers;
+    pol__unlock(&pool->lock);
+    return count;
+}
+
+static void back_off(struct goroutine *self, void *attempts)
+{
+    (void)self;
+    pol__back_off(attempts);
+}
+
+static void pause_quietly(struct goroutine *self, unsigned *attempts)
+{
+    pol__quietly(self, back_off, attempts);
+    pol__stop_point(self);
+}
+
+/* A goroutine that is in a call without a worker may be about to wake others, so it counts too. */
+static bool try_to_be_alone(struct goroutine *self)
+{
+    pol__lock(&pool->lock);
+    for (unsigned i = 0; i < pol__worker_count(); i++) {
+        struct worker *worker = &pol__workers[i];
+        counter_set(&worker->round_at, 0);
+        if (worker != self->worker && !atomic_load(&worker->idle))
+            pol__pool_retake(worker, true);
+    }
+    bool alone = idle_worker_count() == pol__worker_count() - 1;
+    for (struct thread *thread = pool->threads; thread; thread = thread->next_of_all) {
+        if (thread->unserved && atomic_load(&thread->unserved->activity) == ACTIVITY_RUNTIME)
+            alone = false;
+    }
+    pol__unlock(&pool->lock);
+    return alone;
+}
+
+static void mark_dropped(struct goroutine *goroutine, void *context)
+{
+    size_t *newly_dropped = context;
+    if (goroutine != pol__current())
+        *newly_dropped +=
+            !(atomic_fetch_or(&goroutine->attention, ATTENTION_DROPPED) & ATTENTION_DROPPED);
+}
+
+void pol__drop_others(struct goroutine *self)
+{
+    pol__lock(&pool->lock);
+    atomic_store(&pool->stopper, self);
+    pol__unlock(&pool->lock);
+    for (unsigned attempts = 0; !try_to_be_alone(self);)
+        pause_quietly(self, &attempts);
+
+    size_t newly_dropped = 0;
+    pol__each_goroutine(mark_dropped, &newly_dropped);
+    pol__lock(&pool->lock);
+    for (struct thread *thread = pool->threads; thread; thread = thread->next_of_all) {
+        if (thread->unserved)
+            pol__roster_summon(thread);
+    }
+    pol__unlock(&pool->lock);
+
+    int64_t deadline = real_now() + GRACE;
+    for (unsigned attempts = 0;
+         newly_dropped && pol__stragglers(NULL, NULL) && real_now() < deadline;)
+        pause_quietly(self, &attempts);
+}
+
+void pol__allow_others(void)
+{
+    pol__lock(&pool->lock);
+    atomic_store(&pool->stopper, NULL);
+    pol__unlock(&pool->lock);
+}
+
+void pol__end_run(struct goroutine *self)
+{
+    pol__drop_others(self);
+    atomic_fetch_or(&self->attention, ATTENTION_DROPPED);
+    pol__lock(&pool->lock);
+    pool->ended = true;
+    for (struct thread *thread = pool->threads; thread; thread = thread->next_of_all)
+        pol__roster_summon(thread);
+    pol__unlock(&pool->lock);
+    pol__monitor_kick();
+    pol__thread_drop(self);
+}
