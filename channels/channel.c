@@ -14,9 +14,11 @@ static void scan_waiters(const pol_chan *ch, const struct waitlist *list, object
     }
 }
 
-static void chan_scan(void *object, object_visitor *visit, void *context)
+static void chan_scan_exactly(void *object, object_visitor *words, object_visitor *pointers,
+                              void *context)
 {
     pol_chan *ch = object;
+    object_visitor *visit = chan_accepts(ch) == CHAN_POINTERS ? pointers : words;
     chan_lock(ch);
     if (ch->count && ch->item_size >= sizeof(void *)) {
         size_t to_end = ch->capacity - ch->head < ch->count ? ch->capacity - ch->head : ch->count;
@@ -24,9 +26,14 @@ static void chan_scan(void *object, object_visitor *visit, void *context)
         if (to_end < ch->count)
             visit(ch->buffer, (ch->count - to_end) * ch->item_size, context);
     }
-    scan_waiters(ch, &ch->senders, visit, context);
-    scan_waiters(ch, &ch->receivers, visit, context);
+    scan_waiters(ch, &ch->senders, words, context);
+    scan_waiters(ch, &ch->receivers, words, context);
     spin_unlock(&ch->lock);
+}
+
+static void chan_scan(void *object, object_visitor *visit, void *context)
+{
+    chan_scan_exactly(object, visit, visit, context);
 }
 
 static void chan_finalize(struct goroutine *self, void *object)
@@ -48,7 +55,7 @@ static void chan_finalize(struct goroutine *self, void *object)
 pol_chan *pol__chan_new(struct goroutine *self, pol_region *region, size_t item_size,
                         size_t capacity, size_t extra, const char *call)
 {
-    static const struct object_ops ops = {chan_scan, chan_finalize};
+    static const struct object_ops ops = {chan_scan, chan_finalize, chan_scan_exactly};
     size_t size;
     if (__builtin_mul_overflow(item_size, capacity, &size) || size > SIZE_MAX / 2 ||
         capacity > SIZE_MAX / 2) {
@@ -59,6 +66,7 @@ pol_chan *pol__chan_new(struct goroutine *self, pol_region *region, size_t item_
     if (ch) {
         ch->item_size = item_size;
         ch->capacity = capacity;
+        atomic_init(&ch->accepts, item_size == sizeof(void *) ? CHAN_POINTERS : CHAN_ANYTHING);
         atomic_init(&ch->ready, chan_readiness(ch));
     }
     return ch;
@@ -72,12 +80,14 @@ pol_chan *pol_chan_new(pol_region *region, size_t item_size, size_t capacity)
     return ch;
 }
 
-void pol__chan_check(struct goroutine *self, const pol_chan *ch, const void *value, size_t size,
+void pol__chan_check(struct goroutine *self, pol_chan *ch, const void *value, size_t size,
                      bool sends, const char *call)
 {
+    bool is_pointer = size == POL_IMPL_POINTER_SIZE;
+    size = is_pointer ? sizeof(void *) : size;
     if (pol__settings.check)
         pol__require_holder_of(self, ch, call);
-    if (sends && ch->is_timer)
+    if (sends && chan_is_timer(ch))
         pol__misuse(call, "only receive from a timer or ticker", "sends on a timer's channel");
     if (!value && sends && ch->item_size)
         pol__misuse(call, "pass the address of the message",
@@ -88,6 +98,8 @@ void pol__chan_check(struct goroutine *self, const pol_chan *ch, const void *val
             size ? "pass the address of a variable of the channel's type"
                  : "pass a typed pointer, or give the size to pol_chan_send or pol_chan_recv",
             "passed a message of %zu bytes to a channel of %zu-byte messages", size, ch->item_size);
+    if (sends && !is_pointer && chan_accepts(ch) == CHAN_POINTERS)
+        atomic_store(&ch->accepts, CHAN_ANYTHING);
 }
 
 static bool make_room_for_parcels(pol_chan *ch)
@@ -147,7 +159,7 @@ size_t pol_chan_len(pol_chan *ch)
     size_t count = 0;
     if (ch) {
         chan_lock(ch);
-        if (ch->is_timer)
+        if (chan_is_timer(ch))
             pol__timer_chan_refresh(ch);
         count = ch->count;
         chan_unlock(ch);

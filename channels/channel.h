@@ -19,12 +19,21 @@ enum {
     CHAN_CAN_SEND = 2
 };
 
+/* What may be sent without further ado. Until something else is sent, the buffer is known to hold
+ * pointers, so a collector that has stopped all users of the channel may move what they point to.
+ */
+enum {
+    CHAN_ANYTHING,
+    CHAN_POINTERS,
+    CHAN_NOTHING /* a timer: `buffer` is a struct chan_timer */
+};
+
 struct pol_chan {
     struct spinlock lock;  /* protects all that changes */
     _Atomic uint8_t ready; /* as of the last unlock: a hint for a select */
     bool closed;
     _Atomic bool takes_parcels; /* `parcels` is set */
-    bool is_timer;              /* then `buffer` is a struct chan_timer */
+    _Atomic uint8_t accepts;
     size_t item_size, capacity;
     size_t count, head;
     struct waitlist senders, receivers;
@@ -45,6 +54,17 @@ struct chan_waiter {
 #define OUTCOME_LOOK_AGAIN POL_ETIMEDOUT
 /* What an attempt returns instead of POL_OK or POL_ECLOSED. */
 #define CHAN_NOT_READY 1
+
+static inline uint8_t chan_accepts(const pol_chan *ch)
+{
+    /* Relaxed: a collector relies on it only once the sender that changed it is stopped. */
+    return atomic_load_explicit(&ch->accepts, memory_order_relaxed);
+}
+
+static inline bool chan_is_timer(const pol_chan *ch)
+{
+    return chan_accepts(ch) == CHAN_NOTHING;
+}
 
 static inline void chan_lock(pol_chan *ch)
 {
@@ -167,14 +187,15 @@ static ALWAYS_INLINE int chan_try_recv(pol_chan *ch, void *value, struct parcel 
 }
 
 /* Aborts on misuse, and with POLDER_DEBUG=check unless the caller holds the channel's region. */
-void pol__chan_check(struct goroutine *self, const pol_chan *ch, const void *value, size_t size,
+void pol__chan_check(struct goroutine *self, pol_chan *ch, const void *value, size_t size,
                      bool sends, const char *call);
 
-static ALWAYS_INLINE void chan_check(struct goroutine *self, const pol_chan *ch, const void *value,
+static ALWAYS_INLINE void chan_check(struct goroutine *self, pol_chan *ch, const void *value,
                                      size_t size, bool sends, const char *call)
 {
-    if (unlikely(size != ch->item_size || pol__settings.check ||
-                 (sends && (ch->is_timer || !value))))
+    bool is_pointer = sends && size == POL_IMPL_POINTER_SIZE;
+    if (unlikely((is_pointer ? sizeof(void *) : size) != ch->item_size || pol__settings.check ||
+                 (sends && (chan_accepts(ch) > is_pointer || !value))))
         pol__chan_check(self, ch, value, size, sends, call);
 }
 

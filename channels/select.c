@@ -57,7 +57,7 @@ static ALWAYS_INLINE bool attempt(struct selection *selection, pol_case *choice,
 
 static uint8_t hint_of(pol_chan *ch)
 {
-    if (unlikely(ch->is_timer)) {
+    if (unlikely(chan_is_timer(ch))) {
         chan_lock(ch);
         pol__timer_chan_refresh(ch);
         chan_unlock(ch);
@@ -139,7 +139,7 @@ static int64_t lock_all(struct selection *selection)
     for (size_t i = 0; i < selection->lock_count; i++) {
         pol_chan *ch = selection->states[i].lock;
         chan_lock(ch);
-        int64_t tick = ch->is_timer ? pol__timer_chan_refresh(ch) : POL_FOREVER;
+        int64_t tick = chan_is_timer(ch) ? pol__timer_chan_refresh(ch) : POL_FOREVER;
         first_tick = tick < first_tick ? tick : first_tick;
     }
     return first_tick;
@@ -274,7 +274,7 @@ static void settle_parcels(struct selection *selection, int fired)
         if (likely(!is_give(choice)) || !parcel)
             continue;
         if ((int)i == fired && choice->status == POL_OK)
-            pol__parcel_sent(selection->self, choice->region);
+            pol__parcel_sent(selection->self);
         else
             pol__parcel_cancel(selection->self, parcel);
     }

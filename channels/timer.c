@@ -46,7 +46,7 @@ static pol_chan *timer_new(pol_region *region, int64_t delay, bool repeats, cons
     size_t extra = sizeof(struct chan_timer) - sizeof(int64_t);
     pol_chan *ch = pol__chan_new(self, region, sizeof(int64_t), 1, extra, call);
     if (ch) {
-        ch->is_timer = true;
+        atomic_store(&ch->accepts, CHAN_NOTHING);
         timer_of(ch)->due = time_after(pol_now(), delay);
         timer_of(ch)->period = repeats ? delay : 0;
     }
@@ -67,7 +67,7 @@ pol_chan *pol_ticker_new(pol_region *region, int64_t period)
 static bool timer_change(pol_chan *ch, bool restart, int64_t delay, const char *call)
 {
     struct goroutine *self = pol__enter(call);
-    if (!ch || !ch->is_timer)
+    if (!ch || !chan_is_timer(ch))
         pol__misuse(call, "pass what pol_timer_new or pol_ticker_new returned",
                     "passed a channel that is not a timer");
     struct chan_timer *timer = timer_of(ch);

@@ -75,7 +75,7 @@ static ALWAYS_INLINE int receive(struct goroutine *self, pol_chan *ch, void *val
 {
     chan_lock(ch);
     for (;;) {
-        int64_t tick = unlikely(ch->is_timer) ? pol__timer_chan_refresh(ch) : POL_FOREVER;
+        int64_t tick = unlikely(chan_is_timer(ch)) ? pol__timer_chan_refresh(ch) : POL_FOREVER;
         struct goroutine *woken = NULL;
         int result = chan_try_recv(ch, value, parcel, &woken);
         if (result != CHAN_NOT_READY)
@@ -112,7 +112,7 @@ int pol_chan_give(pol_chan *ch, const void *value, size_t size, pol_region *regi
     struct parcel *parcel = pol__chan_parcel(self, ch, value, region, "pol_give");
     int result = parcel ? send(self, ch, value, parcel, deadline) : POL_ENOMEM;
     if (result == POL_OK)
-        pol__parcel_sent(self, region);
+        pol__parcel_sent(self);
     else if (parcel)
         pol__parcel_cancel(self, parcel);
     pol__leave(self);

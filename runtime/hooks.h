@@ -78,15 +78,19 @@ void pol__require_holder_of(struct goroutine *self, const void *address, const c
 /* Reports memory whose aligned words may be pointers. */
 typedef void object_visitor(const void *start, size_t size, void *context);
 
-/* Both are called with no lock of the object held, on a goroutine that may have lent its worker
+/* All are called with no lock of the object held, on a goroutine that may have lent its worker
  * (`self` is then good only for pol__parcel_drop). They must not park, wait, allocate in a region
- * or call malloc. Either may be NULL. */
+ * or call malloc. Any may be NULL. */
 struct object_ops {
     /* Reports all that the object keeps alive, under its own lock: bystanders may be using it. */
     void (*scan)(void *object, object_visitor *visit, void *context);
     /* Runs once, when the object is collected, or after the region's deferred functions. It must
      * see to it that nothing (a timer, a late waker) touches the object afterwards. */
     void (*finalize)(struct goroutine *self, void *object);
+    /* Used instead of `scan` when all who can use the object are stopped. It reports to `pointers`
+     * the memory that is known to hold nothing else, and the collector may then update that. */
+    void (*scan_exactly)(void *object, object_visitor *words, object_visitor *pointers,
+                         void *context);
 };
 
 /* Zeroed memory in `region` that is aligned to 64 and never moves, or NULL. The ops may be called
@@ -117,7 +121,7 @@ void pol__parcel_cancel(struct goroutine *self, struct parcel *parcel);
 void pol__parcel_seal(struct parcel *parcel);
 
 /* By the sender, after its parcel was sealed and before it returns to user code. */
-void pol__parcel_sent(struct goroutine *self, pol_region *region);
+void pol__parcel_sent(struct goroutine *self);
 
 /* By the receiver, once it has the message: it now has the hold. Cannot fail. May wait. */
 void pol__parcel_open(struct goroutine *self, struct parcel *parcel);

@@ -16,6 +16,24 @@ char (&pol_impl_size_plus_one(const void *))[1];
      _Generic((__VA_ARGS__), void *: 0U, const void *: 0U, default: 1U))
 #endif
 
+/* The same for a send, but with a mark on the size of a message that is itself a pointer. */
+#define POL_IMPL_POINTER_SIZE (sizeof(void *) | (size_t)1 << 31 << 31)
+#ifdef __cplusplus
+template <typename T> char (&pol_impl_two_if_pointer(T *const *))[2];
+char pol_impl_two_if_pointer(const volatile void *);
+#define POL_IMPL_POINTER_AT(...) (sizeof pol_impl_two_if_pointer(__VA_ARGS__) == 2)
+#else
+#define POL_IMPL_AT(...) \
+    (*_Generic((__VA_ARGS__), void * : "", const void * : "", default : (__VA_ARGS__)))
+/* An array is of the class of pointers too, but is not of the type that it decays to. */
+#define POL_IMPL_IS_POINTER(value)                                            \
+    ((__builtin_classify_type(value) == __builtin_classify_type((void *)0)) & \
+     __builtin_types_compatible_p(__typeof__(value), __typeof__((void)0, value)))
+#define POL_IMPL_POINTER_AT(...) POL_IMPL_IS_POINTER(POL_IMPL_AT(__VA_ARGS__))
+#endif
+#define POL_IMPL_SEND_SIZE(...) \
+    (POL_IMPL_SIZE_AT(__VA_ARGS__) | POL_IMPL_POINTER_AT(__VA_ARGS__) * POL_IMPL_POINTER_SIZE)
+
 #ifdef __cplusplus
 extern "C" {
 #endif
@@ -29,13 +47,17 @@ typedef struct pol_chan pol_chan;
  */
 POL_API pol_chan *pol_chan_new(pol_region *region, size_t item_size, size_t capacity);
 
-/** `pol_send(ch, &v)` sends a copy of `v`. Aborts if `v` is not of the channel's size. */
+/**
+ * `pol_send(ch, &v)` sends a copy of `v`. Aborts if `v` is not of the channel's size. While it
+ * waits in a channel of a collected region, a `v` that is a pointer is like a pointer field: the
+ * collector may update it.
+ */
 #define pol_send(ch, ...) \
-    pol_chan_send((ch), (__VA_ARGS__), POL_IMPL_SIZE_AT(__VA_ARGS__), POL_FOREVER)
+    pol_chan_send((ch), (__VA_ARGS__), POL_IMPL_SEND_SIZE(__VA_ARGS__), POL_FOREVER)
 
 /** pol_send with a deadline. */
 #define pol_send_until(ch, value, deadline) \
-    pol_chan_send((ch), (value), POL_IMPL_SIZE_AT(value), (deadline))
+    pol_chan_send((ch), (value), POL_IMPL_SEND_SIZE(value), (deadline))
 
 /**
  * `pol_recv(ch, &v)` receives into `v`; NULL discards the message. A closed channel first gives

@@ -122,10 +122,17 @@ enum ambiguity {
     WORDS_ROOT, /* they may also point just past an item */
 };
 
+/* What to do with the exact pointers of an object. */
+enum object_pointers {
+    POINTERS_AS_WORDS, /* bystanders may be using it */
+    POINTERS_LATER,    /* nothing may move yet */
+    POINTERS_FOLLOWED,
+};
+
 void pol__trace_words(struct collection *collection, const void *start, size_t size,
                       enum ambiguity ambiguity);
 void pol__trace_object(struct collection *collection, const struct object *object,
-                       enum ambiguity ambiguity);
+                       enum ambiguity ambiguity, enum object_pointers pointers);
 /* Scans whole elements of one slot now. */
 void pol__trace_range(struct collection *collection, struct page *page, char *start, char *end);
 /* Scans the old items of the page, or all its live ones. */

@@ -78,7 +78,8 @@ static void scan_objects(struct collection *collection, pol_region *region, bool
             bool in_doubt =
                 page && !slot_is_marked(page, slot_index(page, (uintptr_t)object->body));
             if (!in_doubt || collection->moves)
-                pol__trace_object(collection, object, in_doubt ? WORDS_PIN : WORDS_ROOT);
+                pol__trace_object(collection, object, in_doubt ? WORDS_PIN : WORDS_ROOT,
+                                  claimed && region->heap ? POINTERS_LATER : POINTERS_AS_WORDS);
             count_work(collection, 4 * CACHE_LINE);
         }
         spin_unlock(&region->objects_lock);
@@ -138,7 +139,10 @@ static void scan_attachments(struct collection *collection, pol_region *region)
 {
     spin_lock(&region->lock);
     for (struct hold *hold = region->holds; hold; hold = hold->next) {
-        for (struct hold *part = hold; part && !hold->in_set; part = part->more)
+        if (hold->in_set)
+            continue;
+        scan_root(collection, &hold->word, sizeof hold->word);
+        for (struct message_part *part = hold->more; part; part = part->more)
             scan_root(collection, part->words, sizeof part->words);
     }
     spin_unlock(&region->lock);
@@ -164,14 +168,14 @@ static void pin_from_unmarked(struct collection *collection, const struct page *
 }
 
 /* The items that count as alive without being traced: in a minor collection, the target's old
- * ones and all of the regions that are linked to it. One call takes the untyped, one the typed. */
+ * ones and all of the regions that are linked to it. One call takes the untyped, one the rest. */
 static void scan_pages(struct collection *collection, pol_region *region, struct page *pages,
                        bool typed)
 {
     bool linked = region != collection->target;
     for (struct page *page = pages; page; page = page->next) {
         const struct zone *zone = page->zone;
-        if (zone->typed != typed || zone->scan == SCAN_NOTHING || zone->scan == SCAN_OBJECT)
+        if ((zone->scan != SCAN_WORDS) != typed || zone->scan == SCAN_NOTHING)
             continue;
         if (!typed && collection->moves && is_condemned(collection, page))
             pin_from_unmarked(collection, page);

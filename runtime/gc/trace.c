@@ -172,13 +172,15 @@ void pol__trace_pointer(struct collection *collection, char *slot)
     trace_slot(collection, NULL, slot);
 }
 
+/* An item that is marked now stays by that alone. A minor collection still moves its neighbours,
+ * so that the page comes back to the nursery as one long run of free slots. */
 static NOINLINE void pin(struct collection *collection, struct page *page, uintptr_t word,
                          bool mark)
 {
     size_t index = slot_index(page, word);
     if (!slot_is_live(page, index))
         return;
-    page->evacuate = false;
+    page->evacuate &= mark && collection->minor;
     page->pinned = true;
     if (mark)
         reach(collection, page, word, NULL);
@@ -214,6 +216,7 @@ void pol__trace_words(struct collection *collection, const void *start, size_t s
 struct object_visit {
     struct collection *collection;
     enum ambiguity ambiguity;
+    enum object_pointers pointers;
 };
 
 static void visit_object_words(const void *start, size_t size, void *context)
@@ -223,13 +226,26 @@ static void visit_object_words(const void *start, size_t size, void *context)
     pol__trace_words(visit->collection, start, size, visit->ambiguity);
 }
 
-void pol__trace_object(struct collection *collection, const struct object *object,
-                       enum ambiguity ambiguity)
+static void visit_object_pointers(const void *start, size_t size, void *context)
 {
+    struct object_visit *visit = context;
+    for (size_t offset = 0; visit->pointers == POINTERS_FOLLOWED && offset < size;
+         offset += sizeof(void *)) {
+        trace_slot(visit->collection, NULL, (char *)start + offset);
+        count_work(visit->collection, sizeof(void *));
+    }
+    visit->collection->cost += size / 2; /* it comes here twice */
+}
+
+void pol__trace_object(struct collection *collection, const struct object *object,
+                       enum ambiguity ambiguity, enum object_pointers pointers)
+{
+    struct object_visit visit = {collection, ambiguity, pointers};
     collection->cost += 4 * CACHE_LINE;
-    if (object->ops->scan)
-        object->ops->scan(object->body, visit_object_words,
-                          &(struct object_visit){collection, ambiguity});
+    if (pointers != POINTERS_AS_WORDS && object->ops->scan_exactly)
+        object->ops->scan_exactly(object->body, visit_object_words, visit_object_pointers, &visit);
+    else if (object->ops->scan)
+        object->ops->scan(object->body, visit_object_words, &visit);
 }
 
 static NOINLINE void scan_fields(struct collection *collection, struct page *page, char *element)
@@ -259,7 +275,8 @@ static ALWAYS_INLINE void scan_range(struct collection *collection, struct page 
     } else if (zone->scan == SCAN_WORDS) {
         pol__trace_words(collection, start, (size_t)(end - start), WORDS_MARK);
     } else if (zone->scan == SCAN_OBJECT) {
-        pol__trace_object(collection, slot_object(start, page->slot_size), WORDS_ROOT);
+        pol__trace_object(collection, slot_object(start, page->slot_size), WORDS_ROOT,
+                          POINTERS_FOLLOWED);
     }
 }
 

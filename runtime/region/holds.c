@@ -201,11 +201,11 @@ void pol__release_orphans(struct goroutine *self)
     /* Deferred functions run in between, and must find the goroutine's own list empty. */
     while (holder->orphans || pending) {
         for (struct hold *orphan; (orphan = holder->orphans); pending = orphan) {
-            holder->orphans = orphan->next_orphan;
-            orphan->next_orphan = pending;
+            holder->orphans = orphan->set_next;
+            orphan->set_next = pending;
         }
         struct hold *orphan = pending;
-        pending = orphan->next_orphan;
+        pending = orphan->set_next;
         release(self, pol__hold_adopt(self, orphan));
     }
 }

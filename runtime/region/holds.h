@@ -47,7 +47,7 @@ static inline void holder_add(struct holder *holder, struct hold *hold)
 
 static inline void holder_adopt_orphan(struct holder *holder, struct hold *hold)
 {
-    hold->next_orphan = holder->orphans;
+    hold->set_next = holder->orphans;
     holder->orphans = hold;
 }
 

@@ -12,33 +12,40 @@ static struct hold *as_hold(struct parcel *parcel)
     return (struct hold *)(void *)parcel;
 }
 
+_Static_assert(sizeof(struct message_part) == sizeof(struct hold), "they come from one depot");
+
 static void forget_message(struct goroutine *self, struct hold *parcel)
 {
-    for (struct hold *part = parcel, *more; part; part = more) {
-        more = part->more;
-        part->more = NULL;
-        memset(part->words, 0, sizeof part->words);
-        if (part != parcel)
-            hold_free(self, part);
+    for (struct message_part *part; (part = parcel->more);) {
+        parcel->more = part->more;
+        memset(part, 0, sizeof *part);
+        hold_free(self, (struct hold *)(void *)part);
     }
+    parcel->word = 0;
 }
 
 /* Only words that are in the heap now can come to matter. */
-static bool copy_message(struct goroutine *self, struct hold *part, const char *message,
+static bool copy_message(struct goroutine *self, struct hold *parcel, const char *message,
                          size_t size)
 {
-    size_t count = 0;
+    size_t room = 0;
     for (size_t offset = 0; offset + sizeof(uintptr_t) <= size; offset += sizeof(uintptr_t)) {
         uintptr_t word = read_ambiguous(message + offset);
-        if (size > sizeof part->words && !page_find(word) && !page_find(word - 1))
+        if (size > sizeof word && !page_find(word) && !page_find(word - 1))
             continue;
-        if (count == PARCEL_WORDS) {
-            part = part->more = hold_new(self, HOLD_PARCEL);
+        if (!parcel->word) {
+            parcel->word = word;
+            continue;
+        }
+        if (!room) {
+            struct message_part *part = (void *)hold_new(self, HOLD_PARCEL);
             if (!part)
                 return false;
-            count = 0;
+            *part = (struct message_part){.more = parcel->more};
+            parcel->more = part;
+            room = sizeof part->words / sizeof word;
         }
-        part->words[count++] = word;
+        parcel->more->words[--room] = word;
     }
     return true;
 }
@@ -86,7 +93,8 @@ void pol__parcel_cancel(struct goroutine *self, struct parcel *parcel)
     hold_free(self, as_hold(parcel));
 }
 
-/* Collectors may be reading the sender's set, so a spent hold stays there for it to remove. */
+/* Collectors may be reading the sender's set, so a spent hold stays there for it to remove.
+ * A sender has no orphans, so that place is free to say which. */
 void pol__parcel_seal(struct parcel *parcel)
 {
     struct hold *source = as_hold(parcel)->source;
@@ -94,18 +102,17 @@ void pol__parcel_seal(struct parcel *parcel)
     region_add_hold(region, as_hold(parcel));
     if (--source->count == 0) {
         region_remove_hold(region, source);
-        holder_adopt_orphan(holder_of(source->goroutine), source);
+        holder_of(source->goroutine)->orphans = source;
     }
     spin_unlock(&region->lock);
 }
 
-void pol__parcel_sent(struct goroutine *self, pol_region *region)
+void pol__parcel_sent(struct goroutine *self)
 {
-    (void)region;
     struct holder *holder = holder_of(self);
     struct hold *spent = holder->orphans;
     if (spent) {
-        holder->orphans = spent->next_orphan;
+        holder->orphans = NULL;
         pol__hold_discard(self, spent);
     }
 }

@@ -70,8 +70,10 @@ enum hold_kind {
     HOLD_LINK
 };
 
-enum {
-    PARCEL_WORDS = 5
+/* The rest of a parcel's message, in a record of the size of a hold. Unused words are zero. */
+struct __attribute__((may_alias)) message_part {
+    struct message_part *more;
+    uintptr_t words[7];
 };
 
 struct hold {
@@ -79,20 +81,25 @@ struct hold {
     pol_region *_Atomic region;   /* changes, in a merge, under the locks of both regions */
     union {
         struct goroutine *goroutine;
-        pol_region *from;
+        pol_region *from;    /* of a link */
+        struct hold *source; /* of a parcel that is not sealed: the sender's hold */
     };
     uint32_t count; /* how often the goroutine holds it */
     uint8_t kind;
     bool in_set;
-    bool releasing;                       /* the region's deferred functions are running under it */
-    bool is_local;                        /* on pol_local() */
-    struct hold *set_previous, *set_next; /* in a goroutine's set, or among the links of `from` */
-    struct hold *next_in_bucket;
-
-    struct hold *next_orphan;
-    struct hold *source;           /* of a parcel that is not sealed: the sender's hold */
-    struct hold *more;             /* further words */
-    uintptr_t words[PARCEL_WORDS]; /* of a parcel's message; zero if unused */
+    bool releasing; /* the region's deferred functions are running under it */
+    bool is_local;  /* on pol_local() */
+    /* In a goroutine's set, among the links of `from`, or among orphans. */
+    struct hold *set_next;
+    union {
+        struct { /* if `in_set` */
+            struct hold *set_previous, *next_in_bucket;
+        };
+        struct { /* if not: the message, which may be none */
+            uintptr_t word;
+            struct message_part *more;
+        };
+    };
 };
 
 /* A goroutine's holds, in its record. Others touch it only while they have it stopped: collectors
@@ -202,13 +209,15 @@ static inline pol_region *hold_lock_region(const struct hold *hold)
     }
 }
 
-/* A free hold has no words and no flags. */
+/* A free hold has no flags. */
 static inline struct hold *hold_new(struct goroutine *self, enum hold_kind kind)
 {
     struct hold *hold = record_take(self->worker, &pol__regions.holds, &region_worker(self)->holds);
     if (likely(hold)) {
         hold->kind = (uint8_t)kind;
         hold->count = 1;
+        hold->word = 0;
+        hold->more = NULL;
     }
     return hold;
 }
