@@ -6,7 +6,7 @@
 #include "sched/waitlist.h"
 
 /* By the parent: counts `child`, which is about to be started, as a member. */
-void pol__group_join(struct goroutine *child, pol_group *group);
+void pol__group_join(struct goroutine *child, pol_group *handle);
 
 /* By a member, as it begins and as it ends. `entry` lets a cancellation find it in between. */
 void pol__group_arrive(struct goroutine *self, struct waiter *entry);

@@ -14,6 +14,11 @@ LAYERS = ["platform", "sched", "runtime", "channels", "io"]
 INCLUDE = re.compile(r'\s*#\s*include\s*([<"])([^>"]+)[>"]')
 
 
+def is_public(name: str, includer: Path) -> bool:
+    is_sibling = includer.parts[0] == "include" and (includer.parent / name).is_file()
+    return is_sibling or Path("include", name).is_file()
+
+
 def violations(directory: str, allowed: list[str]) -> Iterator[str]:
     for source in sorted(Path(directory).rglob("*.[chS]")):
         for number, line in enumerate(source.read_text().split("\n"), 1):
@@ -27,7 +32,7 @@ def violations(directory: str, allowed: list[str]) -> Iterator[str]:
             elif Path(name).is_file():
                 if Path(name).parts[0] not in allowed:
                     yield f"{place}: {directory}/ may not include {name}"
-            elif bracket == '"' and not Path("include", name).is_file():
+            elif bracket == '"' and not is_public(name, source):
                 yield f"{place}: name {name} from the root of the checkout"
 
 

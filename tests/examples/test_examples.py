@@ -92,8 +92,9 @@ class Wordfreq(ExampleTest):
 
     def test_top_limits_the_lines(self) -> None:
         words = self.file("words", b" ".join(b"w%02d" % i for i in range(30)))
-        for options, lines in ([], 20), (["--top", "3"], 3), (["--top=0"], 30), (["--top=99"], 30):
-            self.expect(wordfreq(*options, words), b"".join(b"1 w%02d\n" % i for i in range(lines)))
+        for options, lines in ("", 20), ("--top 3", 3), ("--top=0", 30), ("--top=99", 30):
+            expected = b"".join(b"1 w%02d\n" % i for i in range(lines))
+            self.expect(wordfreq(*options.split(), words), expected)
 
     def test_standard_input_named_twice_is_read_once(self) -> None:
         self.expect(wordfreq("-", "-", stdin=b"word " * 50000), b"50000 word\n")
@@ -151,8 +152,8 @@ class Wordfreq(ExampleTest):
         self.assertIn(b"standard input", result.stderr)
 
     def test_bad_usage_is_refused(self) -> None:
-        for arguments in [], ["--top"], ["--nope", "-"]:
-            self.expect(wordfreq(*arguments), b"", status=2)
+        for arguments in "", "--top", "--nope -":
+            self.expect(wordfreq(*arguments.split()), b"", status=2)
         for count in "", "-1", "x", "3x", "9" * 30:
             self.expect(wordfreq("--top", count, "-"), b"", status=2)
 

@@ -190,10 +190,8 @@ static void run_in_child(void **state)
     struct test_child child = test_fork(perform, run, timeout_of(run->test));
     bool skipped = child.exit_code == EXIT_SKIPPED;
     const char *problem = skipped ? NULL : complaint(run->test, &child);
-    if (problem || skipped || getenv("TEST_VERBOSE")) {
-        fputs(child.output, stdout);
-        fflush(stdout);
-    }
+    if (problem || skipped || getenv("TEST_VERBOSE"))
+        fputs(child.output, stderr);
     free(child.output);
     if (skipped)
         skip();

@@ -173,7 +173,8 @@ TEST(failed_spawn_leaves_no_hold_and_no_member)
         pol_chan *gate = pol_chan_new(region, 0, 0);
         pol_spawn_options options = {.group = group, .name = i ? "needs a copy" : NULL};
 
-        long started = finished = 0;
+        finished = 0;
+        long started = 0;
         int status;
         pol__fault_arm(kinds[i], 0, FAULT_ALWAYS);
         while ((status = POL_SPAWN(&options, wait_for_close, gate)) == POL_OK)

@@ -73,43 +73,61 @@ TEST(locked_mutex_refuses_tries_until_anyone_unlocks_it)
     assert_ok(pol_mutex_lock(&mutex));
 }
 
-/* The first goroutine needs the lock 20 times; the others leave it free as briefly as they can. */
-#define DEFINE_GREEDY(name, lock, unlock, modest_lock, modest_unlock, object) \
-    static void name(void *index)                                             \
-    {                                                                         \
-        bool modest = *(long *)index == 0;                                    \
-        for (int round = 0; modest ? round < 20 : !stop; round++) {           \
-            assert_ok(modest ? modest_lock(&(object)) : lock(&(object)));     \
-            pol_sleep(20 * POL_USEC);                                         \
-            (modest ? modest_unlock : unlock)(&(object));                     \
-            if (modest)                                                       \
-                pol_sleep(20 * POL_USEC);                                     \
-        }                                                                     \
-        stop = true;                                                          \
+enum way {
+    MUTEX,
+    READING,
+    WRITING
+};
+
+static void hold_briefly(enum way way)
+{
+    assert_ok(way == MUTEX     ? pol_mutex_lock(&mutex)
+              : way == READING ? pol_rwmutex_rlock(&rwmutex)
+                               : pol_rwmutex_lock(&rwmutex));
+    pol_sleep(20 * POL_USEC);
+    if (way == MUTEX)
+        pol_mutex_unlock(&mutex);
+    else if (way == READING)
+        pol_rwmutex_runlock(&rwmutex);
+    else
+        pol_rwmutex_unlock(&rwmutex);
+}
+
+/* Leaves the lock free as briefly as it can. */
+static void be_greedy(enum way way)
+{
+    while (!stop)
+        hold_briefly(way);
+}
+POL_ROUTINE(be_greedy, enum way);
+
+static void expect_turns_among_greedy(enum way ours, enum way theirs)
+{
+    pol_group *group = test_group();
+    for (int i = 0; i < 4; i++)
+        assert_ok(POL_GO_IN(group, be_greedy, theirs));
+    for (int round = 0; round < 20; round++) {
+        pol_sleep(20 * POL_USEC);
+        hold_briefly(ours);
     }
-DEFINE_GREEDY(greedy_lockers, pol_mutex_lock, pol_mutex_unlock, pol_mutex_lock, pol_mutex_unlock,
-              mutex)
-DEFINE_GREEDY(greedy_readers, pol_rwmutex_rlock, pol_rwmutex_runlock, pol_rwmutex_lock,
-              pol_rwmutex_unlock, rwmutex)
-DEFINE_GREEDY(greedy_writers, pol_rwmutex_lock, pol_rwmutex_unlock, pol_rwmutex_rlock,
-              pol_rwmutex_runlock, rwmutex)
+    stop = true;
+    pol_group_wait(group);
+    assert_true(pol_mutex_trylock(&mutex) && pol_rwmutex_trylock(&rwmutex));
+}
 
 TEST(greedy_lockers_starve_nobody)
 {
-    run_all(greedy_lockers, 4);
-    assert_true(pol_mutex_trylock(&mutex));
+    expect_turns_among_greedy(MUTEX, MUTEX);
 }
 
 TEST(readers_do_not_starve_a_writer)
 {
-    run_all(greedy_readers, 6);
-    assert_true(pol_rwmutex_trylock(&rwmutex));
+    expect_turns_among_greedy(WRITING, READING);
 }
 
 TEST(writers_do_not_starve_a_reader)
 {
-    run_all(greedy_writers, 4);
-    assert_true(pol_rwmutex_trylock(&rwmutex));
+    expect_turns_among_greedy(READING, WRITING);
 }
 
 static void read_together(void *unused)
