@@ -164,6 +164,7 @@ static void record_in_region(const struct collection *collection, int64_t pause)
         heap->collections++;
         heap->minor_collections += collection->minor;
         heap->bytes_moved += collection->bytes_moved;
+        heap->last_paused = collection->pause.stopped.count + 1;
         heap->budget = next_budget(heap, collection->cost);
     }
     spin_unlock(&target->lock);

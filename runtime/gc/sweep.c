@@ -210,7 +210,10 @@ static void sweep_heap(struct collection *collection, pol_region *region)
     struct heap *heap = region->heap;
     struct tally tally = {0};
     FOR_EACH_ZONE(zone, heap)
-    zone->current = zone->copies = NULL;
+    {
+        zone->current = zone->copies = NULL;
+        zone->appetite /= 4;
+    }
     struct page *pages = heap->young, *page;
     heap->young = NULL;
     while ((page = page_list_pop(&pages))) {

@@ -156,6 +156,19 @@ static struct page *next_page(struct goroutine *self, pol_region *region, struct
     return page;
 }
 
+/* Buffers count against the budget, so those that are barely used must stay small, or a region
+ * with many zones or many holders would spend all its time collecting. */
+static size_t allowance(const pol_region *region, struct zone *zone, size_t wanted)
+{
+    const struct heap *heap = region->heap;
+    size_t holders =
+        region_counter(region) > heap->last_paused ? region_counter(region) : heap->last_paused;
+    size_t share = holders > 1 ? heap->budget / 4 / holders + 1 : wanted;
+    zone->appetite = zone->appetite < LARGE_ITEM / 2 ? 2 * zone->appetite + KIB / 4 : LARGE_ITEM;
+    wanted = wanted < zone->appetite ? wanted : zone->appetite;
+    return wanted < share ? wanted : share;
+}
+
 bool pol__zone_reserve(struct goroutine *self, pol_region *region, struct shape shape,
                        size_t wanted, struct pol_impl_buffer *buffer)
 {
@@ -163,7 +176,7 @@ bool pol__zone_reserve(struct goroutine *self, pol_region *region, struct shape 
     if (!zone)
         return false;
     struct page *page = zone->current;
-    wanted = wanted < LARGE_ITEM ? wanted : LARGE_ITEM;
+    wanted = allowance(region, zone, wanted);
     while (!page || !reserve_run(region->heap, page, wanted, buffer)) {
         page = next_page(self, region, zone, shape.slot_size);
         zone->current = zone->slot_size ? page : NULL;

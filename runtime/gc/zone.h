@@ -61,6 +61,7 @@ struct zone {
     uint8_t scan;
     bool typed;
     unsigned pages_taken;
+    size_t appetite;        /* the largest buffer that it hands out next */
     struct page *current;   /* being allocated from */
     struct page *available; /* others that have free slots */
     struct page *copies;    /* during a collection: the page that survivors are copied to */
@@ -73,8 +74,9 @@ struct heap {
     struct page *quiet;   /* old pages that it scans only where their cards say so */
     struct page *dirty;   /* the pages with cards, through `next_dirty` */
 
-    size_t allocated; /* young bytes */
-    size_t budget;    /* the young bytes that trigger a collection */
+    size_t allocated;   /* young bytes */
+    size_t budget;      /* the young bytes that trigger a collection */
+    size_t last_paused; /* the holders at the last collection, those of linked regions too */
     size_t old_bytes, scanned_bytes;
     size_t live_after_full, scanned_after_full;
     size_t survivors;   /* the young bytes that recent collections kept */

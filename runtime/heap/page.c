@@ -17,7 +17,8 @@
 
 enum {
     SIZES = PAGE_SHIFT_MAX - PAGE_SHIFT_MIN + 1,
-    LOCKED_SHIFT = 15, /* from this size up, a lock costs nothing beside filling the page */
+    PREFETCHED_SHIFT = 11, /* a larger page is long enough for the processor to catch on */
+    LOCKED_SHIFT = 15,     /* from this size up, a lock costs nothing beside filling the page */
 };
 
 #define SMALL_CACHE_BYTES (128 * KIB)
@@ -34,7 +35,8 @@ struct cache {
     struct page *pages;
     struct spinlock lock;
     uint16_t count;
-    uint16_t idle; /* rounds of housekeeping since a page was taken */
+    bool foreign; /* the pages came from the pool, so another core may have used them last */
+    uint8_t idle; /* rounds of housekeeping since a page was taken */
 };
 
 struct caches {
@@ -155,6 +157,7 @@ static NOINLINE void cache_fill(struct cache *cache, unsigned shift, unsigned co
         cache->count++;
     }
     *end = NULL;
+    cache->foreign = true;
     pol__unlock(&pool->lock);
 }
 
@@ -185,6 +188,13 @@ static void cache_close(struct cache *cache, unsigned shift)
         spin_unlock(&cache->lock);
 }
 
+static void prefetch_page(const struct page *page, unsigned shift)
+{
+    for (size_t offset = 0; offset < (size_t)1 << shift; offset += CACHE_LINE)
+        prefetch_to_write(page->start + offset);
+    prefetch_to_write(&page->size);
+}
+
 static struct page *take_small(struct worker *here, unsigned shift)
 {
     struct cache none = {0}, *cache = cache_open(here, shift, &none);
@@ -195,6 +205,8 @@ static struct page *take_small(struct worker *here, unsigned shift)
         cache->pages = page->next;
         cache->count--;
         cache->idle = 0;
+        if (cache->foreign && cache->pages && shift <= PREFETCHED_SHIFT)
+            prefetch_page(cache->pages, shift);
     }
     cache_close(cache, shift);
     return page;
@@ -253,9 +265,16 @@ void pol__page_give(struct worker *here, struct page *page)
     page->next = cache->pages;
     cache->pages = page;
     cache->count++;
+    cache->foreign = false;
     if (unlikely(!here))
         cache_drain(cache, shift, 1);
     cache_close(cache, shift);
+}
+
+void pol__pages_give(struct page **pages)
+{
+    for (struct page *page; (page = page_list_pop(pages));)
+        pol__page_give(NULL, page);
 }
 
 static bool page_is_free(const struct chunk *chunk, size_t index)

@@ -62,7 +62,10 @@ struct page {
     size_t size;            /* what its region is charged */
     _Atomic uint64_t cards; /* the sixty-fourths that the next minor collection rescans */
     struct page *next_dirty;
-    struct page *next_available;
+    union {
+        struct page *next_available;
+        struct free_record *free_records; /* of a page of records; `used` counts them */
+    };
     struct trim *trim;
     struct leak_site **sites; /* for each slot, if leaks are traced */
 };
@@ -121,6 +124,16 @@ static inline uintptr_t read_ambiguous(const void *address)
     return unlikely(pol__under_valgrind) ? pol__valgrind_peek(address) : read_word(address);
 }
 
+/* Compilers do not use the x86 instruction by default, though every x86-64 accepts it. */
+static ALWAYS_INLINE void prefetch_to_write(const void *address)
+{
+#if defined(__x86_64__)
+    __asm__("prefetchw (%0)" : : "r"(address));
+#else
+    __builtin_prefetch(address, 1);
+#endif
+}
+
 /* `size` is at least 2. */
 static inline unsigned log2_ceiling(size_t size)
 {
@@ -162,5 +175,7 @@ bool pol__pages_housekeep(void);
  * of 1 KiB, and is what the descriptor says. `here` is the caller's worker, or NULL. */
 struct page *pol__page_take(struct worker *here, size_t size);
 void pol__page_give(struct worker *here, struct page *page);
+/* Gives back a whole list, from a thread without a worker. */
+void pol__pages_give(struct page **pages);
 
 #endif

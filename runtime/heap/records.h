@@ -1,5 +1,6 @@
-/* Records of one size that are made and freed on hot paths. They are cut from pages that keep this
- * use until the run ends, so a stale pointer to one still points to a record of its kind.
+/* Records of one size that are made and freed on hot paths. Unless their depot is given
+ * housekeeping, their pages keep this use until the run ends, so a stale pointer to a record still
+ * points to one of its kind.
  *
  * A new record is zero. A reused one is as it was left, but for its first two words. */
 #ifndef POL_RUNTIME_HEAP_RECORDS_H
@@ -17,9 +18,12 @@ struct __attribute__((may_alias)) free_record {
 struct record_depot {
     size_t size;
     struct pol_region *owner;    /* what its pages say in the zone finder */
-    struct spinlock lock;        /* protects `batches`, and additions to `pages` */
+    struct spinlock lock;        /* protects the rest */
     struct free_record *batches; /* each has a page's worth */
-    struct page *_Atomic pages;
+    size_t batch_count;
+    bool in_demand;             /* a batch was taken since the last housekeeping */
+    struct page *_Atomic pages; /* may be read without the lock if there is no housekeeping */
+    struct page *sorted;        /* the other pages: those that have `free_records` */
 };
 
 /* One worker's. All-zero is empty. */
@@ -31,6 +35,8 @@ struct record_cache {
 
 bool pol__records_fill(struct worker *here, struct record_depot *depot, struct record_cache *cache);
 void pol__records_spill(struct record_depot *depot, struct record_cache *cache);
+/* Gives back pages whose records have all been free for a while. True if there is more to do. */
+bool pol__records_housekeep(struct record_depot *depot);
 /* Forgets all records, and moves their pages to the list. */
 void pol__records_clear(struct record_depot *depot, struct page **pages);
 
@@ -42,6 +48,8 @@ static inline void *record_take(struct worker *here, struct record_depot *depot,
     struct free_record *record = cache->free;
     cache->free = record->next;
     cache->bytes -= depot->size;
+    if (cache->free)
+        prefetch_to_write(cache->free);
     return record;
 }
 

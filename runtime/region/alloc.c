@@ -55,10 +55,22 @@ static size_t appetite(struct goroutine *self, const pol_region *region)
     return region->limit && share < wanted ? round_up(share + 1, POL_IMPL_WORD) : wanted;
 }
 
+/* The guess serves once, so a goroutine that keeps its regions starts each at the least. */
+static size_t first_page_size(struct goroutine *self)
+{
+    if (!holder_of(self)->has_locals)
+        return KIB;
+    size_t guess = locals_of(self)->last_used;
+    locals_of(self)->last_used = 0;
+    return guess <= KIB ? KIB : guess <= 2 * KIB ? 2 * KIB : 4 * KIB;
+}
+
 /* Pages double with the region, so a small one wastes little and a large one takes few. */
 static struct page *plain_grow(struct goroutine *self, pol_region *region, size_t needed)
 {
-    size_t size = !region->bytes ? KIB : region->bytes < 4 * KIB ? 4 * KIB : PLAIN_PAGE_MAX;
+    size_t size = !region->bytes            ? first_page_size(self)
+                  : region->bytes < 4 * KIB ? 4 * KIB
+                                            : PLAIN_PAGE_MAX;
     while (size > 4 * KIB && size > region->bytes)
         size /= 2;
     while (size < needed)

@@ -14,6 +14,7 @@ struct locals *pol__locals_new(struct goroutine *self)
         return NULL;
     locals->buffers[0] = (struct pol_impl_buffer){0};
     locals->appetite = FIRST_APPETITE;
+    locals->last_used = 0;
     holder_of(self)->has_locals = true;
     pol__set_locals(self, locals);
     return locals;
@@ -172,7 +173,10 @@ static uint64_t retire_among(struct pol_impl_buffer *buffers, uint64_t in_use, p
 void pol__buffers_retire(struct goroutine *self, pol_region *region)
 {
     struct locals *locals = locals_of(self);
-    locals->filled = (uint32_t)retire_among(locals->buffers, locals->filled, region);
+    uint32_t filled = locals->filled;
+    locals->filled = (uint32_t)retire_among(locals->buffers, filled, region);
+    if (locals->filled != filled)
+        locals->last_used = region->used;
     if (locals->spilled)
         locals->spilled = retire_among(locals->spill->buffers, locals->spilled, region);
 }

@@ -28,6 +28,7 @@ struct locals {
     uint64_t spilled;    /* a bit for each buffer there that may be in use */
     uint32_t filled;     /* the same for `buffers` */
     size_t appetite;     /* the size of the next buffer in a region with other holders */
+    size_t last_used;    /* of the plain region that it left last: a guess at the next one */
     pol_region *local;
 };
 

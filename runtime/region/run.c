@@ -137,12 +137,6 @@ void pol__regions_finish(struct goroutine *self)
     pol__each_descriptor(free_remaining, self);
 }
 
-static void give_all(struct page **pages)
-{
-    for (struct page *page; (page = page_list_pop(pages));)
-        pol__page_give(NULL, page);
-}
-
 /* A straggler goes on allocating from its buffers, so the locals stay while there is one. */
 void pol__regions_stop(void)
 {
@@ -154,15 +148,19 @@ void pol__regions_stop(void)
     pol__records_clear(&pol__regions.holds, &pages);
     pol__records_clear(&pol__regions.spills, &pages);
     pol__records_clear(&pol__regions.locals, has_stragglers ? &pol__regions.abandoned : &pages);
-    give_all(&pages);
+    pol__pages_give(&pages);
     bool alone = !has_stragglers && !pol__old_stragglers();
     if (alone)
-        give_all(&pol__regions.abandoned);
+        pol__pages_give(&pol__regions.abandoned);
     pol__pages_stop(alone);
     pol__meta_free(pol__regions.workers, worker_count * sizeof *pol__regions.workers);
 }
 
+/* Descriptors get none: they must keep their type. */
 bool pol__regions_housekeep(void)
 {
-    return pol__pages_housekeep();
+    bool left = pol__records_housekeep(&pol__regions.holds);
+    left |= pol__records_housekeep(&pol__regions.locals);
+    left |= pol__records_housekeep(&pol__regions.spills);
+    return pol__pages_housekeep() || left;
 }
