@@ -1,0 +1,36 @@
+bugs = executable(
+  'bugs',
+  'bugs/atomicity.c',
+  'bugs/channels.c',
+  'bugs/locks.c',
+  'bugs/main.c',
+  'bugs/regions.c',
+  'bugs/waiting.c',
+  dependencies: polder_dep,
+)
+
+torture = executable(
+  'torture',
+  'torture/channels.c',
+  'torture/collect.c',
+  'torture/holds.c',
+  'torture/main.c',
+  'torture/support.c',
+  'torture/waking.c',
+  dependencies: polder_dep,
+)
+
+if cmocka_dep.found() and not meson.is_cross_build()
+  test('torture', find_program('check_torture'), args: [torture, '0.15'], suite: 'programs', timeout: 600)
+  test('models', find_program('check_models'), suite: 'release', timeout: 600)
+  if wanted['tools'].allowed()
+    test('bugs', find_program('check_bugs.py'), args: [polder_command, bugs], suite: 'release', timeout: 600)
+    test(
+      'polder-stress',
+      find_program('check_command.py'),
+      args: [polder_command, bugs, torture],
+      suite: 'release',
+      timeout: 600,
+    )
+  endif
+endif

@@ -1,0 +1,68 @@
+#!/usr/bin/env python3
+"""Checks that each bug is found within 1,000 seeds and replays, and that its twin is not flagged.
+
+usage: check_bugs.py POLDER BUGS [--table]
+
+--table prints the table of docs/testing.md instead.
+"""
+
+import re
+import sys
+from functools import partial
+
+from checks import expect, run, run_checks
+
+SEEDS = 1000
+REPLAYS = 100
+polder, bugs = sys.argv[1:3]
+
+
+def first_seed(output: str) -> str:
+    found = re.search(r"^POLDER_SEED=(\d+) ", output, re.MULTILINE)
+    assert found, output
+    return found[1]
+
+
+def check_bug(name: str, symptom: str) -> None:
+    hunt = run([polder, "stress", "--runs", str(SEEDS), "--steps", "0", "--", bugs, name])
+    seed = first_seed(expect(hunt, 1, symptom))
+    assert "went differently" not in hunt.stdout, hunt.stdout
+
+    outcomes = set()
+    for _ in range(REPLAYS):
+        replay = run([bugs, name], POLDER_SEED=seed, POLDER_DEBUG="leaks")
+        assert replay.returncode != 0 and symptom in replay.stdout, replay.stdout
+        outcomes.add(re.sub(r"0x[0-9a-f]{8,}", "ADDRESS", replay.stdout))
+    assert len(outcomes) == 1, outcomes
+
+    expect(run([bugs, name, "explore"]), 1, f"POLDER_SEED={seed}\n")
+    assert any(
+        run([bugs, name], POLDER_SEED=str(other), POLDER_DEBUG="leaks").returncode == 0
+        for other in range(1, SEEDS)
+    ), "it fails under every schedule"
+
+    expect(run([bugs, name, "fixed", "explore"]), 0)
+    expect(run([polder, "stress", "--runs", "10", "--unseeded", "--", bugs, name, "fixed"]), 0)
+
+
+def failure_rate(output: str) -> str:
+    found = re.search(rf"(\d+) of {SEEDS} runs failed", output)
+    return f"{100 * int(found[1]) / SEEDS:.1f}%" if found else "0"
+
+
+def print_table(names: list[str]) -> None:
+    print("| Program | First failing seed | Seeds that fail | Plain runs that fail |")
+    print("|---|--:|--:|--:|")
+    count = [polder, "stress", "--runs", str(SEEDS), "--keep-going", "--steps", "0"]
+    for name in names:
+        seeded = run([*count, "--", bugs, name]).stdout
+        plain = run([*count, "--unseeded", "--jobs", "1", "--", bugs, name]).stdout
+        print(f"| `{name}` | {first_seed(seeded)} | {failure_rate(seeded)} | {failure_rate(plain)} |")
+
+
+listed = [line.split(" ", 1) for line in expect(run([bugs, "--list"]), 0).splitlines()]
+assert len(listed) >= 25
+if sys.argv[3:] == ["--table"]:
+    print_table([name for name, _ in listed])
+else:
+    run_checks((name, partial(check_bug, name, symptom)) for name, symptom in listed)

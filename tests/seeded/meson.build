@@ -1,0 +1,1 @@
+test_suites += {'seeded': files('explore.c', 'schedules.c')}
