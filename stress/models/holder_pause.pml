@@ -110,7 +110,9 @@ inline collect() {
 #endif
     do /* pol__suspend_await() */
     :: activity[other] == QUIET -> break
+#ifndef FLAW_NO_SIGNAL
     :: activity[other] == USER && !sent_signal -> signalled[other] = true; sent_signal = true
+#endif
     od;
     being_scanned[other] = true;
     atomic { being_scanned[other] = false; sent_signal = false };
@@ -132,9 +134,7 @@ end_spinning:
         touch_memory();
         if :: take_signal() :: skip fi;
         set_activity(USER); /* pol__leave() */
-#ifndef FLAW_LEAVING_IS_NO_STOP_POINT
         stop_before_user_code();
-#endif
         touch_memory()
     od
 }
