@@ -11,6 +11,7 @@
 #include "sched/dump.h"
 #include "sched/scheduler.h"
 #include "sched/seeded.h"
+#include "sched/seeded_log.h"
 #include "sched/signals.h"
 #include "sched/timer.h"
 #include "sched/trace.h"
@@ -53,6 +54,7 @@ static void report_leaks(struct goroutine *self)
     if (is_alone())
         return;
     run.result = POL_ELEAK;
+    pol__step_log_freeze();
     pol__dump_others(
         self, settled ? "polder: leak: goroutines are left blocked after the first returned"
                       : "polder: leak: goroutines are still going long after the first returned");
@@ -121,6 +123,7 @@ static void report_deadlock(void *unused)
 
 static bool start_deadlock_finisher(void)
 {
+    pol__step_log_freeze();
     struct goroutine *finisher = finisher_new(report_deadlock, NULL, "deadlock report");
     if (finisher)
         pol__goroutine_start(NULL, finisher);

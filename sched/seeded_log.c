@@ -83,6 +83,21 @@ static void copy_text(char *to, size_t size, const char *from)
     to[length] = '\0';
 }
 
+static const char *name_of(const struct goroutine *goroutine)
+{
+    static struct {
+        void (*entry)(void *);
+        char name[SYMBOL_TEXT_SIZE];
+    } known[31];
+    if (goroutine->name || !goroutine->entry)
+        return goroutine->name;
+    size_t slot = (uintptr_t)goroutine->entry % (sizeof known / sizeof *known);
+    if (known[slot].entry != goroutine->entry)
+        pol__function_name((const void *)goroutine->entry, known[slot].name);
+    known[slot].entry = goroutine->entry;
+    return known[slot].name;
+}
+
 static bool is_in_our_file(uintptr_t address)
 {
     struct module ours, other;
@@ -116,11 +131,14 @@ void pol__step_log_add(enum step_kind kind, const struct goroutine *goroutine, c
 {
     if (!current || atomic_load(&frozen))
         return;
+    /* The runtime also enters itself, under a description in words. */
+    if (kind == STEP_CALL && strncasecmp(text, "pol_", 4) != 0)
+        return;
     struct step *step = &current->steps[current->count % STEP_LOG_LENGTH];
     step->time = pol__seeded_now() - run_began;
     step->goroutine = goroutine ? goroutine->id : 0;
     step->kind = kind;
-    copy_text(step->name, sizeof step->name, goroutine ? goroutine->name : NULL);
+    copy_text(step->name, sizeof step->name, goroutine ? name_of(goroutine) : NULL);
     copy_text(step->text, sizeof step->text, text);
     step->place[0] = '\0';
     if (kind == STEP_CALL && current->count >= current->detail_from) {

@@ -15,6 +15,7 @@ harness_dep = declare_dependency(
 test_suites = {}
 subdir('sched')
 subdir('channels')
+subdir('seeded')
 
 foreach name, sources : test_suites
   # The harness times each test itself.

@@ -229,8 +229,8 @@ static int conclude(struct search *search)
         report_failure(search);
         return EXIT_FOUND;
     }
-    printf("polder stress: nothing found in %" PRIu64 " runs (%.1f s)\n", search->finished,
-           seconds_spent(search));
+    printf("polder stress: %snothing found in %" PRIu64 " runs (%.1f s)\n",
+           search->interruption ? "interrupted; " : "", search->finished, seconds_spent(search));
     if (search->finished > 0 && !search->saw_runtime && !search->options.unseeded)
         fprintf(stderr, "polder stress: warning: saw no call of pol_run in %s\n",
                 search->options.command[0]);

@@ -148,7 +148,7 @@ static void run_ring(struct round *round, bool with_threads)
 {
     dice *state = &round->dice;
     long size = 2 + roll(state, MAX_PEERS - 1), baton = 0;
-    pol_chan *chans[MAX_PEERS];
+    pol_chan *chans[MAX_PEERS] = {0};
     struct runner *attached[MAX_PEERS] = {0};
     for (long i = 0; i < size; i++)
         chans[i] = pol_chan_new(round->region, sizeof baton, i == 0 || roll(state, 2));
