@@ -24,8 +24,10 @@
 
 #define START_TIME (1000 * POL_SEC)
 #define CALL_TIME 50
-/* A poll is a yield or a look at the clock. While nobody is started or woken, polls take longer:
- * first as long as on a slow machine, and in the end long enough to reach any deadline. */
+/* While nobody is started or woken, polls take longer: first as long as on a slow machine, and in
+ * the end long enough to reach any deadline. A poll is a yield or a call that only looks. Calls on
+ * locks and channels may be work or polling, and count as polls only after very many. */
+#define SUSPECT_CALLS_AFTER (UINT64_C(1) << 22)
 #define SLOW_POLLS_AFTER 1000
 #define SLOW_POLL_TIME POL_USEC
 #define HASTY_POLLS_AFTER (UINT64_C(1) << 20)
@@ -48,7 +50,8 @@ struct strategy {
 static struct seeded_run {
     struct strategy strategy;
     uint64_t random;
-    uint64_t steps, turn, until_promotion, polls;
+    uint64_t steps, turn, until_promotion;
+    uint64_t calls, polls;    /* since a goroutine was last started or woken */
     uint64_t lowest, highest; /* the ranks last given by a demotion and a promotion */
     uint64_t last_picked;     /* an id */
     int64_t stall_credit;
@@ -133,6 +136,14 @@ void pol__seeded_advance(int64_t time)
         return;
     pass_time(time - pol__seeded_now());
     pol__step_log_add(STEP_IDLE, NULL, NULL);
+}
+
+static bool is_poll(const char *call)
+{
+    if (!strcmp(call, "pol_now") || !strcmp(call, "pol_canceled") || !strcmp(call, "pol_chan_len"))
+        return true;
+    return run.calls > SUSPECT_CALLS_AFTER && (strstr(call, "lock") || strstr(call, "recv") ||
+                                               strstr(call, "send") || strstr(call, "select"));
 }
 
 static void count_poll(void)
@@ -230,7 +241,7 @@ void pol__seeded_add(struct goroutine *goroutine, enum seeded_arrival how)
     if (how == SEEDED_YIELDED) {
         count_poll();
     } else if (how != SEEDED_PREEMPTED) {
-        run.polls = 0;
+        run.calls = run.polls = 0;
         pol__step_log_add(how == SEEDED_NEW ? STEP_START : STEP_WAKE, goroutine, NULL);
     }
     goroutine->rank = rank_on_arrival(goroutine, how);
@@ -296,7 +307,8 @@ bool pol__seeded_step(struct goroutine *self, const char *call)
     run.turn++;
     if (call) {
         pass_time(CALL_TIME);
-        if (strcmp(call, "pol_now") == 0)
+        run.calls++;
+        if (is_poll(call))
             count_poll();
         pol__step_log_add(STEP_CALL, self, call);
     }

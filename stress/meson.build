@@ -11,6 +11,7 @@ bugs = executable(
 
 torture = executable(
   'torture',
+  'torture/abandon.c',
   'torture/channels.c',
   'torture/collect.c',
   'torture/holds.c',

@@ -22,6 +22,7 @@ static const struct scenario {
     {"channels", torture_channels}, {"select", torture_select},   {"cancel", torture_cancel},
     {"give", torture_give},         {"release", torture_release}, {"collect", torture_collect},
     {"locks", torture_locks},       {"wake", torture_wake},       {"threads", torture_threads},
+    {"abandon", torture_abandon},
 };
 
 #define SCENARIOS (sizeof scenarios / sizeof *scenarios)
@@ -31,14 +32,14 @@ static long round_limit = LONG_MAX;
 static uint64_t seed = 1;
 
 static const struct scenario *scenario;
-static long rounds;
+static _Atomic long rounds;
 static double stop_time;
 static _Atomic uint64_t digest;
 
 _Noreturn void torture_fail(const char *condition, const char *file, int line)
 {
     fprintf(stderr, "torture: %s, round %ld of seed %" PRIu64 ": %s:%d: not true: %s\n",
-            scenario->name, rounds, seed, file, line, condition);
+            scenario->name, (long)rounds, seed, file, line, condition);
     abort();
 }
 
@@ -74,15 +75,10 @@ static bool is_over(void)
 static void run_rounds(void *unused)
 {
     (void)unused;
-    for (int i = 0; i < ROUNDS_PER_RUN && !is_over(); i++, rounds++) {
+    int most = scenario->round == torture_abandon ? 1 : ROUNDS_PER_RUN;
+    for (int i = 0; i < most && !is_over(); i++, rounds++) {
         alarm(STUCK_SECONDS);
-        dice mixer = seed << 32 ^ (uint64_t)rounds;
-        struct round round = {.dice = dice_split(&mixer), .region = pol_region_new(NULL)};
-        CHECK(round.region);
-        round.group = pol_group_new(round.region);
-        scenario->round(&round);
-        pol_group_wait(round.group);
-        pol_region_release(round.region);
+        play_round(scenario->round, seed << 32 ^ (uint64_t)rounds);
     }
 }
 
@@ -93,7 +89,8 @@ static void run_scenario(const struct scenario *chosen)
     stop_time = real_seconds() + seconds;
     while (!is_over())
         CHECK(pol_run(NULL, run_rounds, NULL) == POL_OK);
-    printf("%-8s %6ld rounds, digest %016" PRIx64 "\n", scenario->name, rounds, (uint64_t)digest);
+    printf("%-8s %6ld rounds, digest %016" PRIx64 "\n", scenario->name, (long)rounds,
+           (uint64_t)digest);
     fflush(stdout);
 }
 

@@ -80,3 +80,13 @@ pol_region *counted_region(dice *state, tally *reclaimed)
     CHECK(region && pol_region_defer(region, count_reclamation, (void *)reclaimed) == POL_OK);
     return region;
 }
+
+void play_round(round_body *body, dice state)
+{
+    struct round round = {.dice = dice_split(&state), .region = pol_region_new(NULL)};
+    CHECK(round.region);
+    round.group = pol_group_new(round.region);
+    body(&round);
+    pol_group_wait(round.group);
+    pol_region_release(round.region);
+}

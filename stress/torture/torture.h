@@ -62,6 +62,9 @@ struct round {
 
 #define ROUND_NEW(round, type) ((type *)pol_alloc((round)->region, sizeof(type)))
 
+typedef void round_body(struct round *round);
+void play_round(round_body *body, dice state);
+
 void torture_channels(struct round *round);
 void torture_select(struct round *round);
 void torture_cancel(struct round *round);
@@ -71,5 +74,7 @@ void torture_collect(struct round *round);
 void torture_locks(struct round *round);
 void torture_wake(struct round *round);
 void torture_threads(struct round *round);
+/* Leaves goroutines behind, so the run must end after it. */
+void torture_abandon(struct round *round);
 
 #endif

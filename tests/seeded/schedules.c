@@ -108,7 +108,7 @@ static void poll_flag(_Atomic bool *flag, bool yields)
         if (yields)
             pol_yield();
         else
-            (void)pol_canceled(), (void)pol_now();
+            (void)pol_canceled();
     }
 }
 POL_ROUTINE(poll_flag, _Atomic bool *, bool);
@@ -127,6 +127,19 @@ static void pollers_and_one_worker(void *unused)
 TEST(polling_loops_starve_nobody, SEEDED)
 {
     passes_seeds(50, pollers_and_one_worker, NULL);
+}
+
+static void try_until_timer(void *unused)
+{
+    (void)unused;
+    pol_chan *timer = pol_timer_new(pol_local(), HOUR);
+    while (pol_recv_until(timer, NULL, POL_NOWAIT) != POL_OK) {
+    }
+}
+
+TEST(loop_of_tries_sees_a_distant_timer, SEEDED, .skip = UNDER_TOOL)
+{
+    passes_seeds(1, try_until_timer, NULL);
 }
 
 static void echo(pol_chan *chan)
