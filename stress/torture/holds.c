@@ -23,6 +23,7 @@ static struct depot *depot_new(struct round *round, pol_region *home_of_channels
 {
     struct depot *depot = ROUND_NEW(round, struct depot);
     depot->ledger = ledger_new(round->region, MAX_GIVERS * PARCELS);
+    pol_region_add_root(home_of_channels, (void *)depot->chans, sizeof depot->chans);
     for (int i = 0; i < STAGES; i++)
         depot->chans[i] = pol_chan_new(home_of_channels, sizeof(Parcel *), roll(&round->dice, 4));
     return depot;
@@ -117,7 +118,6 @@ void torture_give(struct round *round)
     dice *state = &round->dice;
     pol_region *home = pol_region_new(&(pol_region_options){.gc = (pol_gc)roll(state, 3)});
     struct depot *depot = depot_new(round, home);
-    pol_region_add_root(home, (void *)depot->chans, sizeof depot->chans);
     for (long i = roll(state, MAX_GIVERS); i >= 0; i--)
         POL_GO_IN(round->group, give_parcels, depot, depot->chans[0], dice_split(state));
     for (long stage = 1; stage < STAGES; stage++)
