@@ -181,11 +181,11 @@ class Memory(ExampleTest):
         self.expect(large, b"8388608 some\n8388608 words\n")
         self.assertLess(peak_kib(large), peak_kib(small) + 16 * 1024)
 
-    def test_orders_is_collected_and_stays_small(self) -> None:
+    def test_orders_moves_items_and_stays_small(self) -> None:
         result = shell("env POLDER_WORKERS=2 time -f %M $ORDERS")
         self.expect(result, b"4999995000000\n")
         self.assertLess(peak_kib(result), 32 * 1024)
-        self.assertRegex(result.stderr, rb"^[1-9][0-9]* collections")
+        self.assertRegex(result.stderr, rb"collections moved [1-9]")
 
 
 if __name__ == "__main__":

@@ -159,7 +159,7 @@ TEST(running_out_of_mappings_fails_the_spawn, .outside = true, .workers = 2, .sk
     assert_ok(pol_run(NULL, spawn_until_refused, NULL));
 }
 
-static char *forbidden;
+static char *_Atomic forbidden;
 static atomic_int faults_handled;
 
 static void touch_forbidden_page(void *unused)
