@@ -14,3 +14,18 @@ if cmocka_dep.found() and not meson.is_cross_build()
     )
   endforeach
 endif
+
+zlib_dep = dependency('zlib', required: wanted['examples'])
+if zlib_dep.found()
+  squeeze = executable('squeeze', 'squeeze.c', dependencies: [polder_dep, zlib_dep])
+  if cmocka_dep.found() and not meson.is_cross_build()
+    test(
+      'examples_squeeze',
+      find_program('../tests/examples/test_squeeze.py'),
+      env: {'SQUEEZE': squeeze.full_path()},
+      depends: squeeze,
+      suite: 'programs',
+      timeout: 300,
+    )
+  endif
+endif
