@@ -13,6 +13,7 @@ harness_dep = declare_dependency(
 # A directory is a suite: its meson.build adds {name: sources} here, and gets one executable,
 # tests/test_NAME.
 test_suites = {}
+subdir('memory')
 subdir('sched')
 subdir('channels')
 subdir('seeded')

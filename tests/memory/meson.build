@@ -1,0 +1,5 @@
+test_suites += {
+  'regions': files('allocation.c', 'holds.c', 'links.c', 'misuse.c', 'support.c'),
+  'collector': files('generations.c', 'pausing.c', 'registers.c', 'support.c', 'tracing.c'),
+  'containers': files('maps.c', 'slices.c', 'support.c'),
+}

@@ -1,0 +1,364 @@
+/* Stopping holders, and only holders. */
+#include "platform/sanitizer.h"
+#include "tests/memory/support.h"
+
+#include <pthread.h>
+#include <sched.h>
+#include <signal.h>
+#include <time.h>
+#include <unistd.h>
+
+static atomic_bool finished;
+
+/* ---- Bystanders ---- */
+
+/* Two fields that a collection updates: one as it starts on a long list, one after the end. */
+static struct {
+    void *const volatile *first, *const volatile *last;
+    hidden first_was, last_was;
+    atomic_long holder_steps;
+    atomic_long sightings;
+} watch;
+
+static UNSANITIZED bool tracing_is_half_done(void)
+{
+    return ~(uintptr_t)*watch.first != watch.first_was.bits &&
+           ~(uintptr_t)*watch.last == watch.last_was.bits;
+}
+
+static void stand_by(void)
+{
+    long holder_steps = -1;
+    while (!finished) {
+        bool before = tracing_is_half_done();
+        long steps = watch.holder_steps;
+        if (before && tracing_is_half_done()) {
+            if (holder_steps >= 0)
+                assert_int_equal(steps, holder_steps);
+            holder_steps = steps;
+            watch.sightings++;
+        }
+        pol_yield();
+    }
+}
+POL_ROUTINE(stand_by);
+
+static void step_as_a_holder(pol_region *region, bool yields)
+{
+    (void)region;
+    while (!finished) {
+        watch.holder_steps++;
+        if (yields)
+            pol_yield();
+        else
+            sched_yield();
+    }
+}
+POL_ROUTINE(step_as_a_holder, pol_region *, bool);
+
+static void build_watched_list(pol_region *region, void *root)
+{
+    Node *first = ((Node *)root)->other = present(pol_new_array(region, node_type, 4096));
+    Node *last = present(pol_new_array(region, node_type, 4096));
+    Node *list = new_node(region, 0);
+    list->other = last;
+    last->next = new_list(region, 1000);
+    for (long i = test_scale(1000000); i > 0; i--) {
+        new_node(region, -1);
+        Node *node = new_node(region, i);
+        node->next = list;
+        list = node;
+    }
+    first->next = list;
+    watch.first = (void *const *)&first->next;
+    watch.last = (void *const *)&last->next;
+    watch.first_was = hide(first->next);
+    watch.last_was = hide(last->next);
+    new_list(region, 2000); /* puts other addresses in the registers */
+}
+
+static bool bystander_saw_a_collection(void)
+{
+    POL_SCOPED pol_region *region = new_region(POL_GC_MOVING);
+    Node *root = new_node(region, 0);
+    apart(build_watched_list, region, root);
+    pol_group *group = new_group();
+    finished = false;
+    watch.sightings = watch.holder_steps = 0;
+    assert_ok(POL_GO_IN(group, step_as_a_holder, region, true));
+    assert_ok(POL_GO_IN(group, step_as_a_holder, region, false));
+    assert_ok(POL_GO_IN(group, stand_by));
+    AWAIT(watch.holder_steps > 10);
+    assert_ok(pol_region_collect(region));
+    long steps = watch.holder_steps;
+    AWAIT(watch.holder_steps > steps);
+    finished = true;
+    assert_ok(pol_group_wait(group));
+    check_node(root, 0);
+    return watch.sightings >= 10;
+}
+
+/* On a busy machine the kernel may give the bystander no time during one collection. */
+TEST(bystander_progresses_during_a_collection_and_no_holder_does, .debug = "")
+{
+    while (!bystander_saw_a_collection())
+        continue;
+}
+
+static void sleep_in_the_kernel(atomic_int *naps)
+{
+    while (!finished) {
+        assert_int_equal(nanosleep(&(struct timespec){.tv_nsec = 2 * POL_MSEC}, NULL), 0);
+        atomic_fetch_add(naps, 1);
+    }
+}
+POL_ROUTINE(sleep_in_the_kernel, atomic_int *);
+
+/* No handler restarts nanosleep, so it fails if the thread gets any signal. */
+TEST(bystander_is_never_signalled)
+{
+    POL_SCOPED pol_region *region = new_region(POL_GC_MOVING);
+    POL_SCOPED pol_region *target = new_region(POL_GC_MOVING);
+    assert_ok(pol_region_link(region, target));
+    pol_group *group = new_group();
+    atomic_int naps = 0;
+    assert_ok(
+        POL_SPAWN((&(pol_spawn_options){.group = group, .regions = &target, .region_count = 1}),
+                  sleep_in_the_kernel, &naps));
+    assert_ok(POL_GO_IN(group, sleep_in_the_kernel, &naps));
+    assert_ok(POL_GO_IN(group, step_as_a_holder, region, false));
+    AWAIT(naps > 0 && watch.holder_steps > 0);
+    for (int rounds = 0, start = naps; rounds < 5 || naps < start + 10; rounds++)
+        assert_ok(pol_region_collect(region));
+    finished = true;
+    assert_ok(pol_group_wait(group));
+}
+
+/* ---- Holders that do not call the runtime ---- */
+
+static void read_with_a_list(pol_region *region, int fd, atomic_bool *reading)
+{
+    Node *list = new_list(region, 500);
+    char byte;
+    *reading = true;
+    assert_int_equal(read(fd, &byte, 1), 1);
+    check_list(list, 500);
+}
+POL_ROUTINE(read_with_a_list, pol_region *, int, atomic_bool *);
+
+static void collect_past_a_blocked_holder(void *unused)
+{
+    (void)unused;
+    POL_SCOPED pol_region *region = new_region(POL_GC_MOVING);
+    pol_group *group = new_group();
+    int fds[2];
+    atomic_bool reading = false;
+    assert_int_equal(pipe(fds), 0);
+    assert_ok(POL_GO_IN(group, read_with_a_list, region, fds[0], &reading));
+    AWAIT(reading);
+    for (int i = 0; i < 3; i++) {
+        assert_ok(pol_region_collect(region));
+        new_list(region, test_scale(2000));
+    }
+    assert_int_equal(write(fds[1], "", 1), 1);
+    assert_ok(pol_group_wait(group));
+}
+
+/* ThreadSanitizer holds a signal back until the thread is in a call that it knows to block. */
+TEST(holder_blocked_in_read_is_stopped_and_its_call_goes_on)
+{
+    collect_past_a_blocked_holder(NULL);
+}
+
+TEST(program_that_blocked_all_signals_still_collects, .outside = true)
+{
+    sigset_t all;
+    sigset_t after;
+    sigfillset(&all);
+    assert_int_equal(pthread_sigmask(SIG_BLOCK, &all, NULL), 0);
+    assert_ok(pol_run(NULL, collect_past_a_blocked_holder, NULL));
+    assert_int_equal(pthread_sigmask(SIG_BLOCK, NULL, &after), 0);
+    assert_true(sigismember(&after, SIGURG) && sigismember(&after, SIGRTMAX - 2));
+}
+
+static void allocate_without_pause(pol_region *region)
+{
+    while (!finished)
+        check_list(new_list(region, 300), 300);
+}
+POL_ROUTINE(allocate_without_pause, pol_region *);
+
+/* Loiters after each item, so that it is the signal that stops it, anywhere in the loop. */
+static void allocate_slowly(pol_region *region)
+{
+    Node *list = NULL;
+    for (long id = 0; !finished; id++) {
+        Node *node = new_node(region, id);
+        node->next = id % 64 ? list : NULL;
+        list = node;
+        for (long expected = id; node; node = node->next)
+            check_node(node, expected--);
+    }
+}
+POL_ROUTINE(allocate_slowly, pol_region *);
+
+/* Under check, allocation is never inline. */
+TEST(collection_may_stop_a_holder_inside_an_allocation, .debug = "")
+{
+    FOR_COLLECTED_KINDS (gc) {
+        POL_SCOPED pol_region *region = new_region(gc);
+        pol_group *group = new_group();
+        finished = false;
+        assert_ok(POL_GO_IN(group, allocate_without_pause, region));
+        assert_ok(POL_GO_IN(group, allocate_slowly, region));
+        for (int i = 0; i < 10; i++) {
+            assert_ok(pol_sleep(50 * POL_USEC));
+            assert_ok(i % 2 ? pol_region_collect(region) : pol_region_collect_minor(region));
+        }
+        finished = true;
+        assert_ok(pol_group_wait(group));
+    }
+}
+
+/* ---- Collections that meet ---- */
+
+static void collect_one_of_two(pol_region *mine, pol_region *other)
+{
+    for (int i = 0; i < test_scale(300); i++) {
+        Node *here = new_list(mine, 20);
+        Node *there = new_list(other, 20);
+        assert_ok(pol_region_collect(mine));
+        check_list(here, 20);
+        check_list(there, 20);
+    }
+}
+POL_ROUTINE(collect_one_of_two, pol_region *, pol_region *);
+
+TEST(overlapping_collections_never_deadlock)
+{
+    pol_region *regions[] = {new_region(POL_GC_MOVING), new_region(POL_GC_MOVING),
+                             new_region(POL_GC_FIXED)};
+    pol_group *group = new_group();
+    for (int i = 0; i < 3; i++) {
+        assert_ok(POL_GO_IN(group, collect_one_of_two, regions[i], regions[(i + 1) % 3]));
+        assert_ok(POL_GO_IN(group, collect_one_of_two, regions[(i + 1) % 3], regions[i]));
+    }
+    assert_ok(POL_GO_IN(group, collect_one_of_two, pol_global(), regions[0]));
+    assert_ok(pol_group_wait(group));
+}
+
+static void collect_until_finished(pol_region *region)
+{
+    while (!finished) {
+        assert_ok(pol_region_collect(region));
+        pol_yield();
+    }
+}
+POL_ROUTINE(collect_until_finished, pol_region *);
+
+static void check_as_a_newcomer(Node *root)
+{
+    check_list(root->next, 2000);
+    check_list(new_list(pol_region_of(root), 10), 10);
+}
+POL_ROUTINE(check_as_a_newcomer, Node *);
+
+static void receive_holds(pol_chan *chan)
+{
+    for (Node *root; pol_recv(chan, &root) == POL_OK;) {
+        check_as_a_newcomer(root);
+        pol_region_release(pol_region_of(root));
+        pol_yield();
+    }
+}
+POL_ROUTINE(receive_holds, pol_chan *);
+
+static void admit_newcomers(bool by_message)
+{
+    POL_SCOPED pol_region *region = new_region(POL_GC_MOVING);
+    Node *root = new_node(region, 0);
+    plant_list(region, &root->next, 2000);
+    pol_group *collectors = new_group();
+    pol_group *newcomers = new_group();
+    pol_chan *chan = new_chan(sizeof root, 16);
+    assert_ok(POL_GO_IN(collectors, collect_until_finished, region));
+    for (int i = 0; i < 3; i++)
+        assert_ok(POL_GO_IN(newcomers, receive_holds, chan));
+    for (int i = 0; i < test_scale(400); i++) {
+        if (by_message) {
+            assert_ok(pol_region_hold(region));
+            assert_ok(pol_give(chan, &root, region));
+        } else {
+            assert_ok(POL_GO_IN(newcomers, check_as_a_newcomer, root));
+        }
+        if (i % 8 == 7)
+            assert_ok(pol_region_collect(region));
+    }
+    assert_ok(pol_close(chan));
+    assert_ok(pol_group_wait(newcomers));
+    finished = true;
+    assert_ok(pol_group_wait(collectors));
+}
+
+TEST(hold_received_during_a_collection_waits_for_its_end)
+{
+    admit_newcomers(true);
+}
+
+TEST(goroutine_that_first_runs_during_a_collection_waits_for_its_end)
+{
+    admit_newcomers(false);
+}
+
+static void relay_as_a_bystander(pol_chan *in, pol_chan *out)
+{
+    for (long word; pol_recv(in, &word) == POL_OK;)
+        assert_ok(pol_send(out, &word));
+}
+POL_ROUTINE(relay_as_a_bystander, pol_chan *, pol_chan *);
+
+TEST(bystander_may_use_a_channel_that_a_collection_scans)
+{
+    POL_SCOPED pol_region *region = new_region(POL_GC_MOVING);
+    pol_chan *in = new_chan(sizeof(long), 8);
+    pol_chan *out = new_chan(sizeof(long), 8);
+    pol_group *group = new_group();
+    assert_ok(POL_GO_IN(group, relay_as_a_bystander, in, out));
+    for (long i = 0; i < test_scale(500); i++) {
+        long word;
+        assert_ok(pol_send(in, &i));
+        assert_ok(pol_region_collect(region));
+        assert_ok(pol_recv(out, &word));
+        assert_int_equal(word, i);
+    }
+    assert_ok(pol_close(in));
+    assert_ok(pol_group_wait(group));
+}
+
+static void collect_something_else(void)
+{
+    POL_SCOPED pol_region *region = new_region(POL_GC_MOVING);
+    while (!finished) {
+        bool before = tracing_is_half_done();
+        assert_ok(pol_region_collect(region));
+        watch.sightings += before && tracing_is_half_done();
+        pol_yield();
+    }
+}
+POL_ROUTINE(collect_something_else);
+
+TEST(collections_of_unrelated_regions_run_in_parallel, .workers = 2, .debug = "")
+{
+    while (watch.sightings == 0) {
+        POL_SCOPED pol_region *region = new_region(POL_GC_MOVING);
+        Node *root = new_node(region, 0);
+        apart(build_watched_list, region, root);
+        pol_group *group = new_group();
+        finished = false;
+        assert_ok(POL_GO_IN(group, collect_something_else));
+        assert_ok(pol_region_collect(region));
+        finished = true;
+        assert_ok(pol_group_wait(group));
+        check_node(root, 0);
+    }
+}

@@ -1,0 +1,126 @@
+/* A holder that spins while its only pointer is somewhere unusual. */
+#include "tests/memory/support.h"
+
+enum {
+    SPINNING = 1,
+    COLLECTED = 2
+};
+
+/* Reveals the address in one place only, sets `*state` to SPINNING, waits until it changes, and
+ * returns the address. */
+typedef void *spinner(hidden address, atomic_int *state);
+
+#define ASSEMBLY(name, body)                                                                       \
+    spinner name;                                                                                  \
+    __asm__(".pushsection .text\n.p2align 4\n.globl " #name "\n.type " #name ", %function\n" #name \
+            ":\n" body "\nret\n.popsection")
+
+#if defined(__x86_64__)
+#define SPINNER(name, put, get)     \
+    ASSEMBLY(name, "not %rdi\n" put \
+                   "\nxor %edi, %edi\nmovl $1, (%rsi)\n1: pause\ncmpl $1, (%rsi)\nje 1b\n" get)
+
+SPINNER(spin_in_scratch_register, "mov %rdi, %r11", "mov %r11, %rax");
+SPINNER(spin_in_vector, "movq %rdi, %xmm9", "movq %xmm9, %rax");
+SPINNER(spin_in_vector_top, "movq %rdi, %xmm15\npslldq $8, %xmm15",
+        "psrldq $8, %xmm15\nmovq %xmm15, %rax");
+SPINNER(spin_in_red_zone, "mov %rdi, -128(%rsp)", "mov -128(%rsp), %rax");
+SPINNER(spin_in_avx_top, "vmovq %rdi, %xmm3\nvperm2f128 $8, %ymm3, %ymm3, %ymm3",
+        "vextractf128 $1, %ymm3, %xmm3\nvmovq %xmm3, %rax\nvzeroupper");
+SPINNER(spin_in_avx512, "vmovq %rdi, %xmm29", "vmovq %xmm29, %rax");
+#else
+#define SPINNER(name, put, get)       \
+    ASSEMBLY(name, "mvn x0, x0\n" put \
+                   "\nmov x0, #1\nstlr w0, [x1]\n1: ldar w0, [x1]\ncmp w0, #1\nb.eq 1b\n" get)
+
+SPINNER(spin_in_scratch_register, "mov x17, x0", "mov x0, x17");
+SPINNER(spin_in_vector, "fmov d20, x0", "fmov x0, d20");
+SPINNER(spin_in_vector_top, "mov v31.d[1], x0", "mov x0, v31.d[1]");
+SPINNER(spin_in_link_register, "mov x9, x30\nmov x30, x0", "mov x0, x30\nmov x30, x9");
+#endif
+
+struct trial {
+    spinner *spin;
+    size_t offset; /* of the pointer from the item */
+    hidden address;
+    atomic_int state;
+};
+
+/* With an offset, picks the last item of a page: what follows it is not the collector's. */
+static void make_item(pol_region *region, void *argument)
+{
+    struct trial *trial = argument;
+    new_list(region, 300);
+    Node *item = new_node(region, 42);
+    for (Node *next; trial->offset && (next = new_node(region, 42)) == item + 1;)
+        item = next;
+    item->next = new_list(region, 300);
+    trial->address = hide((char *)item + trial->offset);
+}
+
+static void spin(pol_region *region, struct trial *trial)
+{
+    (void)region;
+    Node *item = (Node *)((char *)trial->spin(trial->address, &trial->state) - trial->offset);
+    assert_int_equal(trial->state, COLLECTED);
+    check_node(item, 42);
+    check_list(item->next, 300);
+}
+POL_ROUTINE(spin, pol_region *, struct trial *);
+
+static void try_spinner(spinner *routine, size_t offset)
+{
+    FOR_COLLECTED_KINDS (gc) {
+        POL_SCOPED pol_region *region = new_region(gc);
+        struct trial trial = {.spin = routine, .offset = offset};
+        pol_group *group = new_group();
+        apart(make_item, region, &trial);
+        assert_ok(POL_GO_IN(group, spin, region, &trial));
+        AWAIT(trial.state == SPINNING);
+        assert_ok(pol_region_collect_minor(region));
+        assert_ok(pol_region_collect(region));
+        new_list(region, 3000);
+        trial.state = COLLECTED;
+        assert_ok(pol_group_wait(group));
+    }
+}
+
+/* ThreadSanitizer delivers no signal to code that it did not instrument. */
+#define SPIN_TEST(id) TEST(id, .workers = 2, .debug = "check", .skip = UNDER_TSAN)
+
+TEST(pointer_only_in_a_scratch_register_is_seen, .debug = "check", .skip = UNDER_TSAN)
+{
+    try_spinner(spin_in_scratch_register, 0);
+}
+
+SPIN_TEST(pointer_only_one_past_the_end_is_seen)
+{
+    try_spinner(spin_in_scratch_register, sizeof(Node));
+}
+
+SPIN_TEST(pointer_only_in_a_vector_register_is_seen)
+{
+    try_spinner(spin_in_vector, 0);
+    try_spinner(spin_in_vector_top, 0);
+}
+
+#if defined(__x86_64__)
+SPIN_TEST(pointer_only_in_the_red_zone_is_seen)
+{
+    try_spinner(spin_in_red_zone, 0);
+}
+
+SPIN_TEST(pointer_only_in_an_extended_register_is_seen)
+{
+    if (!__builtin_cpu_supports("avx"))
+        test_skip("no AVX");
+    try_spinner(spin_in_avx_top, 0);
+    if (__builtin_cpu_supports("avx512f"))
+        try_spinner(spin_in_avx512, 0);
+}
+#else
+SPIN_TEST(pointer_only_in_the_link_register_is_seen)
+{
+    try_spinner(spin_in_link_register, 0);
+}
+#endif
