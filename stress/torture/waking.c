@@ -133,7 +133,6 @@ struct runner {
     pol_waitgroup finished;
 };
 
-/* The round outlives the thread, so its region needs no hold. */
 static void *run_attached(void *argument)
 {
     struct runner *runner = argument;
@@ -147,13 +146,15 @@ static void *run_attached(void *argument)
 static void run_ring(struct round *round, bool with_threads)
 {
     dice *state = &round->dice;
+    /* An attached thread holds no other. */
+    pol_region *home = with_threads ? pol_global() : round->region;
     long size = 2 + roll(state, MAX_PEERS - 1), baton = 0;
     pol_chan *chans[MAX_PEERS] = {0};
     struct runner *attached[MAX_PEERS] = {0};
     for (long i = 0; i < size; i++)
-        chans[i] = pol_chan_new(round->region, sizeof baton, i == 0 || roll(state, 2));
+        chans[i] = pol_chan_new(home, sizeof baton, i == 0 || roll(state, 2));
     for (long i = 0; i < size; i++) {
-        struct runner *runner = ROUND_NEW(round, struct runner);
+        struct runner *runner = pol_alloc(home, sizeof *runner);
         *runner = (struct runner){.in = chans[i],
                                   .out = chans[(i + 1) % size],
                                   .place = i,
