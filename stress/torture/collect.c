@@ -46,15 +46,24 @@ static Link *forge(pol_region *region, long chain, dice *state)
     return head;
 }
 
-static void inspect(const Link *head, dice *state)
+static void walk(const Link *head)
 {
     long position = head->position;
-    jostle(state);
     for (const Link *link = head; link; link = link->next, position--) {
         CHECK(link->chain == head->chain && link->position == position);
         CHECK(!link->note || *link->note == (link->chain ^ position));
     }
     CHECK(position == -1);
+}
+
+/* Some inspections take so long, with no runtime call, that only a signal can stop them. */
+static void inspect(const Link *head, dice *state)
+{
+    jostle(state);
+    for (int walks = roll(state, 32) ? 1 : 2000; walks > 0; walks--) {
+        walk(head);
+        atomic_signal_fence(memory_order_seq_cst);
+    }
 }
 
 static void scrap(struct ledger *ledger, const Link *chain, dice *state)
