@@ -13,6 +13,7 @@
 
 #define NURSERY_MAX (4 * MIB) /* beyond what the costs call for; it stays in the cache */
 #define SURVIVOR_NURSERY_MAX (16 * MIB)
+#define COMPACTED_MAX (32 * MIB) /* a larger heap is marked first, so as not to double */
 #define MANY_SURVIVORS (128 * KIB)
 #define SEEDED_BUDGET_MAX (64 * MIB)
 #define SCRUBBED_STACK (3 * KIB)
@@ -69,6 +70,15 @@ static size_t next_budget(const struct heap *heap, size_t cost)
                  SIZE_MAX);
 }
 
+/* Leaves room to copy into, as long as that does not mean collecting all the time. */
+static size_t within_limit(size_t budget, size_t limit, size_t old_bytes)
+{
+    if (!limit || pol__settings.seeded)
+        return budget;
+    return clamp(budget, 0,
+                 clamp(old_bytes < limit ? (limit - old_bytes) / 2 : 0, limit / 8 + 1, limit));
+}
+
 /* Many survivors usually lie side by side, and then copying them gains nothing. If they turn out
  * not to, we copy for a while. */
 static void learn_from(const struct collection *collection, size_t young, size_t old)
@@ -95,7 +105,10 @@ static void choose_kind(struct collection *collection, enum collect_goal goal)
     const struct heap *heap = collection->target->heap;
     bool wants_minor = goal == COLLECT_MINOR || (goal == COLLECT_IF_DUE && !full_is_due(heap));
     collection->minor = wants_minor && heap->generations && !heap->needs_full;
+    collection->squeezes = goal == COLLECT_SQUEEZE;
     collection->compacts = goal != COLLECT_IF_DUE || pol__settings.gcstress;
+    if (goal == COLLECT_FULL && heap->old_bytes > COMPACTED_MAX)
+        collection->compacts = false;
     collection->copies_young = heap->survivors < MANY_SURVIVORS || heap->copying_turns;
     /* Moving cannot be undone, so a collection that may be abandoned does none. */
     collection->moves = collection->target->gc == POL_GC_MOVING && goal != COLLECT_UNTIL &&
@@ -124,6 +137,7 @@ static void trace_and_sweep(struct collection *collection)
     size_t young = heap->allocated, old = heap->old_bytes;
     pol__scan_roots(collection);
     pol__trace_finish(collection);
+    heap->squeezing = false;
     collection->deadline = POL_FOREVER;
     pol__trim_finish(collection);
     if (collection->abandoned)
@@ -165,7 +179,8 @@ static void record_in_region(const struct collection *collection, int64_t pause)
         heap->minor_collections += collection->minor;
         heap->bytes_moved += collection->bytes_moved;
         heap->last_paused = collection->pause.stopped.count + 1;
-        heap->budget = next_budget(heap, collection->cost);
+        heap->budget =
+            within_limit(next_budget(heap, collection->cost), target->limit, heap->old_bytes);
     }
     spin_unlock(&target->lock);
 }
@@ -217,8 +232,9 @@ static enum pause_result stop_holders(struct collection *collection, int64_t *be
     return pol__pause_stop(pause);
 }
 
-static NOINLINE int collect(struct goroutine *self, pol_region *handle, enum collect_goal goal,
-                            int64_t deadline)
+/* Sets `*sparse` if it left much to be gained by a squeeze. */
+static NOINLINE int collect(struct goroutine *self, pol_region *handle, bool *sparse,
+                            enum collect_goal goal, int64_t deadline)
 {
     struct collection collection = {.deadline = deadline, .pause.self = self};
     enum pause_result result = PAUSE_AGAIN;
@@ -233,6 +249,8 @@ static NOINLINE int collect(struct goroutine *self, pol_region *handle, enum col
         size_t bytes_before = collection.target->bytes;
         choose_kind(&collection, goal);
         trace_and_sweep(&collection);
+        *sparse = collection.moves && !collection.compacts &&
+                  collection.marked_in_place < collection.kept_in_place / 4 * 3;
         int64_t ended = real_now();
         record_in_region(&collection, ended - began);
         if (unlikely(pol__tracing))
@@ -256,7 +274,10 @@ int pol__collect(struct goroutine *self, pol_region *handle, enum collect_goal g
                  int64_t deadline)
 {
     scrub_stack();
-    int status = collect(self, handle, goal, deadline);
+    bool sparse = false;
+    int status = collect(self, handle, &sparse, goal, deadline);
+    if (sparse && goal == COLLECT_FULL)
+        collect(self, handle, &sparse, COLLECT_SQUEEZE, deadline);
     scrub_stack();
     if (holder_of(self)->orphans)
         pol__release_orphans(self);

@@ -44,12 +44,13 @@ struct collection {
     pol_region *target;
     struct page *copies; /* the pages that survivors were copied to */
     size_t bytes_moved;
-    size_t marked_in_place, kept_in_place; /* the items that stayed, and their pages */
+    size_t marked_in_place, kept_in_place; /* the movable items that stayed, and their pages */
     size_t cost;                           /* what scanning the roots was worth, in bytes */
     int64_t deadline;
     bool minor;
     bool moves;    /* items of the target may move */
     bool compacts; /* even off pages that were full */
+    bool squeezes;
     bool copies_young;
     bool interrupted; /* a signal stopped a holder */
     bool overflowed;  /* the mark stack did: some pages say so too */
@@ -159,6 +160,11 @@ void pol__statics_free(struct statics *statics);
 void pol__condemn(struct collection *collection);
 void pol__sweep(struct collection *collection);
 void pol__abandon(struct collection *collection);
+
+/* ---- squeeze.c ---- */
+
+/* After the last pin: narrows down the pages to evacuate. */
+void pol__squeeze_plan(struct collection *collection);
 
 /* ---- trim.c ---- */
 

@@ -15,6 +15,8 @@ struct heap *pol__heap_new(const pol_region_options *options)
     if (!heap)
         return NULL;
     heap->budget = pol__settings.seeded ? SIZE_MAX : pol__settings.gcstress ? 1 : FIRST_BUDGET;
+    if (options->limit && options->limit / 2 < heap->budget && !pol__settings.seeded)
+        heap->budget = options->limit / 2 + 1;
     heap->ratio = options->heap_ratio > 1 ? options->heap_ratio : DEFAULT_RATIO;
     heap->generations = !options->no_generations;
     heap->trims = !options->no_slice_trimming;

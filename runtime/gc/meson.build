@@ -5,6 +5,7 @@ polder_sources += files(
   'item.c',
   'leaks.c',
   'roots.c',
+  'squeeze.c',
   'sweep.c',
   'trace.c',
   'trim.c',

@@ -245,6 +245,8 @@ void pol__scan_roots(struct collection *collection)
         scan_attachments(collection, region);
     scan_heaps(collection, false);
     /* Nothing is pinned after this point, and nothing moved before it. */
+    if (collection->squeezes)
+        pol__squeeze_plan(collection);
     scan_heaps(collection, true);
     if (collection->minor)
         scan_dirty_pages(collection, collection->target->heap);

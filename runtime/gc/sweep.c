@@ -219,8 +219,10 @@ static void sweep_heap(struct collection *collection, pol_region *region)
     while ((page = page_list_pop(&pages))) {
         set_condemned(page, NULL);
         sweep_bits(page);
-        collection->kept_in_place += page->old ? page->size : 0;
-        collection->marked_in_place += old_bytes_of(page);
+        if (page->old && page->zone->typed && page->zone->slot_size) {
+            collection->kept_in_place += page->size;
+            collection->marked_in_place += old_bytes_of(page);
+        }
         if (page->old || page->reserved || page->available)
             keep_page(heap, page, old_bytes_of(page) - page->search_from * page->slot_size, &tally);
         else

@@ -52,14 +52,14 @@ struct zone *pol__zone_for(struct heap *heap, struct shape shape)
 }
 
 /* A zone starts small, so that a region with many types and few items stays small. */
-static size_t page_size_for(const pol_region *region, const struct zone *zone)
+size_t pol__zone_page_size(const pol_region *region, const struct zone *zone)
 {
     size_t least = zone->slot_size <= KIB ? KIB : (size_t)1 << log2_ceiling(zone->slot_size);
     size_t size = zone->pages_taken < 1 ? KIB : zone->pages_taken < 4 ? 4 * KIB : 32 * KIB;
     if (size < 4 * zone->slot_size)
         size = least <= KIB ? 4 * KIB : least <= 8 * KIB ? 32 * KIB : 128 * KIB;
-    while (region->limit && size > least &&
-           (size > region_room(region) || size > region->limit / 8))
+    size_t room = region->heap->squeezing ? SIZE_MAX : region_room(region);
+    while (region->limit && size > least && (size > room || size > region->limit / 8))
         size /= 2;
     return size;
 }
@@ -67,12 +67,13 @@ static size_t page_size_for(const pol_region *region, const struct zone *zone)
 struct page *pol__zone_page_new(struct goroutine *self, pol_region *region, struct zone *zone,
                                 size_t slot_size)
 {
-    size_t size =
-        zone->slot_size ? page_size_for(region, zone) : round_up(slot_size, LARGE_ITEM_GRANULE);
-    struct page *page = size <= region_room(region) ? pol__page_take(self->worker, size) : NULL;
+    size_t size = zone->slot_size ? pol__zone_page_size(region, zone)
+                                  : round_up(slot_size, LARGE_ITEM_GRANULE);
+    bool fits = size <= region_room(region) || region->heap->squeezing;
+    struct page *page = fits ? pol__page_take(self->worker, size) : NULL;
     if (!page)
         return NULL;
-    zone->pages_taken += zone->pages_taken < UINT_MAX;
+    zone->pages_taken += zone->pages_taken < UINT_MAX && !region->heap->squeezing;
     page->zone = zone;
     page->slot_size = slot_size;
     page->slots = zone->slot_size ? (uint16_t)(size / slot_size) : 1;

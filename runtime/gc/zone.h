@@ -61,10 +61,11 @@ struct zone {
     uint8_t scan;
     bool typed;
     unsigned pages_taken;
-    size_t appetite;        /* the largest buffer that it hands out next */
-    struct page *current;   /* being allocated from */
-    struct page *available; /* others that have free slots */
-    struct page *copies;    /* during a collection: the page that survivors are copied to */
+    size_t appetite;                   /* the largest buffer that it hands out next */
+    struct page *current;              /* being allocated from */
+    struct page *available;            /* others that have free slots */
+    size_t items_chosen, bytes_chosen; /* see squeeze.c */
+    struct page *copies; /* during a collection: the page that survivors are copied to */
 };
 
 struct heap {
@@ -84,6 +85,7 @@ struct heap {
     uint64_t allocated_since_full;
     bool needs_full;       /* the marks no longer tell old from young */
     uint8_t copying_turns; /* collections that must copy young items, however many survive */
+    bool squeezing;        /* the limit is waived */
     bool has_once, has_freed;
 
     /* What a seeded run goes by instead, since the rest depends on stale words. */
@@ -191,6 +193,8 @@ void *pol__allocate_untyped(pol_region *region, const pol_type *kind, size_t siz
 
 /* Made on first use; NULL if there is no memory. */
 struct zone *pol__zone_for(struct heap *heap, struct shape shape);
+/* The size of its next page. Only a squeeze may rely on it: it does not change during one. */
+size_t pol__zone_page_size(const pol_region *region, const struct zone *zone);
 /* An empty page, charged to the region but on no list; NULL at its limit or without memory. */
 struct page *pol__zone_page_new(struct goroutine *self, pol_region *region, struct zone *zone,
                                 size_t slot_size);
@@ -226,6 +230,7 @@ enum collect_goal {
     COLLECT_MINOR,
     COLLECT_FULL,
     COLLECT_UNTIL,
+    COLLECT_SQUEEZE,
 };
 
 #define FIRST_BUDGET (1 * MIB)

@@ -54,6 +54,7 @@ struct page {
     bool available : 1; /* on its zone's list */
     bool evacuate : 1;  /* this and the rest only mean something while it is condemned */
     bool pinned : 1;
+    bool chosen : 1;
     bool trims : 1;
     bool reserved : 1; /* part of it is in the buffer of a holder that a signal stopped */
     bool overflowed : 1;

@@ -15,8 +15,7 @@
 #define APPETITE_MAX (32 * KIB)
 
 enum {
-    /* Other holders may use up the room that a collection made before we get to it. */
-    FULL_COLLECTIONS_MAX = 16
+    COLLECTIONS_MAX = 32 /* for one allocation */
 };
 
 struct request {
@@ -189,13 +188,27 @@ static void *collected_try(struct goroutine *self, pol_region *region,
     return item;
 }
 
-/* Whether anything was allocated since the last collection. */
-static bool has_young(pol_region *region)
+/* How far an allocation has got in looking for room. */
+struct search {
+    unsigned collections;
+    size_t bytes; /* of the region, before the last of them */
+};
+
+/* Collects ever more thoroughly: the young, everything, and then, for as long as that gives pages
+ * back, the sparsest ones. If others have taken the room that we made, we make it again. */
+static COLD bool make_room(struct goroutine *self, pol_region *region, struct search *search)
 {
     spin_lock(&region->lock);
-    bool young = region->heap->allocated != 0;
+    bool others_came = region->heap->allocated != 0, shrank = region->bytes < search->bytes;
+    search->bytes = region->bytes;
     spin_unlock(&region->lock);
-    return young;
+    unsigned done = search->collections++;
+    bool squeezes = region->gc == POL_GC_MOVING && (done == 2 || shrank);
+    if (done >= COLLECTIONS_MAX || (done >= 2 && !others_came && !squeezes))
+        return false;
+    enum collect_goal goal = done == 1 || !squeezes ? COLLECT_FULL : COLLECT_SQUEEZE;
+    pol__collect(self, region, done == 0 ? COLLECT_MINOR : goal, POL_FOREVER);
+    return true;
 }
 
 /* Sets `*extent` to the bytes that are the item's. Any collection may have made the region part
@@ -210,7 +223,7 @@ static void *allocate(struct goroutine *self, const struct request *request, siz
     if (unlikely(pol__settings.seeded) && region_for_use(self, region, request->call)->heap)
         pol__collect_by_seed(self, region, request->size);
     bool heeds_budget = true;
-    for (unsigned failures = 0;;) {
+    for (struct search search = {0};;) {
         region = region_resolve(request->handle);
         if (!region->heap) {
             *extent = request->size;
@@ -228,9 +241,8 @@ static void *allocate(struct goroutine *self, const struct request *request, siz
             continue;
         }
         bool hopeless = region->limit && request->size > region->limit;
-        if (hopeless || failures > FULL_COLLECTIONS_MAX || (failures > 1 && !has_young(region)))
+        if (hopeless || !make_room(self, region, &search))
             return NULL;
-        pol__collect(self, region, failures++ ? COLLECT_FULL : COLLECT_MINOR, POL_FOREVER);
     }
 }
 

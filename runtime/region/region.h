@@ -249,7 +249,9 @@ static inline void region_set_bytes(struct goroutine *self, pol_region *region, 
 /* The bytes that the limit still allows. */
 static inline size_t region_room(const pol_region *region)
 {
-    return region->limit ? region->limit - region->bytes : SIZE_MAX;
+    if (!region->limit)
+        return SIZE_MAX;
+    return region->bytes < region->limit ? region->limit - region->bytes : 0;
 }
 
 /* Adds a page to a plain region, which goes on allocating from the one that it has. */

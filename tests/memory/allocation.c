@@ -378,3 +378,18 @@ TEST(free_does_nothing_outside_fixed_regions, .workers = 1)
         assert_string_equal(text, "still here");
     }
 }
+
+TEST(region_at_its_limit_compacts_scattered_survivors, .workers = 1)
+{
+    POL_SCOPED pol_region *region =
+        present(pol_region_new(&(pol_region_options){.gc = POL_GC_MOVING, .limit = MIB}));
+    Node *list = NULL;
+    for (long id = 4000; id-- > 0;) {
+        Node *node = new_node(region, id);
+        node->next = list;
+        list = node;
+        new_list(region, 20);
+    }
+    present(pol_alloc_bytes(region, MIB / 2));
+    check_list(list, 4000);
+}
