@@ -27,6 +27,11 @@ add_project_arguments(
 )
 add_project_link_arguments('-Wl,-z,noexecstack', language: 'c')
 
+tsan_checks_programs = get_option('b_sanitize').contains('thread') and get_option('tsan_scope') == 'program'
+if tsan_checks_programs
+  add_project_arguments('-DPOL_IMPL_TSAN_PROGRAM', language: 'c')
+endif
+
 public_includes = include_directories('include')
 internal_includes = include_directories('.', 'include')
 threads_dep = dependency('threads')
@@ -34,6 +39,7 @@ urcu_dep = dependency('liburcu-memb')
 
 # The layers, lowest first. Each appends to `polder_sources`.
 polder_sources = []
+polder_program_sources = []
 subdir('platform')
 subdir('sched')
 subdir('runtime')
@@ -43,16 +49,37 @@ subdir('io')
 # The context switch keeps no shadow stack, so no object may claim support for one.
 no_shadow_stack = cpu == 'x86_64' ? '-fcf-protection=none' : '-mbranch-protection=none'
 
+library_args = [
+  polder_user_args,
+  no_shadow_stack,
+  '-fno-plt',
+  '-fno-semantic-interposition',
+  '-ftls-model=initial-exec',
+]
+
+# In ThreadSanitizer's program scope only what runs as the program does is instrumented.
+instrumented_parts = []
+if tsan_checks_programs
+  instrumented_parts = static_library(
+    'polder_instrumented',
+    polder_program_sources,
+    c_args: library_args,
+    include_directories: internal_includes,
+    gnu_symbol_visibility: 'hidden',
+    pic: true,
+  )
+  library_args += '-fno-sanitize=thread'
+else
+  polder_sources += polder_program_sources
+endif
+
 polder_libraries = both_libraries(
   'polder',
   polder_sources,
-  c_args: [
-    polder_user_args,
-    no_shadow_stack,
-    '-fno-plt',
-    '-fno-semantic-interposition',
-    '-ftls-model=initial-exec',
-  ],
+  c_args: library_args,
+  link_whole: instrumented_parts,
+  # clang leaves a sanitizer's functions for the program to supply.
+  override_options: get_option('b_sanitize') == 'none' ? [] : ['b_lundef=false'],
   # nodelete: signal handlers and abandoned threads may outlive a dlclose.
   # now: lazy binding would save the vector registers on a goroutine's stack.
   link_args: ['-Wl,-z,nodelete', '-Wl,-z,now', '-Wl,-Bsymbolic-functions'],

@@ -62,6 +62,7 @@ pol_chan *pol__chan_new(struct goroutine *self, pol_region *region, size_t item_
         pol__require_holder(self, region, call);
         return NULL;
     }
+    extra += edges_extra_bytes(item_size, capacity);
     pol_chan *ch = pol__object_new(self, region, sizeof *ch + size + extra, &ops, call);
     if (ch) {
         ch->item_size = item_size;
@@ -139,14 +140,19 @@ int pol_close(pol_chan *ch)
     struct wake_list woken = {0};
     chan_lock(ch);
     int result = ch->closed ? POL_ECLOSED : POL_OK;
+    if (result == POL_OK)
+        sanitizer_release(own_fiber(), ch);
     ch->closed = true;
     for (struct chan_waiter *receiver; (receiver = chan_claim(&ch->receivers, true));) {
+        edges_of_notice(waiter_fiber(receiver), ch, receiver->value, ch->item_size);
         if (receiver->value)
             memset(receiver->value, 0, ch->item_size);
         wake_list_add(&woken, receiver->waiter.goroutine);
     }
-    for (struct chan_waiter *sender; (sender = chan_claim(&ch->senders, true));)
+    for (struct chan_waiter *sender; (sender = chan_claim(&ch->senders, true));) {
+        edges_of_notice(waiter_fiber(sender), ch, NULL, 0);
         wake_list_add(&woken, sender->waiter.goroutine);
+    }
     chan_unlock(ch);
     pol__wake_soon(self->worker, &woken);
     pol__leave(self);

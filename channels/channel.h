@@ -7,6 +7,7 @@
 #ifndef POL_CHANNELS_CHANNEL_H
 #define POL_CHANNELS_CHANNEL_H
 
+#include "channels/edges.h"
 #include "polder/channel.h"
 #include "runtime/hooks.h"
 #include "sched/settings.h"
@@ -138,14 +139,44 @@ static ALWAYS_INLINE struct parcel *chan_pop(pol_chan *ch, void *value)
     return parcel;
 }
 
+static ALWAYS_INLINE struct sanitizer_fiber *waiter_fiber(const struct chan_waiter *peer)
+{
+    return fiber_of(peer->waiter.goroutine);
+}
+
+/* The key of the slot that is `ahead` places after the first message. */
+static ALWAYS_INLINE const void *chan_slot_key(const pol_chan *ch, size_t ahead)
+{
+    return TSAN_PROGRAM ? slot_key(ch->buffer, ch->item_size, (ch->head + ahead) % ch->capacity)
+                        : NULL;
+}
+
+/* A message that goes straight to a receiver counts as having passed through the buffer. */
+static ALWAYS_INLINE void note_hand_over(pol_chan *ch, const void *value,
+                                         const struct chan_waiter *receiver)
+{
+    if (TSAN_PROGRAM && ch->capacity) {
+        edges_of_send(own_fiber(), chan_slot_key(ch, 0), value, ch->item_size);
+        edges_of_receive(waiter_fiber(receiver), chan_slot_key(ch, 0), receiver->value,
+                         ch->item_size);
+        ch->head = (ch->head + 1) % ch->capacity;
+    } else {
+        edges_of_rendezvous(own_fiber(), value, waiter_fiber(receiver), receiver->value,
+                            ch->item_size);
+    }
+}
+
 /* These two are called with the lock held, and set *woken to a goroutine that must be woken. */
 static ALWAYS_INLINE int chan_try_send(pol_chan *ch, const void *value, struct parcel *parcel,
                                        struct goroutine **woken)
 {
-    if (unlikely(ch->closed))
+    if (unlikely(ch->closed)) {
+        edges_of_notice(own_fiber(), ch, NULL, 0);
         return POL_ECLOSED;
+    }
     struct chan_waiter *receiver = chan_claim(&ch->receivers, false);
     if (receiver) {
+        note_hand_over(ch, value, receiver);
         chan_copy(ch, receiver->value, value);
         if (unlikely(parcel)) {
             pol__parcel_seal(parcel);
@@ -156,6 +187,7 @@ static ALWAYS_INLINE int chan_try_send(pol_chan *ch, const void *value, struct p
     }
     if (ch->count == ch->capacity)
         return CHAN_NOT_READY;
+    edges_of_send(own_fiber(), chan_slot_key(ch, ch->count), value, ch->item_size);
     chan_push(ch, value, parcel);
     return POL_OK;
 }
@@ -167,12 +199,19 @@ static ALWAYS_INLINE int chan_try_recv(pol_chan *ch, void *value, struct parcel 
     if (sender)
         *woken = sender->waiter.goroutine;
     if (ch->count) {
+        if (TSAN_PROGRAM && chan_is_timer(ch))
+            edges_of_notice(own_fiber(), ch, value, ch->item_size);
+        else
+            edges_of_receive(own_fiber(), chan_slot_key(ch, 0), value, ch->item_size);
+        if (sender)
+            edges_of_send(waiter_fiber(sender), chan_slot_key(ch, 0), sender->value, ch->item_size);
         *parcel = chan_pop(ch, value);
         if (sender)
             chan_push(ch, sender->value, sender->parcel);
         return POL_OK;
     }
     if (sender) {
+        edges_of_rendezvous(waiter_fiber(sender), sender->value, own_fiber(), value, ch->item_size);
         chan_copy(ch, value, sender->value);
         *parcel = sender->parcel;
         if (unlikely(sender->parcel))
@@ -181,6 +220,7 @@ static ALWAYS_INLINE int chan_try_recv(pol_chan *ch, void *value, struct parcel 
     }
     if (likely(!ch->closed))
         return CHAN_NOT_READY;
+    edges_of_notice(own_fiber(), ch, value, ch->item_size);
     if (value)
         memset(value, 0, ch->item_size);
     return POL_ECLOSED;

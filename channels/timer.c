@@ -75,6 +75,8 @@ static bool timer_change(pol_chan *ch, bool restart, int64_t delay, const char *
     chan_lock(ch);
     bool was_pending = ch->count || (timer->due != POL_FOREVER && !ch->closed);
     ch->count = 0;
+    if (restart)
+        sanitizer_release(own_fiber(), ch);
     timer->due = restart ? time_after(pol_now(), delay) : POL_FOREVER;
     if (restart && timer->period) {
         require_period(delay, call);

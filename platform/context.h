@@ -3,16 +3,16 @@
  * floating-point modes. Unwinding from a saved context needs nothing else.
  *
  * Each architecture defines:
- *   context_switch(from, to, flag, value)  saves into `from`, leaves its stack, stores `value` in
+ *   context_jump(from, to, flag, value)    saves into `from`, leaves its stack, stores `value` in
  *                                          *flag with release order, and continues `to`
- *   context_capture(context)               saves without switching; good until the caller returns
+ *   context_save(context)                  saves without switching; good until the caller returns
  *   context_inherit_modes(context)         copies the caller's floating-point modes
  *   context_interrupted(ucontext)          where a signal interrupted the thread
  *   CONTEXT_RED_ZONE                       bytes below the stack pointer that may be in use */
 #ifndef POL_PLATFORM_CONTEXT_H
 #define POL_PLATFORM_CONTEXT_H
 
-#include "platform/compiler.h"
+#include "platform/sanitizer.h"
 
 #include <stdatomic.h>
 #include <stdint.h>
@@ -23,6 +23,7 @@ struct context {
     uintptr_t pc;
     uintptr_t fp;
     uint64_t modes;
+    struct sanitizer_fiber fiber;
 };
 
 #if defined(__x86_64__)
@@ -30,6 +31,21 @@ struct context {
 #else
 #include "platform/context_aarch64.h"
 #endif
+
+/* These two are context_jump() and context_save() with the sanitizers told. */
+static ALWAYS_INLINE void context_switch(struct context *from, const struct context *to,
+                                         _Atomic uint8_t *flag, uint8_t value)
+{
+    sanitizer_switch_begin(&from->fiber, &to->fiber, (void *)flag);
+    context_jump(from, to, flag, value);
+    sanitizer_switch_end();
+}
+
+static ALWAYS_INLINE void context_capture(struct context *context)
+{
+    sanitizer_capture(&context->fiber);
+    context_save(context);
+}
 
 /* The outermost frame of a stack: calls the function whose address is in the frame pointer. */
 void pol__context_entry(void);

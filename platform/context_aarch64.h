@@ -19,8 +19,8 @@
     "stp x29, x6, [x0, #16]\n\t"
 
 /* `hint #36` is the landing pad that branch target identification asks of an indirect jump. */
-static ALWAYS_INLINE void context_switch(struct context *from, const struct context *to,
-                                         _Atomic uint8_t *flag, uint8_t value)
+static ALWAYS_INLINE void context_jump(struct context *from, const struct context *to,
+                                       _Atomic uint8_t *flag, uint8_t value)
 {
     register struct context *x0 __asm__("x0") = from;
     register const struct context *x1 __asm__("x1") = to;
@@ -42,7 +42,7 @@ static ALWAYS_INLINE void context_switch(struct context *from, const struct cont
                      : CLOBBERS);
 }
 
-static ALWAYS_INLINE void context_capture(struct context *context)
+static ALWAYS_INLINE void context_save(struct context *context)
 {
     register struct context *x0 __asm__("x0") = context;
     __asm__ volatile(SAVE_FRAME "1:" : "+r"(x0) : : CLOBBERS);

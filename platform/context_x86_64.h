@@ -27,8 +27,8 @@
     "movq %%rbp, 16(%%rdi)\n\t"
 
 /* Loading the modes is slow and they seldom differ. The jump, unlike a return, is predicted. */
-static ALWAYS_INLINE void context_switch(struct context *from, const struct context *to,
-                                         _Atomic uint8_t *flag, uint8_t value)
+static ALWAYS_INLINE void context_jump(struct context *from, const struct context *to,
+                                       _Atomic uint8_t *flag, uint8_t value)
 {
     __asm__ volatile("stmxcsr 24(%%rdi)\n\t"
                      "fnstcw 28(%%rdi)\n\t" SAVE_FRAME "movl 24(%%rdi), %%eax\n\t"
@@ -50,7 +50,7 @@ static ALWAYS_INLINE void context_switch(struct context *from, const struct cont
                      : CLOBBERS);
 }
 
-static ALWAYS_INLINE void context_capture(struct context *context)
+static ALWAYS_INLINE void context_save(struct context *context)
 {
     __asm__ volatile(SAVE_FRAME "1:" : "+D"(context) : : CLOBBERS);
 }

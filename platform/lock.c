@@ -2,6 +2,7 @@
 
 #include "platform/clock.h"
 #include "platform/print.h"
+#include "platform/sanitizer.h"
 
 #include <errno.h>
 #include <limits.h>
@@ -17,6 +18,7 @@ void pol__futex_wait(_Atomic uint32_t *word, uint32_t expected, int64_t deadline
     struct timespec until = to_timespec(deadline < 0 ? 0 : deadline);
     syscall(SYS_futex, word, FUTEX_WAIT_BITSET_PRIVATE, expected,
             deadline == INT64_MAX ? NULL : &until, NULL, FUTEX_BITSET_MATCH_ANY);
+    sanitizer_deliver_signals();
     errno = saved;
 }
 

@@ -10,8 +10,9 @@ polder_sources += files(
   'output.c',
   'print.c',
   'process.c',
+  'sanitizer.c',
+  'sanitizer_threads.c',
   'symbols.c',
   'text.c',
   'unwind.c',
-  'valgrind.c',
 )

@@ -59,6 +59,7 @@ static void *slab_take(struct slab *slab, size_t block_size)
     void *block = slab->free;
     if (block) {
         sanitizer_unpoison(block, block_size);
+        sanitizer_forget(block, block_size);
         slab->free = slab->free->next;
     } else {
         block = (char *)slab + slab->untouched;
@@ -70,18 +71,33 @@ static void *slab_take(struct slab *slab, size_t block_size)
     return block;
 }
 
+static void *open_mapping(void *start, size_t size)
+{
+    if (start)
+        pol__sanitizer_mapping_open(start, size);
+    return start;
+}
+
+static void close_mapping(void *start, size_t size)
+{
+    pol__sanitizer_mapping_close(start, size);
+    pol__unmap(start, size);
+}
+
 void *pol__meta_alloc(size_t size)
 {
     if (pol__fault(FAULT_META) || size > SIZE_MAX / 2)
         return NULL;
-    if (size > LARGEST_CLASS)
-        return pol__map(round_up(size, pol__page_size()));
+    if (size > LARGEST_CLASS) {
+        size = round_up(size, pol__page_size());
+        return open_mapping(pol__map(size), size);
+    }
 
     size_t block_size = (size_t)1 << shift_of(size);
     struct size_class *class = &classes[shift_of(size)];
     pol__lock(&class->lock);
     if (!class->with_room) {
-        struct slab *slab = pol__map_aligned(SLAB_SIZE, SLAB_SIZE);
+        struct slab *slab = open_mapping(pol__map_aligned(SLAB_SIZE, SLAB_SIZE), SLAB_SIZE);
         if (slab) {
             slab->untouched = round_up(sizeof *slab, block_size);
             slab_list(class, slab);
@@ -97,7 +113,7 @@ void pol__meta_free(void *memory, size_t size)
     if (!memory)
         return;
     if (size > LARGEST_CLASS) {
-        pol__unmap(memory, round_up(size, pol__page_size()));
+        close_mapping(memory, round_up(size, pol__page_size()));
         return;
     }
 
@@ -114,8 +130,6 @@ void pol__meta_free(void *memory, size_t size)
     if (surplus)
         slab_unlist(slab);
     pol__unlock(&class->lock);
-    if (surplus) {
-        sanitizer_unpoison(slab, SLAB_SIZE);
-        pol__unmap(slab, SLAB_SIZE);
-    }
+    if (surplus)
+        close_mapping(slab, SLAB_SIZE);
 }

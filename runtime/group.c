@@ -223,6 +223,8 @@ static void lose_member(struct worker *here, struct group *group)
 void pol__group_depart(struct goroutine *self, struct waiter *entry)
 {
     struct group *group = self->group;
+    for (struct group *each = group; TSAN_PROGRAM && each; each = each->parent)
+        sanitizer_release(fiber_of(self), each);
     /* It may yet be dropped at its last stop point, and must not leave the group twice. */
     self->group = NULL;
     spin_lock(&group->lock);
@@ -264,6 +266,8 @@ static int group_wait(pol_group *handle, int64_t deadline, const char *call)
         waitlist_remove(&group->waiters, &waiter);
     }
     spin_unlock(&group->lock);
+    if (result == POL_OK)
+        sanitizer_acquire(fiber_of(self), group);
     pol__leave(self);
     return result;
 }
@@ -282,6 +286,7 @@ static void cancel_at(pol_group *handle, int64_t deadline, const char *call)
 {
     struct goroutine *self = pol__enter(call);
     struct group *group = group_of(handle, call);
+    sanitizer_release(fiber_of(self), &pol__shared_edges[EDGE_CANCEL]);
     bool is_due = deadline_has_passed(deadline);
     set_deadline(self->worker, group, is_due ? POL_FOREVER : deadline);
     if (is_due) {

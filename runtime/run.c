@@ -107,6 +107,7 @@ static struct goroutine *finisher_new(void (*fn)(void *), void *arg, const char 
         finisher->name = name;
         finisher->site = "pol_run";
         finisher->starts_bound = false;
+        sanitizer_fiber_create(fiber_of(finisher), NULL, name ? name : "first goroutine");
         atomic_store(&run.finisher, finisher);
     }
     return finisher;
@@ -188,7 +189,7 @@ int pol__run(const struct settings *settings, void (*fn)(void *), void *arg)
                     "used the runtime in a forked child, which has none of its threads");
     if (pol__current()->id != 0)
         pol__misuse("pol_run", "start a goroutine with POL_GO instead", "is inside a run already");
-    if (!fn)
+    if (!fn || !pol__sanitizer_is_usable())
         return POL_EINVAL;
     if (atomic_exchange(&run.in_progress, true)) {
         pol__print("polder: pol_run: another thread is inside a run\n"
@@ -196,6 +197,7 @@ int pol__run(const struct settings *settings, void (*fn)(void *), void *arg)
         return POL_EINVAL;
     }
     int saved = errno;
+    sanitizer_thread_begin();
     pol__settings = *settings;
     int result = settings->seeded ? pol__seeded_start() : POL_OK;
     if (result == POL_OK) {
@@ -205,6 +207,7 @@ int pol__run(const struct settings *settings, void (*fn)(void *), void *arg)
     }
     if (settings->seeded)
         pol__settings.seeded = false;
+    sanitizer_thread_end(false);
     errno = saved;
     atomic_store(&run.in_progress, false);
     return result;

@@ -64,6 +64,9 @@ static ALWAYS_INLINE int spawn(struct goroutine *self, const pol_impl_routine *r
     }
     if (group)
         pol__group_join(child, group);
+    sanitizer_forget(child->argument_bytes, sizeof child->argument_bytes);
+    sanitizer_reads(fiber_of(self), arg, size);
+    sanitizer_fiber_create(fiber_of(child), fiber_of(self), child->name);
     pol__goroutine_start(self->worker, child);
     return POL_OK;
 }

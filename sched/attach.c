@@ -22,6 +22,7 @@ int pol__attach_thread(struct goroutine **attached)
             pol__thread_disown(thread);
         return POL_ENOMEM;
     }
+    sanitizer_fiber_adopt_thread(fiber_of(self));
     self->name = "attached thread";
     self->entry = NULL;
     self->thread = thread;

@@ -57,6 +57,7 @@ static void bind_stack(struct worker *worker, struct goroutine *goroutine)
 {
     struct stack *stack = stack_bind(worker, goroutine);
     size_t colour = (uintptr_t)stack / sizeof *stack % STACK_COLOURS * CACHE_LINE;
+    sanitizer_fiber_bind(fiber_of(goroutine), &stack->sanitizer, stack->low, stack->high);
     context_prepare(&goroutine->context, stack->high - colour, goroutine_main);
     /* Release pairs with the loads of suspenders, which see it only once it is quiet again. */
     atomic_store_explicit(&goroutine->phase, GOROUTINE_STARTED, memory_order_release);
@@ -148,8 +149,9 @@ void pol__run_from_loop(struct thread *thread, struct goroutine *goroutine)
     }
 }
 
-static _Noreturn void goroutine_main(void)
+LEAVES_NO_POISON static _Noreturn void goroutine_main(void)
 {
+    sanitizer_switch_end();
     struct goroutine *self = pol__current();
     *self->thread->errno_location = 0;
     pol__hooks.wrapper(self);
@@ -211,6 +213,8 @@ int pol__park(struct goroutine *self, int64_t deadline)
         switch_away(self);
     } else {
         park_slow(self, deadline);
+        if (TSAN_PROGRAM && atomic_load(&self->outcome) == POL_ECANCELED)
+            sanitizer_acquire(fiber_of(self), &pol__shared_edges[EDGE_CANCEL]);
     }
     /* Relaxed: the claim came before the wake, and the run queue orders that before us. */
     return atomic_load_explicit(&self->outcome, memory_order_relaxed);

@@ -76,6 +76,14 @@ static void mark_dropped(struct goroutine *goroutine, void *context)
             !(atomic_fetch_or(&goroutine->attention, ATTENTION_DROPPED) & ATTENTION_DROPPED);
 }
 
+static void retire_if_dropped(struct goroutine *goroutine, void *unused)
+{
+    (void)unused;
+    if (is_dropped(goroutine) && atomic_load(&goroutine->activity) == ACTIVITY_QUIET &&
+        !goroutine->stopped_by_signal)
+        sanitizer_retire(fiber_of(goroutine));
+}
+
 void pol__drop_others(struct goroutine *self)
 {
     pol__lock(&pool->lock);
@@ -97,6 +105,9 @@ void pol__drop_others(struct goroutine *self)
     for (unsigned attempts = 0;
          newly_dropped && pol__stragglers(NULL, NULL) && real_now() < deadline;)
         pause_quietly(self, &attempts);
+    if (TSAN_PROGRAM)
+        pol__each_goroutine(retire_if_dropped, NULL);
+    sanitizer_acquire(fiber_of(self), &pol__shared_edges[EDGE_RUN_END]);
 }
 
 void pol__allow_others(void)

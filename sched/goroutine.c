@@ -100,7 +100,7 @@ bool pol_canceled(void)
 {
     struct goroutine *self = pol__enter("pol_canceled");
     pol__leave(self);
-    return atomic_load(&self->canceled);
+    return is_canceled(self);
 }
 
 void pol__bind(struct goroutine *self)

@@ -80,6 +80,11 @@ struct goroutine {
     };
 };
 
+static inline struct sanitizer_fiber *fiber_of(struct goroutine *goroutine)
+{
+    return &goroutine->context.fiber;
+}
+
 /* What `entry` is called with. */
 static inline void *goroutine_argument(struct goroutine *goroutine)
 {
@@ -117,6 +122,12 @@ static ALWAYS_INLINE struct goroutine *pol__current(void)
     return thread_words()->current;
 }
 
+/* The caller's, for the edges that it declares. It costs nothing in a build that has none. */
+static ALWAYS_INLINE struct sanitizer_fiber *own_fiber(void)
+{
+    return TSAN_PROGRAM ? fiber_of(pol__current()) : NULL;
+}
+
 /* NULL restores the 512 zero bytes that a goroutine starts with. */
 void pol__set_locals(struct goroutine *self, void *locals);
 
@@ -152,6 +163,7 @@ static ALWAYS_INLINE struct goroutine *pol__enter(const char *call)
 {
     struct goroutine *self = pol__current();
     set_activity(self, ACTIVITY_RUNTIME);
+    sanitizer_enter(fiber_of(self));
     if (needs_attention(self))
         pol__enter_slow(self, call);
     return self;
@@ -162,6 +174,7 @@ static ALWAYS_INLINE void pol__leave(struct goroutine *self)
     set_activity(self, ACTIVITY_USER);
     if (needs_attention(self))
         pol__leave_slow(self);
+    sanitizer_leave(fiber_of(self));
 }
 
 /* Inside a call, with no lock held: waits here for as long as the goroutine is suspended. */

@@ -91,6 +91,7 @@ void pol__count_finished(struct goroutine *self)
 
 void pol__goroutine_clear(struct goroutine *goroutine)
 {
+    sanitizer_fiber_destroy(fiber_of(goroutine));
     if (goroutine->owns_name)
         pol__meta_free((char *)goroutine->name, strlen(goroutine->name) + 1);
     if (goroutine->argument_size > INLINE_ARGUMENT_BYTES)

@@ -25,6 +25,7 @@ static inline void goroutine_discard(struct worker *here, struct goroutine *goro
     if (unlikely(goroutine->owns_name || goroutine->argument_size > INLINE_ARGUMENT_BYTES ||
                  !goroutine->stack->block))
         pol__goroutine_clear(goroutine);
+    sanitizer_fiber_destroy(fiber_of(goroutine));
     set_activity(goroutine, ACTIVITY_QUIET);
     record_put(here, goroutine);
 }

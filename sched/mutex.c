@@ -67,11 +67,14 @@ static int lock_or_wait(struct goroutine *self, struct turnstile *mutex, int64_t
 static int lock(pol_mutex *mutex, int64_t deadline, const char *call)
 {
     struct goroutine *self = turnstile_shortcut();
-    if (likely(self && try_lock(self, (struct turnstile *)mutex)))
-        return POL_OK;
-    self = pol__enter(call);
-    int result = lock_or_wait(self, (struct turnstile *)mutex, deadline);
-    pol__leave(self);
+    int result = POL_OK;
+    if (unlikely(!self || !try_lock(self, (struct turnstile *)mutex))) {
+        self = pol__enter(call);
+        result = lock_or_wait(self, (struct turnstile *)mutex, deadline);
+        pol__leave(self);
+    }
+    if (result == POL_OK)
+        sanitizer_acquire(own_fiber(), mutex);
     return result;
 }
 
@@ -114,6 +117,7 @@ void pol_mutex_unlock(pol_mutex *mutex)
 {
     struct turnstile *turnstile = (struct turnstile *)mutex;
     struct goroutine *self = turnstile_shortcut();
+    sanitizer_release(own_fiber(), mutex);
     uint64_t ours = self ? self->id << TURNSTILE_SHIFT : 0;
     if (likely(self && atomic_compare_exchange_strong(&turnstile->word, &ours, 0)))
         return;
@@ -130,9 +134,13 @@ static int cond_wait(struct turnstile *cond, pol_mutex *mutex, int64_t deadline,
     /* A signal that follows the unlocking waits for the turnstile, and so finds us. */
     pol__turnstile_lock(cond);
     waitlist_append(&cond->waiters, &waiter);
+    sanitizer_release(own_fiber(), mutex);
     unlock_and_wake(self, (struct turnstile *)mutex, call);
     int result = pol__turnstile_wait(cond, 0, &waiter, &reason, deadline);
     lock_or_wait(self, (struct turnstile *)mutex, POL_FOREVER);
+    sanitizer_acquire(own_fiber(), mutex);
+    if (result == POL_OK)
+        sanitizer_acquire(own_fiber(), cond);
     pol__leave(self);
     return result;
 }
@@ -151,6 +159,7 @@ void pol_cond_signal(pol_cond *cond)
 {
     struct turnstile *turnstile = (struct turnstile *)cond;
     struct goroutine *self = pol__enter("pol_cond_signal");
+    sanitizer_release(own_fiber(), cond);
     if (atomic_load(&turnstile->word)) {
         pol__turnstile_lock(turnstile);
         struct waiter *waiter = waitlist_claim(&turnstile->waiters, POL_OK);
@@ -165,6 +174,7 @@ void pol_cond_broadcast(pol_cond *cond)
 {
     struct turnstile *turnstile = (struct turnstile *)cond;
     struct goroutine *self = pol__enter("pol_cond_broadcast");
+    sanitizer_release(own_fiber(), cond);
     if (atomic_load(&turnstile->word))
         pol__turnstile_open(self, turnstile, pol__turnstile_lock(turnstile));
     pol__leave(self);

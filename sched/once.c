@@ -16,8 +16,10 @@ void pol_once_do(pol_once *once, void (*fn)(void *), void *arg)
 {
     static const struct wait_reason reason = {"for a pol_once to finish", .owner = once_owner};
     struct turnstile *turnstile = (struct turnstile *)once;
-    if (likely(turnstile_shortcut() && turnstile_value(turnstile) == DONE))
+    if (likely(turnstile_shortcut() && turnstile_value(turnstile) == DONE)) {
+        sanitizer_acquire(own_fiber(), once);
         return;
+    }
 
     struct goroutine *self = pol__enter("pol_once_do");
     uint64_t value = pol__turnstile_lock(turnstile);
@@ -32,8 +34,10 @@ void pol_once_do(pol_once *once, void (*fn)(void *), void *arg)
         pol__leave(self);
         fn(arg);
         pol__enter("pol_once_do");
+        sanitizer_release(own_fiber(), once);
         pol__turnstile_lock(turnstile);
         pol__turnstile_open(self, turnstile, DONE);
     }
+    sanitizer_acquire(own_fiber(), once);
     pol__leave(self);
 }

@@ -93,10 +93,19 @@ static inline bool deadline_has_passed(int64_t deadline)
     return deadline != POL_FOREVER && (deadline <= POL_NOWAIT || deadline <= pol_now());
 }
 
+/* For telling the program so: what came before the cancellation comes before what it does next. */
+static inline bool is_canceled(struct goroutine *self)
+{
+    bool canceled = atomic_load(&self->canceled);
+    if (canceled)
+        sanitizer_acquire(fiber_of(self), &pol__shared_edges[EDGE_CANCEL]);
+    return canceled;
+}
+
 /* Why a cancelable wait need not begin: POL_ECANCELED or POL_ETIMEDOUT; else POL_OK. */
 static inline int wait_refusal(struct goroutine *self, int64_t deadline)
 {
-    if (unlikely(atomic_load(&self->canceled)))
+    if (unlikely(is_canceled(self)))
         return POL_ECANCELED;
     return deadline_has_passed(deadline) ? POL_ETIMEDOUT : POL_OK;
 }

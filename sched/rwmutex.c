@@ -93,6 +93,20 @@ static bool is_plain(uint64_t word)
     return !(word & (TURNSTILE_LOCKED | TURNSTILE_WAITERS));
 }
 
+/* Writers and readers release a key each. Readers acquire only the writers'. */
+static const void *edge_key(const struct rwmutex *mutex, uint64_t share)
+{
+    return share == WRITER ? (const void *)mutex : (const void *)&mutex->last_locker;
+}
+
+static int follow_holders(const struct rwmutex *mutex, uint64_t share)
+{
+    sanitizer_acquire(own_fiber(), edge_key(mutex, WRITER));
+    if (share == WRITER)
+        sanitizer_acquire(own_fiber(), edge_key(mutex, READER));
+    return POL_OK;
+}
+
 static int lock(pol_rwmutex *public, uint64_t share, int64_t deadline, const char *call)
 {
     struct rwmutex *mutex = (struct rwmutex *)public;
@@ -102,19 +116,20 @@ static int lock(pol_rwmutex *public, uint64_t share, int64_t deadline, const cha
         if (atomic_compare_exchange_weak(&mutex->turnstile.word, &word,
                                          word + (share << TURNSTILE_SHIFT))) {
             note_locker(mutex, self->id);
-            return POL_OK;
+            return follow_holders(mutex, share);
         }
     }
     self = pol__enter(call);
     int result = lock_or_wait(self, mutex, share, deadline);
     pol__leave(self);
-    return result;
+    return result == POL_OK ? follow_holders(mutex, share) : result;
 }
 
 static void unlock(pol_rwmutex *public, uint64_t share, const char *call)
 {
     struct rwmutex *mutex = (struct rwmutex *)public;
     struct goroutine *self = turnstile_shortcut();
+    sanitizer_release(own_fiber(), edge_key(mutex, share));
     /* Relaxed: see note_locker(). A reader that has left must not be named as having the lock. */
     if (atomic_load_explicit(&mutex->last_locker, memory_order_relaxed) == pol__current()->id)
         note_locker(mutex, 0);

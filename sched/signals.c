@@ -76,8 +76,11 @@ static void on_stop_signal(int number, siginfo_t *info, void *ucontext)
     int saved = errno;
     struct goroutine *self = pol__current();
     bool is_ours = self->thread && atomic_exchange(&self->thread->stop_signalled, false);
-    if (self->thread && atomic_load(&self->activity) == ACTIVITY_USER)
+    if (self->thread && atomic_load(&self->activity) == ACTIVITY_USER) {
+        void *interrupted = sanitizer_interrupt_begin();
         stop_here(self, ucontext);
+        sanitizer_interrupt_end(interrupted);
+    }
     errno = saved;
     if (!is_ours || info->si_code != SI_TKILL)
         pass_on(&handled[HANDLED_STOP], info, ucontext);
@@ -161,6 +164,7 @@ void pol__signals_start(void)
         sigfillset(&action.sa_mask);
         sigaction(handled[i].number, &action, &handled[i].before);
     }
+    sanitizer_expedite_signal(STOP_SIGNAL, on_stop_signal);
 }
 
 void pol__signals_stop(void)

@@ -98,13 +98,19 @@ static struct block *block_of(struct goroutine *record)
     return CONTAINER_OF(record - record->slot, struct block, records[0]);
 }
 
+/* Before its pages go. */
+static void stack_cool(struct stack *stack)
+{
+    if (stack->warm)
+        pol__sanitizer_stack_close(&stack->sanitizer, stack->low, stack->high);
+    stack->warm = false;
+}
+
 static void block_unmap(struct block *block)
 {
-    for (unsigned slot = 0; slot < block->slots; slot++) {
-        struct stack *stack = &block->stacks[slot];
-        if (stack->warm)
-            sanitizer_unpoison(stack->low, (size_t)(stack->high - stack->low));
-    }
+    for (unsigned slot = 0; slot < block->slots; slot++)
+        stack_cool(&block->stacks[slot]);
+    pol__sanitizer_mapping_close(block, sizeof *block);
     pol__unmap(block->base, block->size);
 }
 
@@ -123,6 +129,7 @@ static struct block *block_map(unsigned slots, size_t stride, bool guard_now)
         return NULL;
     pol__advise_huge(base, size, false);
     struct block *block = (void *)(base + slots * stride);
+    pol__sanitizer_mapping_open(block, sizeof *block);
     block->base = base;
     block->size = size;
     block->slots = slots;
@@ -232,6 +239,7 @@ void pol__record_put_slow(struct worker *here, struct goroutine *record)
 void pol__stack_warm_up(struct stack *stack)
 {
     REQUIRE(stack->guarded || stack_guard(stack), "there is no memory left to guard a stack");
+    pol__sanitizer_stack_open(&stack->sanitizer, stack->low, stack->high);
     stack->warm = true;
 }
 
@@ -267,7 +275,7 @@ void pol__stack_restore(struct goroutine *record)
     record->stack = stack->displaced;
     if (stack->guarded) {
         size_t size = (size_t)(stack->high - stack->low);
-        sanitizer_unpoison(stack->low, size);
+        stack_cool(stack);
         pol__unmap(stack->low - STACK_GUARD_SIZE, size + STACK_GUARD_SIZE);
     }
     pol__meta_free(stack, sizeof *stack);
@@ -309,10 +317,9 @@ static void block_cool(struct block *block)
     for (uint64_t rest = block->halves[STACKS].free; rest; rest &= rest - 1) {
         struct stack *stack = &block->stacks[__builtin_ctzll(rest)];
         if (stack->warm) {
-            sanitizer_unpoison(stack->low, (size_t)(stack->high - stack->low));
+            stack_cool(stack);
             pol__discard(stack->low, (size_t)(stack->high - stack->low));
         }
-        stack->warm = false;
     }
 }
 

@@ -16,8 +16,8 @@ struct stack {
     struct block *block;     /* NULL: a mapping of its own, or an attached thread's */
     struct stack *displaced; /* without a block: the record's stack from the pool */
     bool guarded;
-    bool warm; /* has been run on since its pages were last given back */
-    unsigned valgrind_id;
+    bool warm;                        /* has been run on since its pages were last given back */
+    struct sanitizer_stack sanitizer; /* open while it is warm */
 };
 
 /* A record and its stack, from the worker's cache or, if `here` is NULL, the pool. NULL if out of

@@ -11,6 +11,8 @@
 /* How long a running goroutine has to reach a stop point before it is signalled. */
 #define SIGNAL_AFTER (40 * POL_USEC)
 #define LEND_AFTER (100 * POL_USEC)
+/* ThreadSanitizer may have put the signal off for good. */
+#define SIGNAL_AGAIN_AFTER (500 * POL_USEC)
 #define GATE_LOCKS 64
 
 enum at_gate {
@@ -86,6 +88,9 @@ void pol__suspend_await(struct goroutine *self, struct goroutine *goroutine)
         } else if (activity == ACTIVITY_USER && !signalled) {
             pol__signal_stop(goroutine->thread);
             signalled = true;
+        } else if (WITH_TSAN && activity == ACTIVITY_USER && waited > SIGNAL_AGAIN_AFTER) {
+            since = real_now();
+            signalled = false;
         } else {
             if (self && waited > LEND_AFTER)
                 pol__lend_worker(self);
@@ -176,6 +181,34 @@ static void visit_signal_frames(struct goroutine *goroutine, root_visitor *visit
     }
 }
 
+struct stack_visit {
+    const struct sanitizer_fiber *fiber;
+    root_visitor *visit;
+    void *context;
+};
+
+static void visit_with_fake_frames(void *context, const void *start, size_t size)
+{
+    const struct stack_visit *outer = context;
+    outer->visit(outer->context, start, size);
+    sanitizer_visit_fake_frames(outer->fiber, start, size, outer->visit, outer->context);
+}
+
+static void visit_frames(struct goroutine *goroutine, const struct context *saved,
+                         root_visitor *visit, void *context)
+{
+    struct stack_visit outer = {&saved->fiber, visit, context};
+    if (WITH_ASAN) {
+        visit = visit_with_fake_frames;
+        context = &outer;
+    }
+    visit(context, &saved->fp, sizeof saved->fp);
+    if (goroutine->stopped_by_signal)
+        visit_signal_frames(goroutine, visit, context);
+    else
+        visit_stack(goroutine->stack, saved->sp, visit, context);
+}
+
 NOINLINE void pol__visit_roots(struct goroutine *goroutine, root_visitor *visit, void *context)
 {
     struct context own;
@@ -184,13 +217,8 @@ NOINLINE void pol__visit_roots(struct goroutine *goroutine, root_visitor *visit,
         context_capture(&own);
         saved = &own;
     }
-    if (atomic_load(&goroutine->phase) == GOROUTINE_STARTED) {
-        visit(context, &saved->fp, sizeof saved->fp);
-        if (goroutine->stopped_by_signal)
-            visit_signal_frames(goroutine, visit, context);
-        else
-            visit_stack(goroutine->stack, saved->sp, visit, context);
-    }
+    if (atomic_load(&goroutine->phase) == GOROUTINE_STARTED)
+        visit_frames(goroutine, saved, visit, context);
     const char *argument = goroutine_argument(goroutine);
     if (goroutine->argument_size)
         visit_words(argument, argument + goroutine->argument_size, visit, context);

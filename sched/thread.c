@@ -40,6 +40,8 @@ static void thread_free(struct thread *thread)
 
 static void thread_set_up(struct thread *thread)
 {
+    sanitizer_thread_begin();
+    sanitizer_fiber_adopt_thread(&thread->loop.fiber);
     thread->words = thread_words();
     thread->errno_location = &errno;
     thread->id = gettid();
@@ -93,6 +95,7 @@ static void *thread_main(void *argument)
     /* Only the monitor sets this, before we left the pool; and if it did not, it joins us. */
     if (thread->abandoned)
         thread_free(thread);
+    sanitizer_thread_end(false);
     return NULL;
 }
 
@@ -161,6 +164,7 @@ void pol__thread_disown(struct thread *thread)
 {
     thread_tear_down(thread);
     thread_free(thread);
+    sanitizer_thread_end(true);
 }
 
 void pol__thread_drop(struct goroutine *self)

@@ -9,6 +9,8 @@ _Static_assert(sizeof(pol_waitgroup) == sizeof(struct turnstile), "a wait group 
 static void add(struct turnstile *group, int64_t delta, const char *call)
 {
     struct goroutine *self = turnstile_shortcut();
+    if (delta < 0)
+        sanitizer_release(own_fiber(), group);
     for (uint64_t word = atomic_load(&group->word); self && !(word & TURNSTILE_LOCKED);) {
         uint64_t count = (word >> TURNSTILE_SHIFT) + (uint64_t)delta;
         uint64_t waiters = word & TURNSTILE_WAITERS;
@@ -52,6 +54,8 @@ static int wait_for_zero(struct turnstile *group, int64_t deadline, const char *
         waitlist_append(&group->waiters, &waiter);
         result = pol__turnstile_wait(group, count, &waiter, &reason, deadline);
     }
+    if (result == POL_OK)
+        sanitizer_acquire(own_fiber(), group);
     pol__leave(self);
     return result;
 }

@@ -57,7 +57,6 @@ static void free_slot(struct goroutine *self, pol_region *region, struct page *p
     if (unlikely(pol__settings.check))
         memset(item, POISON_BYTE, page->slot_size);
     sanitizer_poison(item, page->slot_size);
-    sanitizer_release(page);
     pol__zone_offer(page, index);
 }
 

@@ -201,7 +201,6 @@ static void keep_page(struct heap *heap, struct page *page, size_t promoted, str
     page_list_push(page_home(heap, page), page);
     if (page->slots - page->old > page->slots / 16)
         pol__zone_offer(page, 0);
-    sanitizer_release(page);
 }
 
 static void sweep_heap(struct collection *collection, pol_region *region)

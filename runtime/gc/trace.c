@@ -107,7 +107,8 @@ static ALWAYS_INLINE void write_word(void *address, uintptr_t word)
 
 static ALWAYS_INLINE void copy_item(char *copy, const char *item, size_t size)
 {
-    if (size > 128 && !WITH_TSAN) {
+    sanitizer_moved(copy, item, size);
+    if (size > 128 && !TSAN_RUNTIME) {
         memcpy(copy, item, size);
         return;
     }

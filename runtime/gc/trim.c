@@ -271,6 +271,7 @@ static void move_runs(struct collection *collection, struct array array)
         all_moved &= run->slot != NULL;
         if (!run->slot)
             continue;
+        sanitizer_moved(run->slot, run->low, size);
         memcpy(run->slot, run->low, size);
         memset(run->slot + size, 0, shape_of_bytes(array.page->zone->type, size).slot_size - size);
         collection->bytes_moved += size;

@@ -136,7 +136,7 @@ static bool reserve_run(struct heap *heap, struct page *page, size_t wanted,
     buffer->cursor = (uintptr_t)slot_start(page, first);
     buffer->limit = (uintptr_t)slot_start(page, end);
     heap->allocated += buffer->limit - buffer->cursor;
-    sanitizer_acquire(page);
+    sanitizer_forget((void *)buffer->cursor, buffer->limit - buffer->cursor);
     sanitizer_unpoison((void *)buffer->cursor, buffer->limit - buffer->cursor);
     return true;
 }

@@ -88,6 +88,7 @@ static struct arena *arena_new(size_t chunks, bool huge)
     }
     pol__advise_huge(arena->start, chunks * CHUNK_SIZE, huge);
     pol__advise_huge(arena->records, chunks * record_size(), false);
+    pol__sanitizer_mapping_open(arena->start, chunks * CHUNK_SIZE);
     struct arena **end = &arenas;
     while (*end)
         end = &(*end)->next;
@@ -237,7 +238,7 @@ void pol__arenas_unmap(void)
             continue;
         }
         *place = arena->next;
-        sanitizer_unpoison(arena->start, arena->chunks * CHUNK_SIZE);
+        pol__sanitizer_mapping_close(arena->start, arena->chunks * CHUNK_SIZE);
         arena_free(arena);
     }
     pol__unlock(&lock);

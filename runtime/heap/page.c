@@ -11,6 +11,7 @@
 #include "platform/memory.h"
 #include "platform/meta.h"
 #include "platform/sanitizer.h"
+#include "runtime/heap/quarantine.h"
 #include "sched/worker.h"
 
 #include <string.h>
@@ -104,26 +105,10 @@ static struct page *pool_take(struct pool *pool, unsigned shift)
     return page;
 }
 
-/* Whoever gets these bytes next, under whatever descriptor, comes after their last user. */
-static void hand_on_history(struct page *page, size_t span)
-{
-    sanitizer_acquire(page);
-    for (size_t offset = 0; WITH_TSAN && offset < span; offset += CHUNK_SIZE)
-        sanitizer_release((void *)(((uintptr_t)page->start + offset) & ~(CHUNK_SIZE - 1)));
-}
-
-static void take_over_history(struct page *page, size_t span)
-{
-    for (size_t offset = 0; WITH_TSAN && offset < span; offset += CHUNK_SIZE)
-        sanitizer_acquire((void *)(((uintptr_t)page->start + offset) & ~(CHUNK_SIZE - 1)));
-    sanitizer_release(page);
-}
-
 static void pool_give(struct pool *pool, struct page *page)
 {
     struct chunk *chunk = chunk_of(page);
     size_t index = (size_t)(page - chunk->pages);
-    hand_on_history(page, 1);
     chunk->free[index / 64] |= UINT64_C(1) << index % 64;
     chunk->idle = 0;
     if (chunk->free_count++ == 0)
@@ -152,10 +137,8 @@ static NOINLINE void cache_fill(struct cache *cache, unsigned shift, unsigned co
     struct pool *pool = pool_for(shift);
     struct page **end = &cache->pages;
     pol__lock(&pool->lock);
-    for (; cache->count < count && (*end = pool_take(pool, shift)); end = &(*end)->next) {
-        take_over_history(*end, 1);
+    for (; cache->count < count && (*end = pool_take(pool, shift)); end = &(*end)->next)
         cache->count++;
-    }
     *end = NULL;
     cache->foreign = true;
     pol__unlock(&pool->lock);
@@ -222,7 +205,6 @@ static NOINLINE struct page *take_chunks(size_t size)
     page->start = chunk->start;
     page->bits = chunk->bits;
     page->shift = (uint8_t)log2_ceiling(run * CHUNK_SIZE);
-    take_over_history(page, size);
     return page;
 }
 
@@ -234,7 +216,7 @@ struct page *pol__page_take(struct worker *here, size_t size)
     struct page *page = shift <= PAGE_SHIFT_MAX ? take_small(here, shift) : take_chunks(size);
     if (unlikely(!page))
         return NULL;
-    sanitizer_acquire(page);
+    sanitizer_forget(page->start, size);
     page->zone = NULL;
     page->used = 0;
     page->size = size;
@@ -243,19 +225,10 @@ struct page *pol__page_take(struct worker *here, size_t size)
     return page;
 }
 
-void pol__page_give(struct worker *here, struct page *page)
+static ALWAYS_INLINE void recycle(struct worker *here, struct page *page)
 {
     unsigned shift = page->shift;
-    size_t span = shift <= PAGE_SHIFT_MAX ? (size_t)1 << shift : chunk_of(page)->run * CHUNK_SIZE;
-    page_set_owner(page, NULL);
-    if (unlikely(pol__settings.check)) {
-        sanitizer_unpoison(page->start, page->size);
-        memset(page->start, POISON_BYTE, page->size);
-    }
-    sanitizer_poison(page->start, span);
-    sanitizer_release(page);
     if (shift > PAGE_SHIFT_MAX) {
-        hand_on_history(page, span);
         pol__chunk_give(chunk_of(page));
         return;
     }
@@ -275,6 +248,29 @@ void pol__pages_give(struct page **pages)
 {
     for (struct page *page; (page = page_list_pop(pages));)
         pol__page_give(NULL, page);
+}
+
+static COLD void quarantine(struct worker *here, struct page *page, size_t kept_bytes)
+{
+    for (struct page *each = pol__quarantine(page, kept_bytes), *next; each; each = next) {
+        next = each->next;
+        recycle(here, each);
+    }
+}
+
+void pol__page_give(struct worker *here, struct page *page)
+{
+    page_set_owner(page, NULL);
+    if (unlikely(pol__settings.check)) {
+        sanitizer_unpoison(page->start, page->size);
+        memset(page->start, POISON_BYTE, page->size);
+    }
+    if (sanitizer_is_watching()) {
+        sanitizer_poison(page->start, page->size);
+        quarantine(here, page, QUARANTINE_BYTES);
+    } else {
+        recycle(here, page);
+    }
 }
 
 static bool page_is_free(const struct chunk *chunk, size_t index)
@@ -338,6 +334,7 @@ int pol__pages_start(unsigned workers)
 
 void pol__pages_stop(bool unmap)
 {
+    quarantine(NULL, NULL, 0);
     for (unsigned i = 0; i < cache_count; i++) {
         for (unsigned size = 0; size < SIZES; size++)
             cache_drain(&caches[i].of_size[size], PAGE_SHIFT_MIN + size,

@@ -12,6 +12,7 @@ struct locals *pol__locals_new(struct goroutine *self)
         record_take(self->worker, &pol__regions.locals, &region_worker(self)->locals);
     if (!locals)
         return NULL;
+    sanitizer_forget(locals, sizeof *locals);
     locals->buffers[0] = (struct pol_impl_buffer){0};
     locals->appetite = FIRST_APPETITE;
     locals->last_used = 0;

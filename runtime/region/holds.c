@@ -157,7 +157,7 @@ static void release_once(struct goroutine *self, struct hold *hold)
 {
     for (;;) {
         pol_region *region = hold_region(hold);
-        sanitizer_release(region);
+        sanitizer_release(fiber_of(self), region);
         if (hold->count > 1) {
             hold->count--;
             hold->releasing = false;
@@ -166,8 +166,8 @@ static void release_once(struct goroutine *self, struct hold *hold)
         buffers_leave_links(self, region);
         spin_lock(&region->lock);
         bool last = region_counter(region) == 1;
-        if (last)
-            sanitizer_acquire(region);
+        for (pol_region *each = region; TSAN_PROGRAM && last && each; each = each->next_alias)
+            sanitizer_acquire(fiber_of(self), each);
         if (unlikely(last && region->deferred)) {
             hold->releasing = true;
             pol__region_run_deferred(self, region);

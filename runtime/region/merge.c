@@ -165,8 +165,6 @@ static void absorb(struct goroutine *self, pol_region *survivor, pol_region *abs
     move_attachments(&survivor->roots, &absorbed->roots);
     move_objects(survivor, absorbed);
     move_pages(self, survivor, absorbed);
-    sanitizer_acquire(absorbed);
-    sanitizer_release(survivor);
     for (size_t i = 0; i < 4; i++)
         spin_unlock(locks[i]);
 }

@@ -68,7 +68,7 @@ struct parcel *pol__parcel_new(struct goroutine *self, pol_region *region, const
         return NULL;
     }
     region = hold_region(source);
-    sanitizer_release(region);
+    sanitizer_release(fiber_of(self), region);
     if (holder_of(self)->has_locals) {
         buffers_leave_links(self, region);
         spin_lock(&region->lock);

@@ -47,6 +47,7 @@ pol_region *pol__region_new(struct goroutine *self, const pol_region_options *op
     pol_region *region = record_take(self->worker, &pol__regions.regions, &worker->regions);
     if (unlikely(!region))
         return NULL;
+    sanitizer_forget(region, sizeof(void *));
     region->holds = NULL;
     region->pages = NULL;
     region->gc = POL_GC_OFF;
