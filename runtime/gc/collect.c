@@ -62,12 +62,13 @@ static size_t next_budget(const struct heap *heap, size_t cost)
     if (pol__settings.gcstress)
         return 1 + (heap->old_bytes + cost) / STRESS_WORK_PER_BYTE +
                heap->collections / STRESS_EASES_AFTER;
+    /* While the roots are few, it takes little memory to visit them less often. */
+    cost += clamp(3 * cost, 0, NURSERY_MAX);
     size_t dying = clamp(SURVIVAL_GOAL * heap->survivors, 0, SURVIVOR_NURSERY_MAX);
     size_t rescan = heap->generations ? heap->scanned_bytes : heap->old_bytes;
     size_t least =
         heap->generations ? clamp(heap->old_bytes / 2, FIRST_BUDGET, NURSERY_MAX) : FIRST_BUDGET;
-    return clamp(scale(clamp(rescan + 4 * cost, dying, SIZE_MAX), heap->ratio - 1), least,
-                 SIZE_MAX);
+    return clamp(scale(clamp(rescan + cost, dying, SIZE_MAX), heap->ratio - 1), least, SIZE_MAX);
 }
 
 /* Leaves room to copy into, as long as that does not mean collecting all the time. */

@@ -181,7 +181,7 @@ static void scan_pages(struct collection *collection, pol_region *region, struct
             pin_from_unmarked(collection, page);
         if (collection->minor && (linked || (page->old && zone_is_scanned(zone))))
             pol__trace_page(collection, page, linked);
-        collection->cost += collection->minor && linked ? page->size : 0;
+        collection->cost += linked ? page->size : 0;
     }
 }
 

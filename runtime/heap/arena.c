@@ -10,6 +10,7 @@
 #include "platform/sanitizer.h"
 
 #include <string.h>
+#include <sys/sysinfo.h>
 
 enum {
     ARENA_CHUNKS_MIN = 8,
@@ -95,6 +96,14 @@ static struct arena *arena_new(size_t chunks, bool huge)
     return *end = arena;
 }
 
+/* The kernel would grant the address space, and end the process when it was used. */
+static bool exceeds_the_machine(size_t run)
+{
+    struct sysinfo machine;
+    return run > ARENA_CHUNKS_MAX && sysinfo(&machine) == 0 &&
+           run * CHUNK_SIZE / machine.mem_unit > machine.totalram + machine.totalswap;
+}
+
 /* As large as all of its kind so far, or as near to that as the process's limits allow. */
 static struct arena *arena_grow(size_t run, bool huge)
 {
@@ -108,7 +117,7 @@ static struct arena *arena_grow(size_t run, bool huge)
         if (arena)
             return arena;
     }
-    return arena_new(run, huge);
+    return exceeds_the_machine(run) ? NULL : arena_new(run, huge);
 }
 
 /* The first of `run` free chunks in a row, or SIZE_MAX. */

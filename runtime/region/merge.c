@@ -161,6 +161,7 @@ static void absorb(struct goroutine *self, pol_region *survivor, pol_region *abs
     cut_links(absorbed, survivor, unused);
     move_links(survivor, absorbed);
     move_holds(survivor, absorbed);
+    survivor->shuffled = true;
     move_attachments(&survivor->deferred, &absorbed->deferred);
     move_attachments(&survivor->roots, &absorbed->roots);
     move_objects(survivor, absorbed);

@@ -1,6 +1,7 @@
 /* The life of a region: making it, attaching things to it, and reclaiming it. */
 #include "runtime/region/region.h"
 
+#include "platform/clock.h"
 #include "platform/meta.h"
 #include "runtime/gc/zone.h"
 #include "runtime/region/buffers.h"
@@ -51,6 +52,7 @@ pol_region *pol__region_new(struct goroutine *self, const pol_region_options *op
     region->holds = NULL;
     region->pages = NULL;
     region->gc = POL_GC_OFF;
+    region->shuffled = false;
     region->limit = region->used = region->peak_bytes = 0;
     region->name[0] = '\0';
     struct hold *hold = hold_new(self, HOLD_GOROUTINE);
@@ -134,7 +136,7 @@ int pol_region_defer(pol_region *region, void (*fn)(void *), void *arg)
 {
     struct goroutine *self = pol__enter("pol_region_defer");
     region = region_for_use(self, region, "pol_region_defer");
-    struct attachment deferred = {.function = fn, .address = arg};
+    struct attachment deferred = {.function = fn, .address = arg, .deferred_at = real_now()};
     int status = fn ? attach(region, &region->deferred, deferred) : POL_EINVAL;
     pol__leave(self);
     return status;
@@ -169,8 +171,32 @@ int pol_region_remove_root(pol_region *region, const void *start)
     return status;
 }
 
+/* A stable merge sort. */
+static struct attachment *newest_first(struct attachment *list)
+{
+    if (!list || !list->next)
+        return list;
+    struct attachment *middle = list;
+    for (struct attachment *ahead = list->next; ahead && ahead->next; ahead = ahead->next->next)
+        middle = middle->next;
+    struct attachment *back = newest_first(middle->next), *sorted = NULL, **end = &sorted;
+    middle->next = NULL;
+    struct attachment *front = newest_first(list);
+    while (front && back) {
+        struct attachment **newer = back->deferred_at > front->deferred_at ? &back : &front;
+        *end = *newer;
+        end = &(*newer)->next;
+        *newer = *end;
+    }
+    *end = front ? front : back;
+    return sorted;
+}
+
 void pol__region_run_deferred(struct goroutine *self, pol_region *region)
 {
+    if (unlikely(region->shuffled))
+        region->deferred = newest_first(region->deferred);
+    region->shuffled = false;
     struct attachment deferred = *region->deferred;
     pol__meta_free(region->deferred, sizeof deferred);
     region->deferred = deferred.next;

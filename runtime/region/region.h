@@ -23,7 +23,10 @@ struct attachment {
     struct attachment *next;
     void (*function)(void *);
     const void *address; /* the function's argument, or the start of the root */
-    size_t size;
+    union {
+        size_t size;
+        int64_t deferred_at; /* orders the functions of regions that were merged */
+    };
 };
 
 /* The last bytes of a channel's, or another runtime object's, memory. */
@@ -58,6 +61,7 @@ struct pol_region {
     struct spinlock objects_lock;
     _Atomic bool live; /* statistics may read it */
     bool abandoned;    /* a straggler can reach it, so its pages outlive the run */
+    bool shuffled;     /* a merge has put `deferred` out of order */
     uint8_t gc;
     uint32_t merges; /* the number of its aliases */
     uint32_t walk;   /* these two belong to the topology lock's owner */

@@ -393,3 +393,23 @@ TEST(region_at_its_limit_compacts_scattered_survivors, .workers = 1)
     present(pol_alloc_bytes(region, MIB / 2));
     check_list(list, 4000);
 }
+
+TEST(item_larger_than_the_machine_gives_null, .workers = 1)
+{
+    FOR_ALL_KINDS (gc) {
+        POL_SCOPED pol_region *region = new_region(gc);
+        assert_null(pol_alloc_bytes(region, (size_t)1 << 44));
+    }
+}
+
+TEST(barely_used_size_classes_do_not_spend_the_budget, .workers = 1, .skip = UNDER_GCSTRESS)
+{
+    POL_SCOPED pol_region *region = new_region(POL_GC_FIXED);
+    for (int round = 0; round < 1000; round++) {
+        for (size_t size = 16; size < 2 * KIB; size += size / 4) {
+            present(pol_alloc(region, size));
+            present(pol_alloc_bytes(region, size));
+        }
+    }
+    assert_in_range(pol_region_stats(region).collections, 1, 100);
+}

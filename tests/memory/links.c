@@ -345,3 +345,20 @@ TEST(merge_is_safe_against_allocation_release_and_collection)
         assert_int_equal(reclaimed, REGIONS);
     }
 }
+
+static void expect_turn(void *turn)
+{
+    static intptr_t next;
+    assert_int_equal((intptr_t)turn, next++);
+}
+
+TEST(merged_regions_run_deferred_functions_newest_first, .workers = 1)
+{
+    pol_region *regions[] = {new_region(POL_GC_OFF), new_region(POL_GC_OFF)};
+    for (intptr_t turn = 9; turn-- > 0;)
+        assert_ok(pol_region_defer(regions[turn % 2], expect_turn, (void *)turn));
+    assert_ok(pol_region_merge(regions[0], regions[1]));
+    pol_region_release(regions[0]);
+    pol_region_release(regions[1]);
+    expect_turn((void *)9);
+}
