@@ -9,6 +9,7 @@
 #include <inttypes.h>
 #include <limits.h>
 #include <stdio.h>
+#include <stdio_ext.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/auxv.h>
@@ -49,8 +50,12 @@ static struct step_log *map_shared_log(void)
 void pol__step_log_start(int64_t start_time)
 {
     int error = errno;
-    if (!shared)
+    if (!shared) {
         shared = map_shared_log();
+        /* Our output is then a pipe, and a crash would lose all that is in a full buffer. */
+        if (shared && __fbufsize(stdout) != 1 && fflush(stdout) == 0)
+            (void)setvbuf(stdout, NULL, _IOLBF, 0);
+    }
     errno = error;
     current = shared ? shared : offered;
     if (current && current->failure)
@@ -105,22 +110,27 @@ static bool is_in_our_file(uintptr_t address)
            ours.bias == other.bias;
 }
 
-/* Names the first frame outside the shared library. When we are linked statically, it is the one
- * above the public function, which a tail call may have hidden. */
+static bool starts_with(const char *text, const char *prefix)
+{
+    return strncmp(text, prefix, strlen(prefix)) == 0;
+}
+
+/* Names the first frame outside the shared library. When we are linked statically only names can
+ * tell: above the frames of the step comes the function that entered, then any public one. */
 static NOINLINE void note_place(struct step *step)
 {
     void *frames[12];
     char text[SYMBOL_TEXT_SIZE];
-    size_t count = pol__backtrace(frames, sizeof frames / sizeof *frames, 0);
-    bool is_static = is_in_our_file(getauxval(AT_ENTRY)), passed_public = false;
+    size_t count = pol__backtrace(frames, sizeof frames / sizeof *frames, 1);
+    bool is_static = is_in_our_file(getauxval(AT_ENTRY)), passed_entry = false;
     for (size_t i = 0; i < count; i++) {
         pol__frame_text(frames[i], text);
-        bool ours = strncmp(text, "pol_", 4) == 0 && !strstr(text, "pol_impl_entry_");
-        if (is_static ? passed_public && !ours : !is_in_our_file((uintptr_t)frames[i])) {
+        bool is_public = starts_with(text, "pol_") && !starts_with(text, "pol_impl_entry_");
+        if (is_static ? passed_entry && !is_public : !is_in_our_file((uintptr_t)frames[i])) {
             copy_text(step->place, sizeof step->place, text);
             break;
         }
-        passed_public |= ours && text[4] != '_';
+        passed_entry |= !starts_with(text, "pol__") && !strstr(text, "seeded");
     }
     char *path = current->program;
     if (!path[0] && readlink("/proc/self/exe", path, sizeof current->program - 1) < 0)
@@ -176,7 +186,8 @@ void pol__step_log_print(int fd, const struct step_log *log, unsigned most)
     uint64_t count = log->count;
     /* The oldest entry may be half overwritten. */
     uint64_t shown = most < STEP_LOG_LENGTH ? most : STEP_LOG_LENGTH - 1;
-    pol__print_to(fd, "%6s %9s  %s\n", "step", "time (us)", "goroutine");
+    if (count > 0)
+        pol__print_to(fd, "%6s %9s  %s\n", "step", "time (us)", "goroutine");
     for (uint64_t i = count > shown ? count - shown : 0; i < count; i++)
         print_step(fd, i + 1, &log->steps[i % STEP_LOG_LENGTH]);
 }

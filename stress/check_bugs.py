@@ -57,7 +57,8 @@ def print_table(names: list[str]) -> None:
     for name in names:
         seeded = run([*count, "--", bugs, name]).stdout
         plain = run([*count, "--unseeded", "--jobs", "1", "--", bugs, name]).stdout
-        print(f"| `{name}` | {first_seed(seeded)} | {failure_rate(seeded)} | {failure_rate(plain)} |")
+        cells = f"`{name}`", first_seed(seeded), failure_rate(seeded), failure_rate(plain)
+        print("|", " | ".join(cells), "|")
 
 
 listed = [line.split(" ", 1) for line in expect(run([bugs, "--list"]), 0).splitlines()]

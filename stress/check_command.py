@@ -39,7 +39,8 @@ def test_bad_usage_is_status_2() -> None:
 def test_every_seed_is_tried_once() -> None:
     with tempfile.NamedTemporaryFile("r") as seeds:
         script = shell(f"echo $POLDER_SEED >> {seeds.name}")
-        expect(stress("--runs", "20", "--seed", "5", "--jobs", "3", *script), 0, "no call of pol_run")
+        result = stress("--runs", "20", "--seed", "5", "--jobs", "3", *script)
+        expect(result, 0, "no call of pol_run")
         assert sorted(map(int, seeds)) == list(range(5, 25))
 
 
@@ -54,8 +55,11 @@ def test_failures_are_counted() -> None:
 
 
 def test_crash_shows_the_last_steps() -> None:
-    output = expect(stress("--", bugs, "check_then_act"), 1, "crash, signal 6", "calls pol_mutex_lock")
-    assert " in " in output.split("calls pol_mutex_lock")[-1].splitlines()[0], output
+    expect(stress("--", bugs, "check_then_act"), 1, "crash, signal 6", "calls pol_mutex_lock in ")
+
+
+def test_crash_loses_no_buffered_line() -> None:
+    expect(stress("--", bugs, "check_then_act"), 1, "--- output\nrunning check_then_act\n")
 
 
 def test_deadlock_and_leak_count_though_the_program_exits_0() -> None:
@@ -93,7 +97,8 @@ def test_interrupt_leaves_no_process() -> None:
         fifo = f"{directory}/fifo"
         os.mkfifo(fifo)
         script = shell(f"sleep 1000 > {fifo} & wait")
-        with subprocess.Popen([polder, "stress", "--runs", "1", "--timeout", "1h", *script]) as tool:
+        command = [polder, "stress", "--runs", "1", "--timeout", "1h", *script]
+        with subprocess.Popen(command, stdout=subprocess.DEVNULL) as tool:
             with open(fifo, encoding="ascii") as held_open:
                 tool.terminate()
                 assert held_open.read() == ""

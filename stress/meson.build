@@ -22,10 +22,22 @@ torture = executable(
 )
 
 if cmocka_dep.found() and not meson.is_cross_build()
-  test('torture', find_program('check_torture'), args: [torture, '0.15'], suite: 'programs', timeout: 600)
+  test(
+    'torture',
+    find_program('check_torture'),
+    args: [torture, '0.15'],
+    suite: 'programs',
+    timeout: 600,
+  )
   test('models', find_program('check_models'), suite: 'release', timeout: 600)
   if wanted['tools'].allowed()
-    test('bugs', find_program('check_bugs.py'), args: [polder_command, bugs], suite: 'release', timeout: 600)
+    test(
+      'bugs',
+      find_program('check_bugs.py'),
+      args: [polder_command, bugs],
+      suite: 'release',
+      timeout: 600,
+    )
     test(
       'polder-stress',
       find_program('check_command.py'),

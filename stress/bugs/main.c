@@ -27,6 +27,7 @@ static void run_bug(void *chosen)
 {
     const struct bug *bug = chosen;
     pol_group *team = pol_group_new(pol_local());
+    printf("running %s%s\n", bug->name, fixed ? ", fixed" : "");
     bug->body(team);
     if (strcmp(bug->symptom, LEAKS) != 0)
         pol_group_wait(team);
