@@ -12,18 +12,28 @@ static atomic_bool finished;
 
 /* ---- Bystanders ---- */
 
-/* Two fields that a collection updates: one as it starts on a long list, one after the end. */
+/* Two large arrays, whose fields a collection updates: one before it goes down a long list, and one
+ * after the end. Several fields are watched, since a stale word may pin any one target. */
+#define WATCHED_FIELDS 8
 static struct {
-    void *const volatile *first, *const volatile *last;
-    hidden first_was, last_was;
+    hidden first, last;
+    uintptr_t first_was, last_was;
     atomic_long holder_steps;
     atomic_long sightings;
 } watch;
 
-static UNSANITIZED bool tracing_is_half_done(void)
+static UNSANITIZED uintptr_t digest(hidden address)
 {
-    return ~(uintptr_t)*watch.first != watch.first_was.bits &&
-           ~(uintptr_t)*watch.last == watch.last_was.bits;
+    const volatile Node *array = reveal(address);
+    uintptr_t sum = 0;
+    for (int i = 0; i < WATCHED_FIELDS; i++)
+        sum = 31 * sum + ~(uintptr_t)array[i].other;
+    return sum;
+}
+
+static bool tracing_is_half_done(void)
+{
+    return digest(watch.first) != watch.first_was && digest(watch.last) == watch.last_was;
 }
 
 static void stand_by(void)
@@ -56,25 +66,29 @@ static void step_as_a_holder(pol_region *region, bool yields)
 }
 POL_ROUTINE(step_as_a_holder, pol_region *, bool);
 
+static Node *new_watched_array(pol_region *region)
+{
+    Node *array = present(pol_new_array(region, node_type, 4096));
+    for (int i = 0; i < WATCHED_FIELDS; i++)
+        array[i].other = new_list(region, 1000);
+    return array;
+}
+
 static void build_watched_list(pol_region *region, void *root)
 {
-    Node *first = ((Node *)root)->other = present(pol_new_array(region, node_type, 4096));
-    Node *last = present(pol_new_array(region, node_type, 4096));
-    Node *list = new_node(region, 0);
-    list->other = last;
-    last->next = new_list(region, 1000);
+    Node *last = new_watched_array(region);
+    Node *list = last;
     for (long i = test_scale(1000000); i > 0; i--) {
-        new_node(region, -1);
         Node *node = new_node(region, i);
         node->next = list;
         list = node;
     }
+    Node *first = ((Node *)root)->other = new_watched_array(region);
     first->next = list;
-    watch.first = (void *const *)&first->next;
-    watch.last = (void *const *)&last->next;
-    watch.first_was = hide(first->next);
-    watch.last_was = hide(last->next);
-    new_list(region, 2000); /* puts other addresses in the registers */
+    watch.first = hide(first);
+    watch.last = hide(last);
+    watch.first_was = digest(watch.first);
+    watch.last_was = digest(watch.last);
 }
 
 static bool bystander_saw_a_collection(void)
