@@ -1,5 +1,14 @@
 orders = executable('orders', 'orders.c', dependencies: polder_dep)
 wordfreq = executable('wordfreq', 'wordfreq.c', dependencies: polder_dep)
+http_server = executable('http_server', 'http_server.c', dependencies: polder_dep)
+
+# Each entry: a class of tests/examples/test_services.py, its suite, and the example that it runs.
+service_tests = [['Http', 'programs', http_server], ['Load', 'release', http_server]]
+nats_dep = dependency('libnats', required: wanted['examples'])
+if nats_dep.found()
+  nats_bridge = executable('nats_bridge', 'nats_bridge.c', dependencies: [polder_dep, nats_dep])
+  service_tests += [['Nats', 'release', nats_bridge]]
+endif
 
 if cmocka_dep.found() and not meson.is_cross_build()
   foreach name, suite : {'Wordfreq': 'programs', 'Memory': 'release'}
@@ -10,6 +19,17 @@ if cmocka_dep.found() and not meson.is_cross_build()
       env: {'WORDFREQ': wordfreq.full_path(), 'ORDERS': orders.full_path()},
       depends: [wordfreq, orders],
       suite: suite,
+      timeout: 300,
+    )
+  endforeach
+  foreach entry : service_tests
+    test(
+      'examples_' + entry[0].to_lower(),
+      find_program('../tests/examples/test_services.py'),
+      args: entry[0],
+      env: {entry[2].name().to_upper(): entry[2].full_path()},
+      depends: entry[2],
+      suite: entry[1],
       timeout: 300,
     )
   endforeach

@@ -1,2 +1,7 @@
 polder_sources += files(
+  'address.c',
+  'descriptor.c',
+  'signals.c',
+  'socket.c',
+  'stream.c',
 )

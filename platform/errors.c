@@ -26,6 +26,10 @@ const char *pol_strerror(int code)
         return "closed";
     case POL_ELEAK:
         return "goroutines leaked";
+    case POL_EEOF:
+        return "the stream ended too soon";
+    case POL_ENOHOST:
+        return "no host has that name";
     default:
         break;
     }

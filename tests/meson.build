@@ -14,6 +14,7 @@ harness_dep = declare_dependency(
 # tests/test_NAME.
 test_suites = {}
 subdir('memory')
+subdir('io')
 subdir('sched')
 subdir('channels')
 subdir('seeded')

@@ -32,7 +32,9 @@ enum {
     POL_ECANCELED = -ECANCELED, /* the goroutine's group was cancelled */
     POL_EDEADLOCK = -EDEADLK,   /* no goroutine can ever run again */
     POL_ECLOSED = -4097,        /* the channel or descriptor is closed */
-    POL_ELEAK = -4098           /* goroutines were left behind */
+    POL_ELEAK = -4098,          /* goroutines were left behind */
+    POL_EEOF = -4099,           /* the stream ended too soon */
+    POL_ENOHOST = -4100         /* no host has that name */
 };
 
 /** Describes a result. The text is constant, and the call works outside the runtime too. */

@@ -1,0 +1,416 @@
+/* The lives of descriptors.
+ *
+ * Each number has a slot, for the life of the process. Its state is one word: the epoch, a phase,
+ * and a count of uses. A use covers one system call and never a wait, and the number is not closed
+ * while there is one, so no call reaches whoever has the number next.
+ *
+ * System calls are made outside the runtime's bracket, where blocking does no harm. A goroutine may
+ * be dropped whenever it enters or leaves, so it does neither during a use, and in every phase that
+ * it can leave behind, the end of the run can finish the job.
+ *
+ *   FREE -> OPEN -> CLOSING (no new uses, no waiters) -> FREE
+ *                           -> ORPHANED (the last use closes it) -> FREE */
+#include "io/descriptor.h"
+
+#include "platform/clock.h"
+#include "platform/memory.h"
+#include "polder/region.h"
+
+#include <fcntl.h>
+#include <netinet/in.h>
+#include <sys/socket.h>
+#include <sys/stat.h>
+#include <unistd.h>
+
+enum phase {
+    PHASE_FREE,
+    PHASE_OPEN,
+    PHASE_CLOSING,
+    PHASE_ORPHANED
+};
+
+#define USES_MASK ((UINT64_C(1) << 30) - 1)
+
+/* How long a close waits for system calls in progress. Only one on a file can take that long. */
+#define CLOSE_PATIENCE POL_SEC
+
+/* Each block of slots is twice as long as the one before. */
+enum {
+    FIRST_BLOCK_BITS = 10,
+    FIRST_BLOCK = 1 << FIRST_BLOCK_BITS,
+    BLOCKS = 32 - FIRST_BLOCK_BITS
+};
+
+static struct descriptor *_Atomic blocks[BLOCKS];
+static _Atomic int highest_number;
+
+static uint64_t state_make(uint32_t epoch, enum phase phase)
+{
+    return (uint64_t)epoch << 32 | (uint64_t)phase << 30;
+}
+
+static enum phase state_phase(uint64_t state)
+{
+    return (enum phase)(state >> 30 & 3);
+}
+
+static bool state_is(uint64_t state, pol_fd fd, enum phase phase)
+{
+    return (state & ~USES_MASK) == state_make(handle_epoch(fd), phase);
+}
+
+static unsigned block_of(int number)
+{
+    return 31 - FIRST_BLOCK_BITS - (unsigned)__builtin_clz((unsigned)number + FIRST_BLOCK);
+}
+
+static struct descriptor *slot_find(int number)
+{
+    unsigned block = block_of(number);
+    struct descriptor *slots = atomic_load(&blocks[block]);
+    return slots ? &slots[(size_t)number + FIRST_BLOCK - ((size_t)FIRST_BLOCK << block)] : NULL;
+}
+
+static struct descriptor *slot_make(int number)
+{
+    unsigned block = block_of(number);
+    if (!atomic_load(&blocks[block])) {
+        size_t size = sizeof(struct descriptor) * FIRST_BLOCK << block;
+        struct descriptor *none = NULL, *slots = pol__map(size);
+        if (slots && !atomic_compare_exchange_strong(&blocks[block], &none, slots))
+            pol__unmap(slots, size);
+    }
+    int highest = atomic_load(&highest_number);
+    while (highest < number && !atomic_compare_exchange_weak(&highest_number, &highest, number))
+        continue;
+    return slot_find(number);
+}
+
+struct descriptor *pol__descriptor_slot(pol_fd fd)
+{
+    return fd.pol_impl_handle >> 63 ? slot_find(handle_number(fd)) : NULL;
+}
+
+/* ThreadSanitizer watches the system calls on a number, and has to be told that each use comes
+ * after the opening and before the closing. Uses stay unordered among themselves. */
+static const void *edge_from_opening(const struct descriptor *descriptor)
+{
+    return &descriptor->state;
+}
+
+static const void *edge_to_closing(const struct descriptor *descriptor)
+{
+    return &descriptor->drained;
+}
+
+static int close_number(struct descriptor *descriptor, int number)
+{
+    sanitizer_acquire(own_fiber(), edge_to_closing(descriptor));
+    io_release();
+    /* On Linux the number is free after EINTR too. */
+    return close(number) == 0 || errno == EINTR ? POL_OK : -errno;
+}
+
+static bool use_begin(struct descriptor *descriptor, pol_fd fd)
+{
+    uint64_t state = atomic_load(&descriptor->state);
+    while (state_is(state, fd, PHASE_OPEN)) {
+        if (atomic_compare_exchange_weak(&descriptor->state, &state, state + 1)) {
+            sanitizer_acquire(own_fiber(), edge_from_opening(descriptor));
+            return true;
+        }
+    }
+    return false;
+}
+
+static void use_end(struct descriptor *descriptor, pol_fd fd)
+{
+    sanitizer_release(own_fiber(), edge_to_closing(descriptor));
+    if (atomic_fetch_sub(&descriptor->state, 1) - 1 ==
+        state_make(handle_epoch(fd), PHASE_ORPHANED)) {
+        atomic_store(&descriptor->state, PHASE_FREE);
+        (void)close_number(descriptor, handle_number(fd));
+    }
+}
+
+int pol__descriptor_wait(pol_fd fd, uint32_t edges, unsigned interest, int64_t deadline,
+                         const char *call)
+{
+    struct watch_ticket ticket = {handle_number(fd), handle_epoch(fd), edges};
+    struct goroutine *self = pol__enter(call);
+    int result =
+        pol__watch_wait(self, &slot_find(ticket.number)->watch, ticket, interest, deadline);
+    pol__leave(self);
+    return result;
+}
+
+ssize_t pol__io_retry(const struct io_operation *operation, pol_fd fd, void *context,
+                      int64_t deadline)
+{
+    struct descriptor *descriptor = pol__descriptor_slot(fd);
+    while (descriptor && use_begin(descriptor, fd)) {
+        uint32_t edges = atomic_load(&descriptor->watch.edges);
+        if (operation->interest == WATCH_WRITE)
+            io_release();
+        ssize_t result = operation->attempt(descriptor, handle_number(fd), context);
+        if (operation->interest == WATCH_READ && result >= 0)
+            io_acquire();
+        use_end(descriptor, fd);
+
+        if (result == -EINTR)
+            continue;
+        if (result != -EAGAIN || !operation->interest)
+            return result;
+        result = pol__descriptor_wait(fd, edges, operation->interest, deadline, operation->call);
+        if (result != POL_OK)
+            return result;
+    }
+    return POL_ECLOSED;
+}
+
+/* ---- Closing ---- */
+
+/* Changes the phase and keeps the uses. False if the handle is not in phase `from`. */
+static bool change_phase(struct descriptor *descriptor, pol_fd fd, enum phase from, enum phase to)
+{
+    uint64_t state = atomic_load(&descriptor->state);
+    while (state_is(state, fd, from))
+        if (atomic_compare_exchange_weak(&descriptor->state, &state,
+                                         state_make(handle_epoch(fd), to) | (state & USES_MASK)))
+            return true;
+    return false;
+}
+
+/* Ends the handle and its waits. NULL if somebody else has done that. */
+static struct descriptor *begin_closing(pol_fd fd, const char *call)
+{
+    struct goroutine *self = pol__enter(call);
+    struct descriptor *descriptor = pol__descriptor_slot(fd);
+    if (descriptor && change_phase(descriptor, fd, PHASE_OPEN, PHASE_CLOSING)) {
+        struct wake_list woken = {0};
+        pol__lock(&descriptor->watch.lock);
+        pol__watch_retire(&descriptor->watch, handle_number(fd), &woken);
+        waitlist_claim_all(&descriptor->writers, POL_ECLOSED, &woken);
+        descriptor->writing = false;
+        pol__unlock(&descriptor->watch.lock);
+        if (woken.length)
+            pol__wake_all(self->worker, &woken);
+    } else {
+        descriptor = NULL;
+    }
+    pol__leave(self);
+    return descriptor;
+}
+
+static void await_uses(struct descriptor *descriptor, pol_fd fd, int64_t patience)
+{
+    int64_t limit = 0;
+    for (unsigned attempts = 0;; pol__back_off(&attempts)) {
+        uint64_t state = atomic_load(&descriptor->state);
+        if (!state_is(state, fd, PHASE_CLOSING) || !(state & USES_MASK))
+            return;
+        if (!limit)
+            limit = time_after(real_now(), patience);
+        else if (real_now() > limit)
+            return;
+    }
+}
+
+/* The slot must be free before the number is. */
+static bool free_slot(struct descriptor *descriptor, pol_fd fd)
+{
+    uint64_t unused = state_make(handle_epoch(fd), PHASE_CLOSING);
+    return atomic_compare_exchange_strong(&descriptor->state, &unused, PHASE_FREE);
+}
+
+static int finish_closing(struct descriptor *descriptor, pol_fd fd)
+{
+    for (;;) {
+        if (free_slot(descriptor, fd))
+            return close_number(descriptor, handle_number(fd));
+        uint64_t state = atomic_load(&descriptor->state);
+        if (!state_is(state, fd, PHASE_CLOSING))
+            return POL_OK;
+        uint64_t orphaned = state_make(handle_epoch(fd), PHASE_ORPHANED) | (state & USES_MASK);
+        if (state & USES_MASK &&
+            atomic_compare_exchange_strong(&descriptor->state, &state, orphaned))
+            return POL_OK;
+    }
+}
+
+int pol_fd_close(pol_fd fd)
+{
+    struct descriptor *descriptor = begin_closing(fd, __func__);
+    if (!descriptor)
+        return POL_ECLOSED;
+    await_uses(descriptor, fd, CLOSE_PATIENCE);
+    return finish_closing(descriptor, fd);
+}
+
+int pol_fd_detach(pol_fd fd)
+{
+    struct descriptor *descriptor = begin_closing(fd, __func__);
+    if (!descriptor)
+        return POL_ECLOSED;
+    await_uses(descriptor, fd, POL_FOREVER);
+    bool was_blocking = descriptor->was_blocking;
+    if (!free_slot(descriptor, fd))
+        return POL_ECLOSED;
+    sanitizer_acquire(own_fiber(), edge_to_closing(descriptor));
+    int number = handle_number(fd);
+    if (was_blocking)
+        (void)fcntl(number, F_SETFL, fcntl(number, F_GETFL) & ~O_NONBLOCK);
+    return number;
+}
+
+static void close_deferred(void *handle)
+{
+    (void)pol_fd_close((pol_fd){(uintptr_t)handle});
+}
+
+int pol_fd_close_with(pol_fd fd, pol_region *region)
+{
+    pol__leave(pol__enter(__func__));
+    if (pol_fd_number(fd) < 0)
+        return POL_ECLOSED;
+    return pol_region_defer(region, close_deferred, (void *)(uintptr_t)fd.pol_impl_handle);
+}
+
+int pol_fd_number(pol_fd fd)
+{
+    struct descriptor *descriptor = pol__descriptor_slot(fd);
+    bool is_open = descriptor && state_is(atomic_load(&descriptor->state), fd, PHASE_OPEN);
+    return is_open ? handle_number(fd) : POL_ECLOSED;
+}
+
+/* ---- A run ---- */
+
+static void stop_io(void)
+{
+    pol__subscriptions_stop();
+    for (int number = atomic_load(&highest_number); number >= 0; number--) {
+        struct descriptor *descriptor = slot_find(number);
+        if (!descriptor)
+            continue;
+        pol_fd fd = handle_make(number, (uint32_t)(atomic_load(&descriptor->state) >> 32));
+        if (change_phase(descriptor, fd, PHASE_OPEN, PHASE_CLOSING)) {
+            pol__watch_abandon(&descriptor->watch);
+            descriptor->writers = (struct waitlist){0};
+            descriptor->writing = false;
+        }
+        (void)finish_closing(descriptor, fd);
+    }
+}
+
+int pol__io_begin(const char *call)
+{
+    static const struct poller_client client = {pol__subscriptions_deliver, stop_io};
+    struct goroutine *self = pol__enter(call);
+    int result = pol__poller_start(&client);
+    pol__leave(self);
+    return result;
+}
+
+/* ---- Opening ---- */
+
+/* Only one caller at a time has a given number to offer, so a free slot is its own. */
+static int take_slot(pol_fd *fd, int number, enum descriptor_kind kind, bool was_blocking)
+{
+    struct descriptor *descriptor = slot_make(number);
+    if (!descriptor)
+        return POL_ENOMEM;
+    if (state_phase(atomic_load(&descriptor->state)) != PHASE_FREE)
+        return -EEXIST;
+    uint32_t epoch = atomic_load(&descriptor->watch.epoch);
+    descriptor->kind = kind;
+    descriptor->was_blocking = was_blocking;
+    atomic_store(&descriptor->drained, 0);
+    sanitizer_release(own_fiber(), edge_from_opening(descriptor));
+    sanitizer_release(own_fiber(), edge_to_closing(descriptor));
+    atomic_store(&descriptor->state, state_make(epoch, PHASE_OPEN));
+    *fd = handle_make(number, epoch);
+    return POL_OK;
+}
+
+static int check_fresh(int result, int number, const char *call)
+{
+    if (result == -EEXIST)
+        pol__misuse(call, "close a pol_fd with pol_fd_close, or take it back with pol_fd_detach",
+                    "was given descriptor %d by the kernel, but a pol_fd still has that number",
+                    number);
+    if (result != POL_OK)
+        close(number);
+    return result;
+}
+
+int pol__descriptor_open(pol_fd *fd, int number, enum descriptor_kind kind, const char *call)
+{
+    return check_fresh(take_slot(fd, number, kind, false), number, call);
+}
+
+static enum descriptor_kind kind_of(int number, mode_t mode)
+{
+    if (!S_ISSOCK(mode))
+        return S_ISFIFO(mode) ? DESCRIPTOR_PIPE : DESCRIPTOR_OTHER;
+    int type = 0, protocol = 0, domain = 0;
+    (void)getsockopt(number, SOL_SOCKET, SO_DOMAIN, &domain, &(socklen_t){sizeof domain});
+    (void)getsockopt(number, SOL_SOCKET, SO_TYPE, &type, &(socklen_t){sizeof type});
+    (void)getsockopt(number, SOL_SOCKET, SO_PROTOCOL, &protocol, &(socklen_t){sizeof protocol});
+    bool is_ip = domain == AF_INET || domain == AF_INET6;
+    return is_ip && type == SOCK_STREAM && protocol == IPPROTO_TCP ? DESCRIPTOR_TCP
+                                                                   : DESCRIPTOR_SOCKET;
+}
+
+static int adopt(pol_fd *fd, int number)
+{
+    struct stat status;
+    int flags = fcntl(number, F_GETFL);
+    if (flags < 0 || fstat(number, &status) != 0)
+        return -errno;
+    bool is_storage = S_ISREG(status.st_mode) || S_ISDIR(status.st_mode) || S_ISBLK(status.st_mode);
+    bool was_blocking = !(flags & O_NONBLOCK) && !is_storage;
+    if (was_blocking && fcntl(number, F_SETFL, flags | O_NONBLOCK) != 0)
+        return -errno;
+    int result = take_slot(fd, number, kind_of(number, status.st_mode), was_blocking);
+    if (result != POL_OK && was_blocking)
+        (void)fcntl(number, F_SETFL, flags);
+    return result;
+}
+
+int pol_fd_adopt(pol_fd *fd, int number)
+{
+    *fd = (pol_fd){0};
+    /* First, because the poller could take the number of a descriptor that is not open. */
+    if (fcntl(number, F_GETFD) < 0)
+        return -errno;
+    int result = pol__io_begin(__func__);
+    return result == POL_OK ? adopt(fd, number) : result;
+}
+
+int pol_open(pol_fd *fd, const char *path, int flags, mode_t mode)
+{
+    *fd = (pol_fd){0};
+    int result = pol__io_begin(__func__);
+    if (result != POL_OK)
+        return result;
+    int number = TEMP_FAILURE_RETRY(open(path, flags | O_CLOEXEC, mode));
+    return number < 0 ? -errno : check_fresh(adopt(fd, number), number, __func__);
+}
+
+int pol_pipe(pol_fd *reader, pol_fd *writer)
+{
+    *reader = *writer = (pol_fd){0};
+    int result = pol__io_begin(__func__);
+    if (result != POL_OK)
+        return result;
+    int ends[2];
+    if (pipe2(ends, O_CLOEXEC | O_NONBLOCK) != 0)
+        return -errno;
+    int reading = pol__descriptor_open(reader, ends[0], DESCRIPTOR_PIPE, __func__);
+    int writing = pol__descriptor_open(writer, ends[1], DESCRIPTOR_PIPE, __func__);
+    if (reading == POL_OK && writing == POL_OK)
+        return POL_OK;
+    (void)pol_fd_close(*reader);
+    (void)pol_fd_close(*writer);
+    return POL_ENOMEM;
+}

@@ -1,0 +1,99 @@
+/* What the calls of io/ share: the table of descriptors, and the loop that tries a system call
+ * until it no longer has to wait. Everything here is called from outside the runtime's bracket. */
+#ifndef POL_IO_DESCRIPTOR_H
+#define POL_IO_DESCRIPTOR_H
+
+#include "platform/sanitizer.h"
+#include "polder/io.h"
+#include "sched/poller.h"
+
+enum descriptor_kind {
+    DESCRIPTOR_OTHER,
+    DESCRIPTOR_PIPE,
+    DESCRIPTOR_SOCKET,
+    DESCRIPTOR_TCP
+};
+
+struct descriptor {
+    _Alignas(CACHE_LINE) _Atomic uint64_t state; /* see io/descriptor.c */
+    struct watch watch;
+    _Atomic uint64_t drained; /* see io/stream.c */
+    struct waitlist writers;  /* waiting for their turn; under the watch's lock, as `writing` is */
+    bool writing;
+    bool was_blocking; /* this and `kind` are fixed while it is open */
+    enum descriptor_kind kind;
+};
+
+/* The top bit keeps a handle from looking like a pointer into a region. */
+static inline pol_fd handle_make(int number, uint32_t epoch)
+{
+    return (pol_fd){UINT64_C(1) << 63 | (uint64_t)epoch << 31 | (uint32_t)number};
+}
+
+static inline int handle_number(pol_fd fd)
+{
+    return (int)(fd.pol_impl_handle & INT32_MAX);
+}
+
+static inline uint32_t handle_epoch(pol_fd fd)
+{
+    return (uint32_t)(fd.pol_impl_handle >> 31);
+}
+
+static inline ssize_t system_result(ssize_t result)
+{
+    return result < 0 ? -errno : result;
+}
+
+/* As in Go, whatever came before a write or a close happens before what follows a later read. */
+static inline void io_release(void)
+{
+    sanitizer_release(own_fiber(), &pol__shared_edges[EDGE_IO]);
+}
+
+static inline void io_acquire(void)
+{
+    sanitizer_acquire(own_fiber(), &pol__shared_edges[EDGE_IO]);
+}
+
+/* Opens a call that will make a descriptor or a subscription, by starting the poller. */
+int pol__io_begin(const char *call);
+
+/* Gives `number`, which the kernel has just made, a handle. On failure it closes the number. */
+int pol__descriptor_open(pol_fd *fd, int number, enum descriptor_kind kind, const char *call);
+
+/* The slot of the handle's number, whoever has that now; NULL if it cannot be a handle. */
+struct descriptor *pol__descriptor_slot(pol_fd fd);
+
+/* Parks until there has been an event since `edges` was read. */
+int pol__descriptor_wait(pol_fd fd, uint32_t edges, unsigned interest, int64_t deadline,
+                         const char *call);
+
+/* Makes a system call on `number`, which stays open meanwhile, and returns its system_result(). It
+ * must not call the runtime. */
+typedef ssize_t io_attempt(struct descriptor *descriptor, int number, void *context);
+
+struct io_operation {
+    const char *call;
+    unsigned interest; /* 0: never wait, and let -EAGAIN through */
+    io_attempt *attempt;
+};
+
+/* Repeats the attempt for as long as it gives -EINTR or, after a wait, -EAGAIN. */
+ssize_t pol__io_retry(const struct io_operation *operation, pol_fd fd, void *context,
+                      int64_t deadline);
+
+/* A call that need not wait still passes through the runtime once, so that misuse is caught, a
+ * seeded run can switch, and a goroutine that is always ready makes room. */
+static inline ssize_t io_perform(const struct io_operation *operation, pol_fd fd, void *context,
+                                 int64_t deadline)
+{
+    pol__leave(pol__enter(operation->call));
+    return pol__io_retry(operation, fd, context, deadline);
+}
+
+/* From io/signals.c, for the poller. */
+void pol__subscriptions_deliver(struct wake_list *woken);
+void pol__subscriptions_stop(void);
+
+#endif

@@ -1,0 +1,284 @@
+/* Reading, writing and waiting.
+ *
+ * A short read from TCP has emptied the socket, so the next read would only be told to wait.
+ * `drained` keeps the event count from before that read, and while the count stands, the next read
+ * parks first. That saves a server one system call in three. A read also stops short at the end of
+ * the stream, at an error or at an urgent byte, for which no second event comes; the poller flags
+ * those, and the short cut is off from then on. Other kinds of descriptor promise nothing like it.
+ *
+ * Writers take turns, in order of arrival, so that what one call writes stays in one piece. */
+#include "io/descriptor.h"
+
+#include <fcntl.h>
+#include <limits.h>
+#include <poll.h>
+#include <signal.h>
+#include <sys/socket.h>
+#include <sys/uio.h>
+#include <unistd.h>
+
+_Static_assert((int)POL_READABLE == WATCH_READ && (int)POL_WRITABLE == WATCH_WRITE,
+               "events are passed on as interests");
+
+static bool is_socket(const struct descriptor *descriptor)
+{
+    return descriptor->kind == DESCRIPTOR_SOCKET || descriptor->kind == DESCRIPTOR_TCP;
+}
+
+/* ---- Reading ---- */
+
+/* Never zero, which stands for "not drained". */
+static uint64_t drained_at(uint32_t edges)
+{
+    return UINT64_C(1) << 32 | edges;
+}
+
+static ssize_t try_read(struct descriptor *descriptor, int number, void *context)
+{
+    const struct iovec *buffer = context;
+    if (descriptor->kind != DESCRIPTOR_TCP)
+        return system_result(read(number, buffer->iov_base, buffer->iov_len));
+    uint32_t edges = atomic_load(&descriptor->watch.edges);
+    ssize_t count = system_result(recv(number, buffer->iov_base, buffer->iov_len, 0));
+    bool is_short = count > 0 && (size_t)count < buffer->iov_len;
+    /* Release pairs with the load in read_some(): the read came before the wait that trusts it. */
+    atomic_store_explicit(&descriptor->drained, is_short ? drained_at(edges) : 0,
+                          memory_order_release);
+    return count;
+}
+
+static ssize_t read_some(pol_fd fd, void *buffer, size_t size, int64_t deadline, const char *call)
+{
+    const struct io_operation operation = {call, WATCH_READ, try_read};
+    struct iovec space = {buffer, size};
+    struct descriptor *descriptor = pol__descriptor_slot(fd);
+    if (descriptor && size > 0) {
+        uint32_t edges = atomic_load(&descriptor->watch.edges);
+        if (atomic_load(&descriptor->drained) == drained_at(edges) &&
+            !atomic_load(&descriptor->watch.irregular)) {
+            /* However this ends, there may be data that the poller has not seen yet. */
+            (void)pol__descriptor_wait(fd, edges, WATCH_READ, deadline, call);
+            return pol__io_retry(&operation, fd, &space, deadline);
+        }
+    }
+    return io_perform(&operation, fd, &space, deadline);
+}
+
+ssize_t pol_read(pol_fd fd, void *buffer, size_t size, int64_t deadline)
+{
+    return read_some(fd, buffer, size, deadline, __func__);
+}
+
+int pol_read_full(pol_fd fd, void *buffer, size_t size, size_t *done, int64_t deadline)
+{
+    size_t filled = 0;
+    int result = POL_OK;
+    while (filled < size && result == POL_OK) {
+        ssize_t count = read_some(fd, (char *)buffer + filled, size - filled, deadline, __func__);
+        if (count > 0)
+            filled += (size_t)count;
+        else
+            result = count == 0 ? POL_EEOF : (int)count;
+    }
+    if (done)
+        *done = filled;
+    return result;
+}
+
+/* ---- Writing ---- */
+
+static int take_turn(struct descriptor *descriptor, pol_fd fd, int64_t deadline, const char *call)
+{
+    static const struct wait_reason reason = {.text = "for its turn to write to a descriptor",
+                                              .cancelable = true};
+    struct goroutine *self = pol__enter(call);
+    struct watch *watch = &descriptor->watch;
+    int result = POL_OK;
+    pol__lock(&watch->lock);
+    if (pol_fd_number(fd) < 0) {
+        result = POL_ECLOSED;
+    } else if (!descriptor->writing) {
+        descriptor->writing = true;
+    } else if ((result = wait_refusal(self, deadline)) == POL_OK) {
+        struct waiter waiter = {.goroutine = self};
+        park_prepare(self, &reason, watch);
+        waitlist_append(&descriptor->writers, &waiter);
+        pol__unlock(&watch->lock);
+        result = pol__park(self, deadline);
+        pol__lock(&watch->lock);
+        waitlist_remove(&descriptor->writers, &waiter);
+    }
+    pol__unlock(&watch->lock);
+    pol__leave(self);
+    return result;
+}
+
+static void pass_turn(struct descriptor *descriptor, pol_fd fd, const char *call)
+{
+    struct goroutine *self = pol__enter(call), *next = NULL;
+    pol__lock(&descriptor->watch.lock);
+    if (atomic_load(&descriptor->watch.epoch) == handle_epoch(fd)) {
+        struct waiter *waiter = waitlist_claim(&descriptor->writers, POL_OK);
+        next = waiter ? waiter->goroutine : NULL;
+        descriptor->writing = next != NULL;
+    }
+    pol__unlock(&descriptor->watch.lock);
+    if (next)
+        pol__wake(self->worker, next);
+    pol__leave(self);
+}
+
+/* A pipe has no MSG_NOSIGNAL, and the signal's action is not ours to change. The signal goes to the
+ * writing thread, so we block it there and take it back. */
+static ssize_t write_to_pipe(int number, const struct iovec *pieces, int count)
+{
+    sigset_t broken_pipe, mask;
+    sigemptyset(&broken_pipe);
+    sigaddset(&broken_pipe, SIGPIPE);
+    pthread_sigmask(SIG_BLOCK, &broken_pipe, &mask);
+    ssize_t result = system_result(writev(number, pieces, count));
+    if (result == -EPIPE)
+        (void)TEMP_FAILURE_RETRY(sigtimedwait(&broken_pipe, NULL, &(struct timespec){0}));
+    pthread_sigmask(SIG_SETMASK, &mask, NULL);
+    return result;
+}
+
+/* What is left to write. */
+struct output {
+    const struct iovec *pieces;
+    size_t count;
+    size_t offset; /* into the first piece */
+};
+
+static void output_advance(struct output *output, size_t bytes)
+{
+    output->offset += bytes;
+    for (; output->count > 0 && output->offset >= output->pieces->iov_len; output->count--)
+        output->offset -= output->pieces++->iov_len;
+}
+
+static ssize_t try_write(struct descriptor *descriptor, int number, void *context)
+{
+    const struct output *output = context;
+    const struct iovec *pieces = output->pieces;
+    int count = output->count < IOV_MAX ? (int)output->count : IOV_MAX;
+    struct iovec rest;
+    if (output->offset > 0) {
+        rest.iov_base = (char *)pieces->iov_base + output->offset;
+        rest.iov_len = pieces->iov_len - output->offset;
+        pieces = &rest;
+        count = 1;
+    }
+    if (descriptor->kind == DESCRIPTOR_PIPE)
+        return write_to_pipe(number, pieces, count);
+    if (!is_socket(descriptor))
+        return system_result(writev(number, pieces, count));
+    if (count == 1)
+        return system_result(send(number, pieces->iov_base, pieces->iov_len, MSG_NOSIGNAL));
+    struct msghdr message = {.msg_iov = (struct iovec *)pieces, .msg_iovlen = (size_t)count};
+    return system_result(sendmsg(number, &message, MSG_NOSIGNAL));
+}
+
+/* Even with nothing to write it makes one call, which sends an empty datagram. */
+static int write_in_turn(pol_fd fd, struct output output, size_t *done, int64_t deadline,
+                         const char *call)
+{
+    const struct io_operation operation = {call, WATCH_WRITE, try_write};
+    output_advance(&output, 0);
+    do {
+        ssize_t count = pol__io_retry(&operation, fd, &output, deadline);
+        if (count < 0)
+            return (int)count;
+        if (count == 0 && output.count > 0)
+            return -EIO;
+        *done += (size_t)count;
+        output_advance(&output, (size_t)count);
+    } while (output.count > 0);
+    return POL_OK;
+}
+
+static int write_all(pol_fd fd, struct output output, size_t *done, int64_t deadline,
+                     const char *call)
+{
+    size_t written = 0;
+    struct descriptor *descriptor = pol__descriptor_slot(fd);
+    int result = descriptor ? take_turn(descriptor, fd, deadline, call) : POL_ECLOSED;
+    if (result == POL_OK) {
+        result = write_in_turn(fd, output, &written, deadline, call);
+        pass_turn(descriptor, fd, call);
+    }
+    if (done)
+        *done = written;
+    return result;
+}
+
+int pol_write(pol_fd fd, const void *data, size_t size, size_t *done, int64_t deadline)
+{
+    struct iovec piece = {(void *)data, size};
+    return write_all(fd, (struct output){&piece, 1, 0}, done, deadline, __func__);
+}
+
+int pol_writev(pol_fd fd, const struct iovec *pieces, size_t count, size_t *done, int64_t deadline)
+{
+    return write_all(fd, (struct output){pieces, count, 0}, done, deadline, __func__);
+}
+
+/* ---- Waiting ---- */
+
+static ssize_t try_poll(struct descriptor *descriptor, int number, void *context)
+{
+    (void)descriptor;
+    int events = *(const int *)context;
+    struct pollfd entry = {.fd = number,
+                           .events = (events & POL_READABLE ? POLLIN : 0) |
+                                     (events & POL_WRITABLE ? POLLOUT : 0)};
+    int count = TEMP_FAILURE_RETRY(poll(&entry, 1, 0));
+    if (count <= 0)
+        return count == 0 ? -EAGAIN : -errno;
+    if (entry.revents & POLLNVAL)
+        return -EBADF;
+    io_acquire();
+    if (entry.revents & (POLLHUP | POLLERR))
+        return events;
+    return (entry.revents & POLLIN ? POL_READABLE : 0) |
+           (entry.revents & POLLOUT ? POL_WRITABLE : 0);
+}
+
+static bool are_events(int events)
+{
+    return events != 0 && !(events & ~(POL_READABLE | POL_WRITABLE));
+}
+
+int pol_fd_wait(pol_fd fd, int events, int64_t deadline)
+{
+    if (!are_events(events))
+        return POL_EINVAL;
+    const struct io_operation operation = {__func__, (unsigned)events, try_poll};
+    return (int)io_perform(&operation, fd, &events, deadline);
+}
+
+/* The owner may close the number and get it again without telling us, so nothing is kept between
+ * calls. */
+int pol_poll(int number, int events, int64_t deadline)
+{
+    if (!are_events(events))
+        return POL_EINVAL;
+    struct goroutine *self = pol__enter(__func__);
+    int refusal = wait_refusal(self, deadline);
+    pol__leave(self);
+    int result = number < 0 ? -EBADF : (int)try_poll(NULL, number, &events);
+    if (result != -EAGAIN)
+        return result;
+    if ((result = refusal) != POL_OK || (result = pol__io_begin(__func__)) != POL_OK)
+        return result;
+
+    int duplicate = fcntl(number, F_DUPFD_CLOEXEC, 0);
+    if (duplicate < 0)
+        return -errno;
+    pol_fd fd;
+    if ((result = pol__descriptor_open(&fd, duplicate, DESCRIPTOR_OTHER, __func__)) != POL_OK)
+        return result;
+    result = pol_fd_wait(fd, events, deadline);
+    (void)pol_fd_close(fd);
+    return result;
+}
