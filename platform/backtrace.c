@@ -74,7 +74,8 @@ NOINLINE size_t pol__backtrace(void **frames, size_t capacity, size_t skip)
 {
     struct context here = {0};
     context_capture(&here);
-    struct foreign_stack own = {.sp = here.sp, .pc = here.pc, .fp = here.fp, .high = UINTPTR_MAX};
+    struct foreign_stack own = saved_stack(&here);
+    own.high = UINTPTR_MAX;
     size_t count = walk(own, frames, capacity, skip + 1);
     /* The walk reads this frame, so it must not become a tail call. */
     __asm__ volatile("" ::: "memory");

@@ -19,7 +19,23 @@ struct foreign_stack {
     uintptr_t low, high; /* nothing outside is read, so the stack may even be changing */
 };
 
-/* The same for another stack. Where a frame was not left by a call, its address is one past the
+/* These two leave the bounds to the caller. */
+static inline struct foreign_stack saved_stack(const struct context *context)
+{
+    return (struct foreign_stack){.sp = context->sp, .pc = context->pc, .fp = context->fp};
+}
+
+static inline struct foreign_stack interrupted_stack(const ucontext_t *interrupted)
+{
+    struct context context = context_interrupted(interrupted);
+    struct foreign_stack stack = saved_stack(&context);
+#if defined(__aarch64__)
+    stack.lr = interrupted->uc_mcontext.regs[30];
+#endif
+    return stack;
+}
+
+/* Like pol__backtrace(), for such a stack. Where a frame was not left by a call, its address is one past the
  * instruction's, so that every frame can be looked up like a return address. */
 size_t pol__backtrace_of(const struct foreign_stack *stack, void **frames, size_t capacity);
 

@@ -129,3 +129,20 @@ bool pol__thread_is_asleep(pid_t thread)
     (void)snprintf(path, sizeof path, "/proc/self/task/%d/stat", (int)thread);
     return *stat_field(read_text(path, text, sizeof text), 3) != 'R';
 }
+
+/* The file says "running"; or the call's number, -1 for none, and last the two registers. */
+bool pol__thread_is_blocked_at(pid_t thread, uintptr_t *sp, uintptr_t *pc)
+{
+    char path[64];
+    char text[256];
+    (void)snprintf(path, sizeof path, "/proc/self/task/%d/syscall", (int)thread);
+    if (!*read_text(path, text, sizeof text))
+        return pol__thread_is_asleep(thread);
+    if (text[0] < '0' || text[0] > '9')
+        return false;
+    for (char *rest = text; (rest = strchr(rest, ' '));) {
+        *sp = *pc;
+        *pc = strtoul(rest + 1, &rest, 16);
+    }
+    return true;
+}

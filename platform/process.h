@@ -4,6 +4,7 @@
 
 #include <stdbool.h>
 #include <stddef.h>
+#include <stdint.h>
 #include <sys/types.h>
 
 /* The CPUs that the process may use: its affinity, capped by its control groups' quotas. */
@@ -21,5 +22,9 @@ size_t pol__mapping_limit(void);
 
 /* Whether a thread of this process is waiting in the kernel, and not just for a CPU. */
 bool pol__thread_is_asleep(pid_t thread);
+
+/* Whether it is waiting in a system call. Then its stack pointer and program counter are stored,
+ * unless the kernel keeps them from us. */
+bool pol__thread_is_blocked_at(pid_t thread, uintptr_t *sp, uintptr_t *pc);
 
 #endif

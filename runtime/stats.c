@@ -1,6 +1,7 @@
 /* Statistics for programs, and the summary at the end of a run. */
 #include "runtime/stats.h"
 
+#include "platform/figures.h"
 #include "platform/output.h"
 #include "platform/text.h"
 #include "polder/observe.h"
@@ -9,13 +10,11 @@
 #include "sched/settings.h"
 
 #include <inttypes.h>
-#include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 #include <unistd.h>
 
 #define SUMMARY_ROWS 24
-#define FIGURE_SIZE 24
 
 pol_info pol_stats(void)
 {
@@ -143,33 +142,16 @@ void pol__stats_note_region(const pol_region_info *info)
     spin_unlock(&summary_lock);
 }
 
-static const char *scaled(double value, double step, const char *const units[4],
-                          char text[FIGURE_SIZE])
-{
-    size_t unit = 0;
-    for (; value >= step && unit < 3; unit++)
-        value /= step;
-    (void)snprintf(text, FIGURE_SIZE, "%.*f %s", unit > 0, value, units[unit]);
-    return text;
-}
-
-/* The text lasts to the end of the block. */
-#define BYTES(count)                                                          \
-    scaled((double)(count), 1024, (const char *[]){"B", "KiB", "MiB", "GiB"}, \
-           (char[FIGURE_SIZE]){0})
-#define TIME(ns) \
-    scaled((double)(ns), 1000, (const char *[]){"ns", "us", "ms", "s"}, (char[FIGURE_SIZE]){0})
-
 static void print_row(struct output *output, const struct row *row, const char *name)
 {
     const pol_region_info *info = &row->info;
     char escaped[4 * POL_REGION_NAME_SIZE];
     pol__escape(name[0] ? name : "(unnamed)", escaped, sizeof escaped);
     pol__output(output, "  %-20s %8" PRIu64 " %10s %10s", escaped, row->regions,
-                BYTES(info->peak_bytes), BYTES(info->waste));
+                bytes_figure(info->peak_bytes).text, bytes_figure(info->waste).text);
     if (info->collections)
-        pol__output(output, " %11" PRIu64 " %9s %9s %9s", info->collections, TIME(info->pause_p50),
-                    TIME(info->pause_p99), TIME(info->pause_max));
+        pol__output(output, " %11" PRIu64 " %9s %9s %9s", info->collections, time_figure(info->pause_p50).text,
+                    time_figure(info->pause_p99).text, time_figure(info->pause_max).text);
     pol__output(output, "\n");
 }
 
@@ -194,8 +176,8 @@ void pol__stats_print(void)
                 "  pauses       %s in all, %s the longest\n",
                 info.goroutines_started, info.switches, info.parks, info.workers, info.steals,
                 info.retakes, info.threads_started, info.regions_created, info.regions_reclaimed,
-                info.collections, info.minor_collections, BYTES(info.bytes_moved),
-                TIME(info.pause_total), TIME(info.pause_max));
+                info.collections, info.minor_collections, bytes_figure(info.bytes_moved).text,
+                time_figure(info.pause_total).text, time_figure(info.pause_max).text);
     if (summary.count)
         pol__output(&output, "\n  %-20s %8s %10s %10s %11s %9s %9s %9s\n", "region", "count",
                     "peak", "waste", "collections", "pause p50", "p99", "max");

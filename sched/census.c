@@ -3,20 +3,25 @@
 #include "sched/census.h"
 
 #include "platform/backtrace.h"
+#include "platform/clock.h"
 #include "platform/memory.h"
+#include "platform/process.h"
 #include "platform/text.h"
 #include "sched/park.h"
 #include "sched/scheduler.h"
-#include "sched/stack.h"
 #include "sched/suspend.h"
-#include "sched/worker.h"
+#include "sched/thread.h"
 
 #include <string.h>
+
+#define COMPUTING_TIME (2 * POL_MSEC)
+#define PATIENCE POL_SEC
 
 struct survey {
     struct census *census;
     struct goroutine *self;
     size_t capacity;
+    int64_t patience_ends; /* with threads that get too little of a CPU to show what they do */
     struct goroutine **suspended;
     size_t suspended_count;
     struct census_group **table; /* open addressing, with twice `capacity` slots */
@@ -85,6 +90,10 @@ static void look_at_quiet(const struct goroutine *goroutine, struct census_trait
         traits->state = CENSUS_NOT_BEGUN;
         return;
     }
+    if (pol__stopped_by_signal(goroutine)) {
+        read_stack(goroutine, interrupted_stack(goroutine->thread->interrupted), traits);
+        return;
+    }
     traits->state = CENSUS_RUNNABLE;
     if (outcome_is_pending(atomic_load(&goroutine->outcome))) {
         traits->state = CENSUS_WAITING;
@@ -92,17 +101,44 @@ static void look_at_quiet(const struct goroutine *goroutine, struct census_trait
         if (traits->reason->owner)
             traits->owner = traits->reason->owner(goroutine->wait_object);
     }
-    const struct context *saved = &goroutine->context;
-    read_stack(goroutine, (struct foreign_stack){.sp = saved->sp, .pc = saved->pc, .fp = saved->fp},
-               traits);
+    read_stack(goroutine, saved_stack(&goroutine->context), traits);
+}
+
+/* A signal would end a sleep or a poll early. So a goroutine in the user's code gets one only if it
+ * is seen to compute, and of one that is blocked we ask the kernel. Being suspended, it can neither
+ * end nor leave its thread. Returns whether it is blocked; if not, it may be awaited. */
+static bool look_in_kernel(const struct survey *survey, const struct goroutine *goroutine,
+                           struct census_traits *traits)
+{
+    int64_t enough_cpu = 0;
+    for (unsigned attempts = 0; atomic_load(&goroutine->activity) == ACTIVITY_USER;) {
+        const struct thread *thread = goroutine->thread;
+        struct foreign_stack stack = {0};
+        if (pol__thread_is_blocked_at(thread->id, &stack.sp, &stack.pc)) {
+            /* It may have come to the runtime meanwhile, and be waiting there for us. */
+            if (atomic_load(&goroutine->activity) != ACTIVITY_USER)
+                return false;
+            traits->state = CENSUS_IN_KERNEL;
+            if (stack.pc)
+                read_stack(goroutine, stack, traits);
+            return true;
+        }
+        int64_t cpu = clock_read(thread->cpu_clock);
+        enough_cpu = enough_cpu ? enough_cpu : cpu + COMPUTING_TIME;
+        if (cpu >= enough_cpu || real_now() > survey->patience_ends)
+            return false;
+        pol__back_off(&attempts);
+    }
+    return false;
 }
 
 static void look_at(struct survey *survey, struct goroutine *goroutine)
 {
     struct census_traits traits = {.state = CENSUS_RUNNING};
-    if (atomic_load(&goroutine->activity) != ACTIVITY_USER) {
+    if (!look_in_kernel(survey, goroutine, &traits)) {
         pol__suspend_await(survey->self, goroutine);
-        if (atomic_load(&goroutine->phase) == GOROUTINE_FREE)
+        /* What a dropped goroutine waited on may have been reclaimed. */
+        if (atomic_load(&goroutine->phase) == GOROUTINE_FREE || is_dropped(goroutine))
             return;
         look_at_quiet(goroutine, &traits);
     }
@@ -112,7 +148,7 @@ static void look_at(struct survey *survey, struct goroutine *goroutine)
 static void request(struct goroutine *goroutine, void *context)
 {
     struct survey *survey = context;
-    if (goroutine == survey->self)
+    if (goroutine == survey->self || is_dropped(goroutine))
         return;
     if (survey->suspended_count + 1 == survey->capacity) {
         survey->census->missed++;
@@ -128,6 +164,7 @@ static void look_at_others(struct survey *survey)
         pol__stop_point(survey->self);
     pol__each_goroutine(request, survey);
     pol__suspend_commit();
+    survey->patience_ends = real_now() + PATIENCE;
     for (size_t i = 0; i < survey->suspended_count; i++)
         look_at(survey, survey->suspended[i]);
     for (size_t i = 0; i < survey->suspended_count; i++)

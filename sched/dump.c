@@ -16,6 +16,8 @@
 
 #define MAX_ID_RANGES 12
 #define SYMBOL_SLOTS 1021
+#define STARTING_FRAMES 3     /* the context's entry, the scheduler's, and the wrapper */
+#define CONTEXT_ENTRY_SIZE 16 /* up to the end of its call */
 
 /* Too large for a small stack. */
 struct printer {
@@ -96,12 +98,29 @@ static void print_ids(struct output *output, const struct census_group *group)
     pol__output(output, "\n");
 }
 
+/* Every goroutine's stack starts with the same frames of the runtime's, which tell nothing. */
+static uint32_t frames_worth_showing(const struct census_traits *traits)
+{
+    uint32_t count = traits->frame_count;
+    if (count <= STARTING_FRAMES)
+        return count;
+    uintptr_t offset = (uintptr_t)traits->frames[count - 1] - (uintptr_t)pol__context_entry;
+    return offset <= CONTEXT_ENTRY_SIZE ? count - STARTING_FRAMES : count;
+}
+
 static void print_frames(struct printer *printer, const struct census_traits *traits)
 {
-    for (uint32_t i = 0; i < traits->frame_count; i++)
-        pol__output(&printer->output, "    %s\n",
+    uint32_t count = frames_worth_showing(traits);
+    for (uint32_t i = 0, times; i < count; i += times) {
+        for (times = 1; i + times < count && traits->frames[i + times] == traits->frames[i];)
+            times++;
+        pol__output(&printer->output, "    %s",
                     symbol(printer->frames, traits->frames[i], pol__frame_text));
-    if (traits->frame_count == CENSUS_FRAMES)
+        if (times > 1)
+            pol__output(&printer->output, ", %" PRIu32 " times", times);
+        pol__output(&printer->output, "\n");
+    }
+    if (count == CENSUS_FRAMES)
         pol__output(&printer->output, "    ...\n");
 }
 
@@ -128,8 +147,8 @@ static size_t printer_size(void)
     return round_up(sizeof(struct printer), pol__page_size());
 }
 
-/* NULL if there is no memory. */
-static struct printer *prepare(struct goroutine *self, bool with_self)
+/* NULL if there is no memory. Inlined, so that it is not in the caller's backtrace. */
+static ALWAYS_INLINE struct printer *prepare(struct goroutine *self, bool with_self)
 {
     struct printer *printer = pol__map(printer_size());
     if (!printer || pol__census_take(&printer->census, self, with_self) == POL_OK)

@@ -18,6 +18,7 @@ subdir('io')
 subdir('sched')
 subdir('channels')
 subdir('seeded')
+subdir('observe')
 
 foreach name, sources : test_suites
   # The harness times each test itself.

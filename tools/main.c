@@ -1,4 +1,5 @@
 /* The `polder` command. */
+#include "tools/report.h"
 #include "tools/stress.h"
 
 #include <stdio.h>
@@ -10,6 +11,9 @@ static const struct command {
     const char *summary;
 } commands[] = {
     {"stress", stress_main, "run a program under many schedules, until one fails"},
+#ifdef WITH_REPORT
+    {"report", report_main, "draw a trace from POLDER_TRACE as an HTML page"},
+#endif
 };
 
 #define COMMANDS (sizeof commands / sizeof *commands)

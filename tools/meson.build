@@ -2,6 +2,21 @@ tool_sources = files('main.c', 'stress.c', 'stress_lines.c', 'stress_options.c',
 tool_deps = [polder_internal_dep]
 tool_args = []
 
+jansson_dep = dependency('jansson', version: '>=2.11', required: wanted['tools'])
+if jansson_dep.found()
+  tool_sources += files(
+    'report.c',
+    'report_charts.c',
+    'report_draw.c',
+    'report_page.c',
+    'report_read.c',
+    'report_timeline.c',
+    'report_trace.c',
+  )
+  tool_deps += [jansson_dep, cc.find_library('m')]
+  tool_args += '-DWITH_REPORT'
+endif
+
 polder_command = executable(
   'polder',
   tool_sources,
@@ -10,3 +25,18 @@ polder_command = executable(
   install: true,
 )
 install_man('polder.1')
+install_data('polder-gdb.py', install_dir: get_option('datadir') / 'polder')
+
+if cmocka_dep.found() and jansson_dep.found() and not meson.is_cross_build()
+  foreach name, suite : {'Trace': 'programs', 'Report': 'programs', 'Release': 'release'}
+    test(
+      'observe_' + name.to_lower(),
+      tools_test,
+      args: name,
+      env: {'POLDER': polder_command.full_path(), 'SUBJECT': observed_subject.full_path()},
+      depends: [polder_command, observed_subject],
+      suite: suite,
+      timeout: 300,
+    )
+  endforeach
+endif

@@ -1,0 +1,184 @@
+/* The program that the tests of traces and of the gdb script look into: `subject SCENE [N]`. */
+#include <polder.h>
+
+#include <signal.h>
+#include <stdatomic.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <unistd.h>
+
+#define ODD_NAME "</title><b id=x>\"&amp;\\\n\xff\xc3\xa9"
+
+typedef struct Entry {
+    struct Entry *next;
+    long key[3];
+} Entry;
+POL_TYPE(Entry, next);
+
+static long rounds = 3;
+static atomic_bool finished;
+static atomic_int arrived;
+
+static void work_briefly(void)
+{
+    for (int64_t end = pol_now() + 150 * POL_USEC; pol_now() < end;) {
+    }
+}
+
+static void look_up(pol_region *cache)
+{
+    for (arrived++; !finished; pol_sleep(200 * POL_USEC)) {
+        POL_NEW(cache, Entry)->key[0] = 1;
+        work_briefly();
+    }
+}
+POL_ROUTINE(look_up, pol_region *);
+
+static void serve(void)
+{
+    for (arrived++; !finished; pol_sleep(200 * POL_USEC)) {
+        POL_SCOPED pol_region *request = pol_region_new(&(pol_region_options){.name = "request"});
+        *(char *)pol_alloc_bytes(request, 400000) = 1;
+        work_briefly();
+    }
+}
+POL_ROUTINE(serve);
+
+static void refresh(pol_region *cache)
+{
+    POL_SCOPED pol_region *log = pol_region_new(&(pol_region_options){.name = "log"});
+    while (arrived < 4)
+        pol_yield();
+    for (long round = 0; round < rounds; round++) {
+        Entry *volatile entries = NULL;
+        for (long i = 0; i < 500 * rounds * rounds * rounds; i++) {
+            Entry *entry = POL_NEW(cache, Entry);
+            entry->next = entries;
+            entries = entry;
+            if (i % 4000 == 0)
+                pol_sleep(200 * POL_USEC);
+        }
+        *(char *)pol_alloc_bytes(log, 500000) = 1;
+        pol_region_collect(cache);
+    }
+    finished = true;
+}
+POL_ROUTINE(refresh, pol_region *);
+
+/* Three holders of a collected region, and two bystanders. Prints the number of collections. */
+static void service(void *unused)
+{
+    (void)unused;
+    pol_region *cache = pol_region_new(&(pol_region_options){.name = "cache", .gc = POL_GC_MOVING});
+    pol_group *all = pol_group_new(pol_local());
+    for (int i = 0; i < 2; i++) {
+        POL_GO_IN(all, look_up, cache);
+        POL_GO_IN(all, serve);
+    }
+    POL_GO_IN(all, refresh, cache);
+    pol_region_release(cache);
+    pol_group_wait(all);
+    printf("%llu\n", (unsigned long long)pol_stats().collections);
+}
+
+static void fill_odd_region(void *unused)
+{
+    (void)unused;
+    pol_region *region = pol_region_new(&(pol_region_options){.name = ODD_NAME, .gc = POL_GC_FIXED});
+    *(char *)pol_alloc(region, 100) = 1;
+    pol_region_collect(region);
+    finished = true;
+}
+
+static void names(void *unused)
+{
+    finished = false;
+    pol_spawn(&(pol_spawn_options){.name = ODD_NAME}, fill_odd_region, unused, 0);
+    while (!finished)
+        pol_sleep(100 * POL_USEC);
+}
+
+static void yield_often(void)
+{
+    for (long i = 0; i < rounds; i++)
+        pol_yield();
+}
+POL_ROUTINE(yield_often);
+
+/* Prints its peak memory. */
+static void busy(void *unused)
+{
+    (void)unused;
+    pol_group *all = pol_group_new(pol_local());
+    for (int i = 0; i < 4; i++)
+        POL_GO_IN(all, yield_often);
+    pol_group_wait(all);
+    FILE *status = fopen("/proc/self/status", "r");
+    for (char line[256]; fgets(line, sizeof line, status);)
+        if (strncmp(line, "VmHWM:", 6) == 0)
+            fputs(line + 6, stdout);
+    fclose(status);
+}
+
+static void hang(void *unused)
+{
+    names(unused);
+    pol_sleep(60 * POL_SEC);
+}
+
+static __attribute__((noinline)) int await_order(pol_chan *orders)
+{
+    volatile int patience = 4711;
+    int order;
+    int status = pol_recv(orders, &order);
+    return status + patience;
+}
+
+static void clerk(pol_chan *orders)
+{
+    arrived += await_order(orders);
+}
+POL_ROUTINE(clerk, pol_chan *);
+
+static void sleeper(void)
+{
+    for (arrived++; !finished;)
+        sleep(1);
+}
+POL_ROUTINE(sleeper);
+
+/* Stops for the debugger, with one goroutine parked and one blocked on its thread. */
+static void trap(void *unused)
+{
+    (void)unused;
+    pol_region *shop = pol_region_new(&(pol_region_options){.name = "shop", .gc = POL_GC_FIXED});
+    POL_GO(clerk, pol_chan_new(shop, sizeof(int), 0));
+    while (pol_stats().parks == 0)
+        usleep(1000);
+    POL_GO(sleeper);
+    while (!arrived)
+        pol_sleep(POL_MSEC);
+    raise(SIGTRAP);
+    finished = true;
+}
+
+int main(int argc, char **argv)
+{
+    static const struct {
+        const char *name;
+        void (*run)(void *);
+    } scenes[] = {
+        {"service", service}, {"names", names}, {"busy", busy}, {"hang", hang}, {"trap", trap}};
+    if (argc > 2)
+        rounds = strtol(argv[2], NULL, 10);
+    for (size_t i = 0; argc > 1 && i < sizeof scenes / sizeof *scenes; i++) {
+        if (strcmp(argv[1], scenes[i].name) != 0)
+            continue;
+        for (long run = scenes[i].run == names ? rounds : 1; run > 0; run--)
+            if (pol_run(NULL, scenes[i].run, NULL) != POL_OK)
+                return 1;
+        return 0;
+    }
+    return 2;
+}

@@ -1,0 +1,263 @@
+#!/usr/bin/env python3
+"""Traces, `polder report` and the gdb script. The environment names POLDER and SUBJECT."""
+
+import gzip
+import json
+import os
+import subprocess
+import sys
+import time
+from html.parser import HTMLParser
+from pathlib import Path
+from typing import Any
+
+HERE = Path(__file__).resolve().parent
+sys.path.insert(0, str(HERE.parent / "harness"))
+from script_tests import InScratch, main
+
+# Recorded from `subject service` in format version 1. Never change it: add one for each version.
+VERSION_1 = HERE / "trace-version-1.json"
+ODD_NAME = '</title><b id=x>"&amp;\\\n\ufffd\u00e9'
+Result = subprocess.CompletedProcess[str]
+Event = dict[str, Any]
+
+
+def run(*command: str | Path, **environment: str) -> Result:
+    return subprocess.run(
+        command,
+        stdin=subprocess.DEVNULL,
+        capture_output=True,
+        text=True,
+        errors="replace",
+        env={**os.environ, "POLDER_WORKERS": "2", **environment},
+        timeout=100,
+    )
+
+
+def events(path: Path, category: str) -> list[Event]:
+    return [e for e in json.loads(path.read_bytes())["traceEvents"] if e.get("cat") == category]
+
+
+class Page(HTMLParser):
+    def __init__(self, source: str) -> None:
+        super().__init__()
+        self.tags: list[tuple[str, dict[str, str | None]]] = []
+        self.text = ""
+        self.feed(source)
+
+    def handle_starttag(self, tag: str, attrs: list[tuple[str, str | None]]) -> None:
+        self.tags.append((tag, dict(attrs)))
+
+    def handle_data(self, data: str) -> None:
+        self.text += data + "|"
+
+    def shapes(self, style: str) -> int:
+        return sum(t in ("path", "rect") and a.get("class") == style for t, a in self.tags)
+
+
+class Tools(InScratch):
+    def record(self, *scene: str, **environment: str) -> tuple[Path, Result]:
+        trace = self.dir / "trace.json"
+        result = run(os.environ["SUBJECT"], *scene, POLDER_TRACE=str(trace), **environment)
+        self.assertEqual(result.returncode, 0, result.stderr)
+        return trace, result
+
+    def report(self, trace: Path, *options: str | Path) -> Result:
+        return run(os.environ["POLDER"], "report", trace, "-o", self.dir / "page.html", *options)
+
+    def page(self, trace: Path, *options: str) -> Page:
+        result = self.report(trace, *options)
+        self.assertEqual(result.returncode, 0, result.stderr)
+        page = Page((self.dir / "page.html").read_text())
+        self.assertEqual("truncated" in result.stderr, "truncated" in page.text)
+        return page
+
+
+class Trace(Tools):
+    def test_collections_pause_holders_and_no_bystander(self) -> None:
+        trace, result = self.record("service", POLDER_DEBUG="")
+        names = {e["args"]["goroutine"]: e["name"] for e in events(trace, "run")}
+        collections = events(trace, "gc")
+        self.assertEqual(len(collections), int(result.stdout))
+        paused = {names[g] for e in collections for g in e["args"]["paused"]}
+        self.assertIn("look_up", paused)
+        self.assertNotIn("serve", paused)
+        self.assertIn("serve", names.values())
+        self.assertIn("refresh", {names[e["args"]["collector"]] for e in collections})
+
+    def test_turns_overlap_neither_on_a_worker_nor_of_a_goroutine(self) -> None:
+        trace, _ = self.record("service", POLDER_DEBUG="")
+        free_at: dict[tuple[str, int], float] = {}
+        for turn in sorted(events(trace, "run"), key=lambda e: (e["ts"], e["dur"])):
+            self.assertIn(turn["tid"], (1, 2))
+            for key in ("worker", turn["tid"]), ("goroutine", turn["args"]["goroutine"]):
+                self.assertGreaterEqual(turn["ts"] + 1e-4, free_at.get(key, 0), key)
+                free_at[key] = turn["ts"] + turn["dur"]
+
+    def test_every_region_grows_and_ends_empty(self) -> None:
+        trace, _ = self.record("service", POLDER_DEBUG="")
+        sizes = sorted(events(trace, "region"), key=lambda e: e["ts"])
+        self.assertEqual(set({e["id"]: e["args"]["bytes"] for e in sizes}.values()), {0})
+        self.assertGreater(max(e["args"]["bytes"] for e in sizes if e["name"] == "log"), 1500000)
+
+    def test_names_stay_text_and_later_runs_keep_earlier_ones(self) -> None:
+        self.file("trace.json", b"an older, longer file" * 10000)
+        trace, _ = self.record("names", "3")
+        for category in "run", "region":
+            runs = {e["pid"] for e in events(trace, category) if e["name"] == ODD_NAME}
+            self.assertEqual(runs, {1, 2, 3})
+        page = self.page(trace)
+        self.assertIn(ODD_NAME.replace("\n", "\u240a"), page.text)
+        self.assertFalse([tag for tag in page.tags if "id" in tag[1]])
+
+    def test_hung_program_leaves_a_trace_and_keeps_it_from_another(self) -> None:
+        trace = self.file("trace.json", b"")
+        environment = {**os.environ, "POLDER_TRACE": str(trace)}
+        with subprocess.Popen([os.environ["SUBJECT"], "hang"], env=environment) as program:
+            try:
+                while b'"cat":"gc"' not in trace.read_bytes():
+                    self.assertIsNone(program.poll())
+                    time.sleep(0.01)
+                self.assertIn("another process", self.record("busy")[1].stderr)
+            finally:
+                program.kill()
+        self.assertRegex(self.page(trace).text, "(?s)truncated.*full collection of")
+        (other,) = self.dir.glob("trace.json.*")
+        self.assertIn("yield_often", {e["name"] for e in events(other, "run")})
+
+    def test_file_that_cannot_be_written_fails_the_run(self) -> None:
+        for path in str(self.dir / "missing" / "trace.json"), str(self.dir), "/dev/full":
+            result = run(os.environ["SUBJECT"], "busy", POLDER_TRACE=path)
+            self.assertEqual(result.returncode, 1)
+            self.assertIn(f"polder: POLDER_TRACE: cannot write {path}: ", result.stderr)
+
+    def test_reader_that_goes_away_does_not_end_the_program(self) -> None:
+        script = 'set -o pipefail; "$SUBJECT" busy 5000 3>&1 >/dev/null | head -c 1000'
+        result = run("bash", "-c", script, POLDER_TRACE="/dev/fd/3")
+        self.assertEqual(result.returncode, 0, result.stderr)
+        self.assertEqual(result.stderr.count("the trace ends here"), 1)
+
+
+class Report(Tools):
+    def test_version_1_still_opens(self) -> None:
+        page = self.page(VERSION_1)
+        pauses = [e["dur"] for e in events(VERSION_1, "gc")]
+        self.assertIn(f"|collections|{len(pauses)}|", page.text)
+        self.assertIn(f"|longest pause|{max(pauses):.1f} us|", page.text)
+        log = max(e["args"]["bytes"] for e in events(VERSION_1, "region") if e["name"] == "log")
+        self.assertIn(f"|log|1|{log / 2**20:.1f} MiB|", page.text)
+        self.assertRegex(page.text, r"\|holder\|look_up #")
+        self.assertRegex(page.text, r"\|bystander\|serve #")
+        self.assertNotRegex(page.text, r"\|holder\|serve|\|bystander\|look_up|truncated")
+        for style in "layer0", "layer1", "full", "running", "paused", "collecting":
+            self.assertGreater(page.shapes(style), 0, style)
+        for tag, attributes in page.tags:
+            self.assertFalse({"script", "link", "src", "href"} & {tag, *attributes})
+
+    def test_layout_of_the_file_does_not_matter(self) -> None:
+        expected = self.page(VERSION_1).text
+        document = json.loads(VERSION_1.read_bytes())
+        events_first = {"traceEvents": document.pop("traceEvents")[::-1], **document}
+        text = json.dumps(events_first, indent=2).replace("\n", "\r\n")
+        found = self.page(self.file(VERSION_1.name, text.encode("utf-8-sig"))).text
+        self.assertEqual(sorted(found.split("|")), sorted(expected.split("|")))
+        piped = run("bash", "-c", '"$POLDER" report <(cat "$0") -o -', VERSION_1)
+        self.assertIn("bystander", piped.stdout)
+
+    def test_trace_may_be_cut_anywhere(self) -> None:
+        whole = VERSION_1.read_bytes().replace(b'"cache"', '"c\u20ac\\u00e9"'.encode())
+        start = whole.rindex(b"\n", 0, whole.index(b'"cat":"gc"')) - 1
+        end = whole.index(b"\n", start + 2) - 1
+        mid_character = whole.index("\u20ac".encode(), start) + 1
+        for cut in *range(start, end, 7), mid_character, mid_character + 5:
+            page = self.page(self.file("cut.json", whole[:cut]))
+            self.assertRegex(page.text, r"(?s)truncated.*\|collections\|0\|")
+        page = self.page(self.file("cut.json", whole[:end] + bytes(100)))
+        self.assertRegex(page.text, r"(?s)truncated.*\|collections\|1\|")
+
+    def test_other_files_get_a_reason_and_no_page(self) -> None:
+        good = VERSION_1.read_bytes()
+        for content, reason in [
+            (b"", "empty"),
+            (b"\x7fELF\x02\x01", "not a JSON object"),
+            (b"[1, 2]", "not a JSON object"),
+            (b'{"traceEvents": [{"cat": "gc"}]}', 'no "otherData"'),
+            (b"{1: 2}", "line 1: invalid JSON"),
+            (good[:20], "cut short before"),
+            (gzip.compress(good), "gunzip"),
+            (good.decode().encode("utf-16"), "UTF-16"),
+            (good.replace(b'"version":1', b'"version":99'), "version 99"),
+            (good.replace(b'"version":1', b'"version":"x"'), "no valid format version"),
+            (good.replace(b"traceEvents", b"other"), 'no "traceEvents"'),
+            (good.replace(b'"dur":', b'"dur":-', 1), r'line \d+: .*"dur"'),
+            (good.replace(b'"tid":1,', b'"tid":1e9,'), r'line \d+: .*"tid"'),
+            (good.replace(b"},\n", b"}\n", 1), "line 3: invalid JSON"),
+            (good + good, "more text follows"),
+        ]:
+            with self.subTest(reason):
+                result = self.report(self.file("bad.json", content))
+                self.assertEqual(result.returncode, 1)
+                self.assertRegex(result.stderr, f"^polder report: .*bad.json(?s:.*){reason}")
+        self.assertIn("No such file", self.report(self.dir / "missing").stderr)
+        self.assertIn("directory", self.report(self.dir).stderr)
+        self.assertFalse((self.dir / "page.html").exists())
+
+    def test_bad_usage_loses_nothing(self) -> None:
+        trace = self.file("trace.json", VERSION_1.read_bytes())
+        for options in "--from=x", "--from=2 --to=1", "--from=1e9", "--what", "more", f"-o{trace}":
+            self.assertEqual(self.report(trace, *options.split()).returncode, 2, options)
+        self.assertEqual(trace.read_bytes(), VERSION_1.read_bytes())
+        self.assertIn("cannot write /dev/full", self.report(trace, "-o/dev/full").stderr)
+
+    def test_window_leaves_out_later_collections(self) -> None:
+        second = sorted(e["ts"] for e in events(VERSION_1, "gc"))[1]
+        page = self.page(VERSION_1, f"--to={(second - 1) / 1000}")
+        self.assertEqual(page.shapes("full") + page.shapes("minor"), 1)
+
+
+class Release(Tools):
+    """Only for a plain release build."""
+
+    def test_long_trace_takes_no_more_memory(self) -> None:
+        def peak_kib(yields: str) -> int:
+            result = run(os.environ["SUBJECT"], "busy", yields, POLDER_TRACE="/dev/null")
+            return int(result.stdout.split()[0])
+
+        self.assertLess(peak_kib("300000"), peak_kib("1") + 2048)
+
+    def gdb(self, *commands: str, core: str = "") -> str:
+        script = HERE.parent.parent / "tools" / "polder-gdb.py"
+        options = [f"-ex={command}" for command in (f"source {script}", *commands)]
+        result = run("gdb", "-batch", "-nx", *options, os.environ["SUBJECT"], *filter(None, [core]))
+        self.assertNotRegex(result.stderr, "Traceback|Python Exception")
+        return result.stdout + result.stderr
+
+    def test_gdb_shows_a_live_program_and_its_core_file(self) -> None:
+        core = str(self.dir / "core")
+        questions = [
+            "polder goroutines",
+            "polder regions",
+            "polder goroutine all",
+            "polder goroutine all frame apply all -s print patience",
+            "polder goroutine 99999",
+            "echo afterwards\\n",
+            "backtrace",
+        ]
+        live = self.gdb("run trap", *questions, f"gcore {core}", "continue")
+        self.assertIn("exited normally", live)
+        for shown in live, self.gdb(*questions, core=core):
+            clerk = r'goroutine (\d+) "clerk" waits to receive from a channel, started at .*ct.c:\d+'
+            self.assertRegex(shown, clerk + r"\n(#.*\n)*#.* await_order \(.*\n#.* clerk \(")
+            self.assertRegex(shown, r'"sleeper" is running on thread.*\n(#.*\n)*#.* sleeper \(')
+            self.assertRegex(shown, r'"shop" .*fixed, [1-9]\d* bytes, held by goroutine \d+, gorou')
+            self.assertEqual(shown.count("= 4711"), 1)
+            self.assertIn("there is no goroutine 99999", shown)
+            self.assertRegex(shown, r"afterwards\n#0 .*\n(#.*\n)*#.* trap \(")
+            self.assertNotIn("Backtrace stopped", shown)
+
+    def test_gdb_explains_a_program_that_has_not_started(self) -> None:
+        self.assertIn("a program that has started", self.gdb("polder goroutines"))
+
+
+if __name__ == "__main__":
+    main()

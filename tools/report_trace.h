@@ -1,0 +1,97 @@
+/* A trace as `polder report` holds it. Times are microseconds from the start of the file. */
+#ifndef POL_TOOLS_REPORT_TRACE_H
+#define POL_TOOLS_REPORT_TRACE_H
+
+#include <stdbool.h>
+#include <stddef.h>
+#include <stdint.h>
+
+/* Ids start again in each run of a file, so a key has the run's number above the id. */
+#define ID_BITS 44
+#define ID_OF(key) ((key) & ((UINT64_C(1) << ID_BITS) - 1))
+
+#define LIST_OF(type)           \
+    struct {                    \
+        type *items;            \
+        size_t count, capacity; \
+    }
+/* Adds a zeroed item, and gives its address. */
+#define APPEND(list)                                                                     \
+    ((list).items = grow((list).items, (list).count, &(list).capacity, sizeof *(list).items), \
+     &(list).items[(list).count++])
+#define SORT(list, order) \
+    ((list).count ? qsort((list).items, (list).count, sizeof *(list).items, order) : (void)0)
+#define ORDER(one, other) (((one) > (other)) - ((one) < (other)))
+
+struct span {
+    double from, to;
+};
+
+/* A goroutine's time on a worker. */
+struct turn {
+    struct span span;
+    uint64_t goroutine;
+    uint32_t name; /* in `names` */
+    uint32_t worker;
+};
+
+/* A goroutine that had a turn. */
+struct actor {
+    uint64_t key;
+    const struct turn *turns;
+    size_t turn_count;
+};
+
+struct resize {
+    double time;
+    uint64_t region;
+    size_t position; /* in the file, which orders events of the same time */
+    uint32_t name;
+    double bytes, change;
+};
+
+struct collection {
+    struct span span;
+    uint32_t name; /* of the region */
+    bool minor;
+    double bytes_before, bytes_after, bytes_moved;
+    uint64_t collector;
+    size_t paused_count;
+    size_t first_listed, listed_count; /* in `paused`; a trace lists only the first few */
+};
+
+/* A name, with the figures of all regions that have it. */
+struct name {
+    char *text;
+    size_t regions, collections, minor_collections;
+    double peak_bytes, bytes_moved;
+    double pause_p50, pause_p99, pause_max, pause_total;
+};
+
+struct trace {
+    bool truncated;
+    size_t events;
+    uint32_t workers, runs;
+    double end, peak_bytes;
+    LIST_OF(struct name) names;
+    LIST_OF(struct turn) turns;             /* by goroutine */
+    LIST_OF(struct actor) actors;           /* by key */
+    LIST_OF(struct resize) resizes;         /* by time */
+    LIST_OF(struct collection) collections; /* the longest first */
+    LIST_OF(uint64_t) paused;
+};
+
+/* Both end the program with a message if there is no memory. */
+void *must(void *allocated);
+void *grow(void *items, size_t count, size_t *capacity, size_t item_size);
+
+/* Fills in the events of an all-zero trace, or prints why the file is none. */
+bool trace_read(struct trace *trace, const char *path);
+/* Puts the events in order, and works out the rest. */
+void trace_digest(struct trace *trace);
+void trace_free(struct trace *trace);
+
+/* NULL if the goroutine had no turn. */
+const struct actor *trace_actor(const struct trace *trace, uint64_t key);
+
+#endif
