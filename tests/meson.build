@@ -19,6 +19,7 @@ subdir('sched')
 subdir('channels')
 subdir('seeded')
 subdir('observe')
+subdir('sanitizers')
 
 foreach name, sources : test_suites
   # The harness times each test itself.
