@@ -150,8 +150,9 @@ static void print_row(struct output *output, const struct row *row, const char *
     pol__output(output, "  %-20s %8" PRIu64 " %10s %10s", escaped, row->regions,
                 bytes_figure(info->peak_bytes).text, bytes_figure(info->waste).text);
     if (info->collections)
-        pol__output(output, " %11" PRIu64 " %9s %9s %9s", info->collections, time_figure(info->pause_p50).text,
-                    time_figure(info->pause_p99).text, time_figure(info->pause_max).text);
+        pol__output(output, " %11" PRIu64 " %9s %9s %9s", info->collections,
+                    time_figure(info->pause_p50).text, time_figure(info->pause_p99).text,
+                    time_figure(info->pause_max).text);
     pol__output(output, "\n");
 }
 

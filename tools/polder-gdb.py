@@ -5,8 +5,11 @@ sched/ and runtime/. A core file's registers cannot be set, so a goroutine that 
 shown by an unwinder which says that the goroutine's saved context called the newest frame.
 """
 
+import contextlib
 import itertools
-from typing import Any, Callable, Dict, Iterator, List, NamedTuple, Optional
+import os
+import struct
+from typing import Any, BinaryIO, Callable, Dict, Iterator, List, NamedTuple, Optional, Tuple
 
 import gdb  # type: ignore[import]
 import gdb.unwinder  # type: ignore[import]
@@ -15,6 +18,9 @@ Value = Any
 LAST_PENDING_OUTCOME = -(2**31) + 1
 GC_KINDS = ["plain", "moving", "fixed"]
 HOLDERS_SHOWN = 8
+PAGE_SIZE = os.sysconf("SC_PAGE_SIZE")
+PT_LOAD, PF_W = 1, 2
+PAGE_PRESENT_OR_SWAPPED = 3 << 62
 
 
 def evaluate(expression: str) -> Value:
@@ -41,13 +47,19 @@ def text(value: Value) -> str:
     return "".join(c if c.isascii() and c.isprintable() else ascii(c)[1:-1] for c in raw)
 
 
+def stack_blocks() -> List[Value]:
+    blocks = list(chain(evaluate("'sched/stack.c'::pool.registry")))
+    if any(int(block["slots"]) == 0 for block in blocks):
+        raise gdb.GdbError(
+            "this core file lacks the goroutines and their stacks: gcore stops at a stack's guard\n"
+            "Write it with `polder gcore FILE`, or let the kernel write it."
+        )
+    return blocks
+
+
 def goroutines() -> List[Value]:
     free = int(evaluate("GOROUTINE_FREE"))
-    records = (
-        block["records"][slot]
-        for block in chain(evaluate("'sched/stack.c'::pool.registry"))
-        for slot in range(int(block["slots"]))
-    )
+    records = (b["records"][slot] for b in stack_blocks() for slot in range(int(b["slots"])))
     return sorted((r for r in records if int(r["phase"]) != free), key=lambda r: int(r["id"]))
 
 
@@ -203,6 +215,7 @@ def holder_of(hold: Value) -> str:
 
 def list_regions(_: str) -> None:
     """List the regions: id, name, kind, bytes of pages, and holders."""
+    stack_blocks()
     found = regions()
     for region in found:
         holders = [holder_of(h) for h in itertools.islice(chain(region["holds"]), HOLDERS_SHOWN)]
@@ -217,6 +230,53 @@ def list_regions(_: str) -> None:
         )
     if not found:
         print("No regions: pol_run is not running.")
+
+
+def writable_segments(core: BinaryIO) -> Iterator[Tuple[int, int, int]]:
+    """The offset in a 64-bit ELF file, the address and the size of each."""
+    table, entry_size, count = struct.unpack("=32xQ14xHH", os.pread(core.fileno(), 58, 0))
+    for i in range(count):
+        entry = os.pread(core.fileno(), 40, table + i * entry_size)
+        kind, flags, offset, address, size = struct.unpack("=IIQQ8xQ", entry)
+        if kind == PT_LOAD and flags & PF_W:
+            yield offset, address, size
+
+
+def touched_pages(pagemap: BinaryIO, address: int, size: int) -> Iterator[int]:
+    """Offsets from `address`. Guards are among them."""
+    pagemap.seek(address // PAGE_SIZE * 8)
+    entries = memoryview(pagemap.read(size // PAGE_SIZE * 8)).cast("Q")
+    return (i * PAGE_SIZE for i, entry in enumerate(entries) if entry & PAGE_PRESENT_OR_SWAPPED)
+
+
+def write_core(argument: str) -> None:
+    """Write a core file that has the goroutines' stacks.
+
+    Usage: polder gcore [FILE]
+    Since Linux 6.13 the guards of stacks lie inside a mapping, and gdb's own gcore leaves out the
+    rest of a mapping after a page that it cannot read. This runs gcore, and fills in the gaps."""
+    inferior = gdb.selected_inferior()
+    path = os.path.expanduser(argument.strip() or f"core.{inferior.pid}")
+    connection = getattr(inferior, "connection", None)
+    if not inferior.pid or (connection and connection.type != "native"):
+        raise gdb.GdbError("polder gcore needs a live process on this machine")
+    try:
+        gdb.execute(f"gcore {path}", to_string=True)
+        with contextlib.ExitStack() as files:
+            core = files.enter_context(open(path, "r+b"))
+            memory = files.enter_context(open(f"/proc/{inferior.pid}/mem", "rb"))
+            pagemap = files.enter_context(open(f"/proc/{inferior.pid}/pagemap", "rb"))
+            for offset, address, size in writable_segments(core):
+                for at in touched_pages(pagemap, address, size):
+                    try:
+                        page = os.pread(memory.fileno(), PAGE_SIZE, address + at)
+                    except OSError:
+                        continue  # a guard
+                    core.seek(offset + at)
+                    core.write(page)
+    except (gdb.error, OSError) as error:
+        raise gdb.GdbError(f"cannot write {path}: {error}") from None
+    print(f"Saved {path}, with the stacks that gcore could not read.")
 
 
 def define(name: str, action: Callable[[str], None], prefix: bool = False) -> None:
@@ -240,3 +300,4 @@ define("polder", show_help, prefix=True)
 define("polder goroutines", list_goroutines)
 define("polder goroutine", in_goroutine)
 define("polder regions", list_regions)
+define("polder gcore", write_core)

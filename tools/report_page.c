@@ -81,7 +81,8 @@ static void write_close_up(const struct page *page, const struct collection *col
             collection->paused_count == 1 ? "" : "s");
     struct page near = *page;
     double margin = fmax(pause, 1);
-    near.window = (struct span){fmax(collection->span.from - margin, 0), collection->span.to + margin};
+    near.window =
+        (struct span){fmax(collection->span.from - margin, 0), collection->span.to + margin};
     draw_timeline(&near, collection);
 }
 

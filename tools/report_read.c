@@ -29,7 +29,8 @@ struct reader {
 };
 
 /* `place` may be NULL. Returns false. */
-static PRINTF_LIKE(3, 4) bool fail(struct reader *reader, const char *place, const char *format, ...)
+static PRINTF_LIKE(3, 4) bool fail(struct reader *reader, const char *place, const char *format,
+                                   ...)
 {
     fprintf(stderr, "polder report: %s", reader->path);
     if (place) {

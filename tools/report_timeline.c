@@ -23,7 +23,7 @@ enum state {
 static const char *const state_names[STATES] = {"running", "paused", "collecting"};
 
 struct row {
-    uint64_t key;     /* of a goroutine, or the number of a worker */
+    uint64_t key; /* of a goroutine, or the number of a worker */
     bool is_worker;
     const char *role; /* in the collection in focus, or NULL */
     double shares[STATES][COLUMNS];

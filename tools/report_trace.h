@@ -16,7 +16,7 @@
         size_t count, capacity; \
     }
 /* Adds a zeroed item, and gives its address. */
-#define APPEND(list)                                                                     \
+#define APPEND(list)                                                                          \
     ((list).items = grow((list).items, (list).count, &(list).capacity, sizeof *(list).items), \
      &(list).items[(list).count++])
 #define SORT(list, order) \

@@ -38,7 +38,8 @@ TEST(lock_cycle_is_reported_with_owners_and_backtraces, .status = POL_EDEADLOCK,
 {
     pol_waitgroup_add(&both_have_one, 2);
     pol_waitgroup_add(&gate, 1);
-    assert_ok(POL_SPAWN(&(pol_spawn_options){.name = "left"}, take_both, &first_lock, &second_lock));
+    assert_ok(
+        POL_SPAWN(&(pol_spawn_options){.name = "left"}, take_both, &first_lock, &second_lock));
     assert_ok(
         POL_SPAWN(&(pol_spawn_options){.name = "right"}, take_both, &second_lock, &first_lock));
     wait_at_gate();
@@ -128,7 +129,7 @@ static void after_a_descriptor(void *unused)
     int fd = timerfd_create(CLOCK_MONOTONIC, 0);
     struct itimerspec soon = {.it_value.tv_nsec = A_WHILE_US * POL_USEC};
     assert_int_equal(timerfd_settime(fd, 0, &soon, NULL), 0);
-//IO    assert_int_equal(pol_poll(fd, POL_READABLE, POL_FOREVER), POL_READABLE);
+    // IO    assert_int_equal(pol_poll(fd, POL_READABLE, POL_FOREVER), POL_READABLE);
     pol_waitgroup_done(&gate);
 }
 

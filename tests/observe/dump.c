@@ -58,8 +58,10 @@ TEST(dump_shows_the_caller_and_the_waiters)
     assert_ok(POL_SPAWN(&(pol_spawn_options){.name = "two\nlines\x1b"}, wait_deep_down, 100));
     assert_ok(pol_go(unnamed_entry, NULL, 0));
     AWAIT(strstr(dump(), "\"unnamed_entry\" waits") && strstr(text, "001b\" waits"));
-    assert_matches(text, "is running\n(  started[^\n]*\n)?    pol_dump_goroutines .*\n    dump_shows_the");
-    assert_matches(text, "\"two.u000alines.u001b\" waits .*    wait_deep_down [^\n]*, [34][0-9] times\n    \\.\\.\\.\n");
+    assert_matches(
+        text, "is running\n(  started[^\n]*\n)?    pol_dump_goroutines .*\n    dump_shows_the");
+    assert_matches(text, "\"two.u000alines.u001b\" waits .*    wait_deep_down [^\n]*, [34][0-9] "
+                         "times\n    \\.\\.\\.\n");
     assert_null(strstr(text, "pol__context_entry"));
 }
 
@@ -82,7 +84,8 @@ TEST(dump_shows_where_a_goroutine_spins)
     pol_waitgroup_add(&gate, 1);
     assert_ok(POL_GO(compute));
     AWAIT(arrived == 1);
-    assert_matches(dump(), "\"compute\" is running\n  started at [^\n]*\n    spin [^\n]*\n    compute");
+    assert_matches(dump(),
+                   "\"compute\" is running\n  started at [^\n]*\n    spin [^\n]*\n    compute");
     finished = true;
     assert_ok(pol_waitgroup_wait(&gate));
 }

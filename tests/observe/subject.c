@@ -85,7 +85,8 @@ static void service(void *unused)
 static void fill_odd_region(void *unused)
 {
     (void)unused;
-    pol_region *region = pol_region_new(&(pol_region_options){.name = ODD_NAME, .gc = POL_GC_FIXED});
+    pol_region *region =
+        pol_region_new(&(pol_region_options){.name = ODD_NAME, .gc = POL_GC_FIXED});
     *(char *)pol_alloc(region, 100) = 1;
     pol_region_collect(region);
     finished = true;

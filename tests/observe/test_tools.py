@@ -18,6 +18,15 @@ from script_tests import InScratch, main
 # Recorded from `subject service` in format version 1. Never change it: add one for each version.
 VERSION_1 = HERE / "trace-version-1.json"
 ODD_NAME = '</title><b id=x>"&amp;\\\n\ufffd\u00e9'
+QUESTIONS = [
+    "polder goroutines",
+    "polder regions",
+    "polder goroutine all",
+    "polder goroutine all frame apply all -s print patience",
+    "polder goroutine 99999",
+    "echo afterwards\\n",
+    "backtrace",
+]
 Result = subprocess.CompletedProcess[str]
 Event = dict[str, Any]
 
@@ -232,28 +241,33 @@ class Release(Tools):
         self.assertNotRegex(result.stderr, "Traceback|Python Exception")
         return result.stdout + result.stderr
 
+    def check_answers(self, shown: str) -> None:
+        clerk = r'goroutine (\d+) "clerk" waits to receive from a channel, started at .*ct.c:\d+'
+        self.assertRegex(shown, clerk + r"\n(#.*\n)*#.* await_order \(.*\n#.* clerk \(")
+        self.assertRegex(shown, r'"sleeper" is running on thread.*\n(#.*\n)*#.* sleeper \(')
+        self.assertRegex(shown, r'"shop" .*fixed, [1-9]\d* bytes, held by goroutine [1-9]\d*, goro')
+        self.assertEqual(shown.count("= 4711"), 1)
+        self.assertIn("there is no goroutine 99999", shown)
+        self.assertRegex(shown, r"afterwards\n#0 .*\n(#.*\n)*#.* trap \(")
+        self.assertNotIn("Backtrace stopped", shown)
+
     def test_gdb_shows_a_live_program_and_its_core_file(self) -> None:
-        core = str(self.dir / "core")
-        questions = [
-            "polder goroutines",
-            "polder regions",
-            "polder goroutine all",
-            "polder goroutine all frame apply all -s print patience",
-            "polder goroutine 99999",
-            "echo afterwards\\n",
-            "backtrace",
-        ]
-        live = self.gdb("run trap", *questions, f"gcore {core}", "continue")
+        core, plain = str(self.dir / "core"), str(self.dir / "plain")
+        live = self.gdb("run trap", *QUESTIONS, f"polder gcore {core}", f"gcore {plain}", "continue")
         self.assertIn("exited normally", live)
-        for shown in live, self.gdb(*questions, core=core):
-            clerk = r'goroutine (\d+) "clerk" waits to receive from a channel, started at .*ct.c:\d+'
-            self.assertRegex(shown, clerk + r"\n(#.*\n)*#.* await_order \(.*\n#.* clerk \(")
-            self.assertRegex(shown, r'"sleeper" is running on thread.*\n(#.*\n)*#.* sleeper \(')
-            self.assertRegex(shown, r'"shop" .*fixed, [1-9]\d* bytes, held by goroutine \d+, gorou')
-            self.assertEqual(shown.count("= 4711"), 1)
-            self.assertIn("there is no goroutine 99999", shown)
-            self.assertRegex(shown, r"afterwards\n#0 .*\n(#.*\n)*#.* trap \(")
-            self.assertNotIn("Backtrace stopped", shown)
+        self.check_answers(live)
+        self.check_answers(self.gdb(*QUESTIONS, core=core))
+        # Whether gdb's own gcore gets the stacks depends on its version and the kernel's.
+        self.assertRegex(self.gdb("polder goroutines", core=plain), '"clerk"|with `polder gcore')
+
+    def test_gdb_shows_the_core_file_of_a_crash(self) -> None:
+        if not Path("/proc/sys/kernel/core_pattern").read_text().startswith("core"):
+            self.skipTest("the kernel sends core files elsewhere")
+        script = 'cd "$0" && ulimit -c unlimited && exec "$SUBJECT" trap'
+        if run("bash", "-c", script, self.dir).returncode == 1:
+            self.skipTest("core files are not allowed")
+        (core,) = self.dir.glob("core*")
+        self.check_answers(self.gdb(*QUESTIONS, core=str(core)))
 
     def test_gdb_explains_a_program_that_has_not_started(self) -> None:
         self.assertIn("a program that has started", self.gdb("polder goroutines"))
