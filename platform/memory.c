@@ -4,6 +4,7 @@
 #include "platform/fault.h"
 
 #include <errno.h>
+#include <linux/futex.h>
 #include <stdatomic.h>
 #include <stdint.h>
 #include <string.h>
@@ -80,7 +81,8 @@ enum guard_support {
     GUARDS_COST_MAPPINGS
 };
 
-/* An emulator may accept advice that it ignores, so have the kernel read the guarded page. */
+/* An emulator may accept advice that it ignores, so have the kernel read the guarded page. It
+ * is offered as a futex, since Valgrind would itself read a path or a buffer, and die of it. */
 static enum guard_support probe_guard_regions(void)
 {
     size_t size = pol__page_size();
@@ -89,7 +91,7 @@ static enum guard_support probe_guard_regions(void)
         return GUARDS_UNKNOWN;
     int saved = errno;
     bool works = advise(page, size, MADV_GUARD_INSTALL) &&
-                 syscall(SYS_faccessat, -1, page, F_OK) != 0 && errno == EFAULT;
+                 syscall(SYS_futex, page, FUTEX_WAIT_PRIVATE, 1, NULL) != 0 && errno == EFAULT;
     errno = saved;
     pol__unmap(page, size);
     return works ? GUARDS_FREE : GUARDS_COST_MAPPINGS;

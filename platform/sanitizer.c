@@ -189,8 +189,9 @@ void pol__sanitizer_stack_open(struct sanitizer_stack *stack, const char *low, c
 #if WITH_ASAN
     asan_stack_open(stack, low, (size_t)(high - low));
 #endif
+    /* `high` itself counts: a first switch to it would otherwise look like a huge frame. */
     if (pol__under_valgrind)
-        stack->valgrind_id = VALGRIND_STACK_REGISTER(low, high - 1);
+        stack->valgrind_id = VALGRIND_STACK_REGISTER(low, high);
     pol__sanitizer_mapping_open(low, (size_t)(high - low));
 }
 

@@ -251,8 +251,8 @@ static bool look_around(struct monitor *monitor)
 
 void pol__monitor(void)
 {
-    int slack = prctl(PR_GET_TIMERSLACK);
-    prctl(PR_SET_TIMERSLACK, 5000UL);
+    int slack = prctl(PR_GET_TIMERSLACK, 0UL, 0UL, 0UL, 0UL);
+    prctl(PR_SET_TIMERSLACK, 5000UL, 0UL, 0UL, 0UL);
     struct monitor monitor = {.tick = LONGEST_TICK / 4, .housekeep_at = POL_FOREVER};
     for (;;) {
         uint32_t seen = atomic_load(&kicks);
@@ -266,5 +266,5 @@ void pol__monitor(void)
         pol__futex_wait(&kicks, seen, monitor.wake_at);
     }
     if (slack > 0)
-        prctl(PR_SET_TIMERSLACK, (unsigned long)slack);
+        prctl(PR_SET_TIMERSLACK, (unsigned long)slack, 0UL, 0UL, 0UL);
 }

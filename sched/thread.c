@@ -88,7 +88,7 @@ static void *thread_main(void *argument)
     struct thread *thread = argument;
     thread_set_up(thread);
     /* The default slack would double a sleep of 50 microseconds. */
-    prctl(PR_SET_TIMERSLACK, 1000UL);
+    prctl(PR_SET_TIMERSLACK, 1000UL, 0UL, 0UL, 0UL);
     thread_loop(thread);
     thread_tear_down(thread);
     leave_pool(thread);

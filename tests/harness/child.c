@@ -15,7 +15,7 @@
 static _Noreturn void be_child(void (*fn)(void *), void *arg, int output)
 {
     setpgid(0, 0);
-    prctl(PR_SET_PDEATHSIG, SIGKILL);
+    prctl(PR_SET_PDEATHSIG, (unsigned long)SIGKILL, 0UL, 0UL, 0UL);
     dup2(output, STDOUT_FILENO);
     dup2(output, STDERR_FILENO);
     close(output);
@@ -50,9 +50,26 @@ static char *read_whole(FILE *file)
     return text;
 }
 
+/* Valgrind does not write to a child's standard error. Returns its log, at the end, or NULL. */
+static FILE *open_tool_log(void)
+{
+    const char *path = getenv("TEST_TOOL_LOG");
+    FILE *log = path ? fopen(path, "re") : NULL;
+    assert_true(!path || (log && lseek(fileno(log), 0, SEEK_END) >= 0));
+    return log;
+}
+
+static void append_tool_log(FILE *output, FILE *log)
+{
+    char bytes[512];
+    for (ssize_t size; (size = read(fileno(log), bytes, sizeof bytes)) > 0;)
+        assert_int_equal(write(fileno(output), bytes, (size_t)size), size);
+    fclose(log);
+}
+
 struct test_child test_fork(void (*fn)(void *), void *arg, int timeout_seconds)
 {
-    FILE *output = tmpfile();
+    FILE *output = tmpfile(), *tool_log = open_tool_log();
     assert_non_null(output);
     sigset_t sigchld, previous;
     sigemptyset(&sigchld);
@@ -79,6 +96,8 @@ struct test_child test_fork(void (*fn)(void *), void *arg, int timeout_seconds)
     }
     kill(-child, SIGKILL);
     pthread_sigmask(SIG_SETMASK, &previous, NULL);
+    if (tool_log)
+        append_tool_log(output, tool_log);
 
     struct test_child result = {
         .exit_code = WIFEXITED(status) ? WEXITSTATUS(status) : -1,

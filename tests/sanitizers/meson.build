@@ -6,11 +6,13 @@ elif get_option('b_sanitize').contains('address')
 elif get_option('b_sanitize') == 'none' and not meson.is_cross_build()
   valgrind = find_program('valgrind', required: false)
   if valgrind.found() and cc.has_header('valgrind/memcheck.h')
+    valgrind_log = meson.current_build_dir() / 'valgrind.log'
     test(
       'valgrind',
       valgrind,
       args: [
         '--quiet',
+        '--log-file=' + valgrind_log,
         '--error-exitcode=9',
         '--fair-sched=yes',
         '--leak-check=full',
@@ -18,6 +20,7 @@ elif get_option('b_sanitize') == 'none' and not meson.is_cross_build()
         '--errors-for-leak-kinds=definite',
         executable('test_valgrind', sanitizer_tests, dependencies: harness_dep),
       ],
+      env: {'TEST_TOOL_LOG': valgrind_log},
       suite: 'release',
       timeout: 0,
     )
@@ -30,7 +33,8 @@ elif get_option('b_sanitize') == 'none' and not meson.is_cross_build()
       test(
         'only_program_has_' + sanitizer + '_sanitizer',
         executable('test_only_' + sanitizer, sources, c_args: flag, link_args: flag, dependencies: harness_dep),
-        env: {'ASAN_OPTIONS': 'detect_stack_use_after_return=1'},
+        # The fast unwinder keeps to the thread's stack, and a leak with no backtrace is not shown.
+        env: {'ASAN_OPTIONS': 'detect_stack_use_after_return=1:fast_unwind_on_malloc=0'},
         suite: 'release',
         timeout: 0,
       )
