@@ -61,7 +61,7 @@ static bool state_is(uint64_t state, pol_fd fd, enum phase phase)
 
 static unsigned block_of(int number)
 {
-    return 31 - FIRST_BLOCK_BITS - (unsigned)__builtin_clz((unsigned)number + FIRST_BLOCK);
+    return 31 - (unsigned)__builtin_clz(((unsigned)number >> FIRST_BLOCK_BITS) + 1);
 }
 
 static struct descriptor *slot_find(int number)
