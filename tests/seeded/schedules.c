@@ -156,7 +156,7 @@ static void chatter_until_flag(void *unused)
     pol_chan *chan = pol_chan_new(pol_local(), sizeof(int), 0);
     POL_GO(echo, chan);
     POL_GO(raise_flag, &flag, 0);
-    for (int ball = 0; !flag; pol_recv(chan, &ball))
+    for (int ball = 0; !atomic_load(&flag); pol_recv(chan, &ball))
         pol_send(chan, &ball);
     pol_close(chan);
 }
