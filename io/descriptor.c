@@ -313,7 +313,8 @@ int pol__io_begin(const char *call)
 
 /* ---- Opening ---- */
 
-/* Only one caller at a time has a given number to offer, so a free slot is its own. */
+/* Only one caller at a time has a given number to offer, so a free slot is its own. A goroutine
+ * that has outlived its run gets no handle, and the number is closed as the run's others were. */
 static int take_slot(pol_fd *fd, int number, enum descriptor_kind kind, bool was_blocking)
 {
     struct descriptor *descriptor = slot_make(number);
@@ -327,8 +328,13 @@ static int take_slot(pol_fd *fd, int number, enum descriptor_kind kind, bool was
     atomic_store(&descriptor->drained, 0);
     sanitizer_release(own_fiber(), edge_from_opening(descriptor));
     sanitizer_release(own_fiber(), edge_to_closing(descriptor));
-    atomic_store(&descriptor->state, state_make(epoch, PHASE_OPEN));
-    *fd = handle_make(number, epoch);
+    uint64_t opened = state_make(epoch, PHASE_OPEN);
+    atomic_store(&descriptor->state, opened);
+    /* Goroutines are dropped before stop_io() looks, so either it sees the slot or we see this. */
+    if (likely(!is_dropped(pol__current())))
+        *fd = handle_make(number, epoch);
+    else if (atomic_compare_exchange_strong(&descriptor->state, &opened, PHASE_FREE))
+        close(number);
     return POL_OK;
 }
 

@@ -36,7 +36,8 @@ static uint64_t drained_at(uint32_t edges)
 static ssize_t try_read(struct descriptor *descriptor, int number, void *context)
 {
     const struct iovec *buffer = context;
-    if (descriptor->kind != DESCRIPTOR_TCP)
+    /* recv() is the shorter way through the kernel, but it waits even for no bytes. */
+    if (descriptor->kind != DESCRIPTOR_TCP || buffer->iov_len == 0)
         return system_result(read(number, buffer->iov_base, buffer->iov_len));
     uint32_t edges = atomic_load(&descriptor->watch.edges);
     ssize_t count = system_result(recv(number, buffer->iov_base, buffer->iov_len, 0));

@@ -50,7 +50,7 @@ POL_API int pol_fd_close(pol_fd fd);
  */
 POL_API int pol_fd_close_with(pol_fd fd, pol_region *region);
 
-/** Opens a file as open(2) does, with O_CLOEXEC. */
+/** Opens a file as open(2) does, with O_CLOEXEC. Without O_NONBLOCK, a FIFO blocks the thread. */
 POL_API int pol_open(pol_fd *fd, const char *path, int flags, mode_t mode);
 
 /** Makes a pipe. Neither end survives an exec. */
@@ -58,7 +58,7 @@ POL_API int pol_pipe(pol_fd *reader, pol_fd *writer);
 
 /**
  * Reads up to `size` bytes, as soon as there are any. Returns their number, 0 at the end of the
- * stream, or a negative code.
+ * stream or if `size` is 0, or a negative code.
  */
 POL_API ssize_t pol_read(pol_fd fd, void *buffer, size_t size, int64_t deadline);
 

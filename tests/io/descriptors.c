@@ -2,10 +2,13 @@
 #include "tests/io/fixtures.h"
 
 #include <fcntl.h>
+#include <poll.h>
 #include <stdatomic.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <sys/socket.h>
+#include <sys/stat.h>
+#include <sys/syscall.h>
 #include <sys/wait.h>
 #include <unistd.h>
 
@@ -260,6 +263,49 @@ TEST(run_that_ends_in_the_midst_of_calls_leaks_no_descriptor, .outside = true, .
     /* The last goroutine may still be inside a system call, after which it closes what it has. */
     while (open_descriptor_count() != before)
         usleep(1000);
+}
+
+static atomic_long opener;
+
+static bool opener_is_in_the_kernel(void)
+{
+    char path[64], call[32] = "";
+    (void)snprintf(path, sizeof path, "/proc/self/task/%ld/syscall", (long)opener);
+    int number = open(path, O_RDONLY);
+    bool known = read(number, call, sizeof call - 1) > 0;
+    close(number);
+    return known && strtol(call, NULL, 10) == SYS_openat;
+}
+
+static void open_fifo(void *path)
+{
+    pol_fd fd;
+    opener = gettid();
+    (void)pol_open(&fd, path, O_RDONLY, 0);
+    pol_yield();
+}
+
+static void leave_an_opener_behind(void *path)
+{
+    assert_ok(pol_spawn(&(pol_spawn_options){.bind_thread = true}, open_fifo, path, 0));
+    AWAIT(opener && opener_is_in_the_kernel());
+}
+
+TEST(open_that_outlives_the_run_leaks_no_descriptor, .outside = true, .workers = 1, .timeout = 10,
+     .skip = UNDER_QEMU | UNDER_VALGRIND)
+{
+    char directory[] = "/tmp/polder-io-XXXXXX";
+    static char path[sizeof directory + sizeof "/fifo"];
+    assert_non_null(mkdtemp(directory));
+    (void)snprintf(path, sizeof path, "%s/fifo", directory);
+    assert_int_equal(mkfifo(path, 0600), 0);
+    assert_ok(pol_run(NULL, leave_an_opener_behind, path));
+
+    struct pollfd writer = {.fd = open(path, O_WRONLY)};
+    unlink(path);
+    rmdir(directory);
+    assert_int_equal(poll(&writer, 1, -1), 1);
+    assert_true(writer.revents & POLLERR); /* the last reader has closed */
 }
 
 TEST(wait_for_another_process_is_no_deadlock)

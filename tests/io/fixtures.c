@@ -17,11 +17,16 @@ struct endpoint endpoint_open(pol_network network, const char *address)
     return endpoint;
 }
 
+static void make_unix_name(char *name, size_t size)
+{
+    static atomic_int count;
+    snprintf(name, size, "@polder-test-%d-%d", (int)getpid(), count++);
+}
+
 const char *unique_unix_name(void)
 {
     static char name[64];
-    static int count;
-    snprintf(name, sizeof name, "@polder-test-%d-%d", (int)getpid(), count++);
+    make_unix_name(name, sizeof name);
     return name;
 }
 
@@ -40,8 +45,10 @@ struct link link_open(enum link_kind kind)
         return link;
     }
     pol_network network = kind == LINK_TCP ? POL_TCP : POL_UNIX;
-    struct endpoint server =
-        endpoint_open(network, kind == LINK_TCP ? "127.0.0.1:0" : unique_unix_name());
+    char name[64] = "127.0.0.1:0";
+    if (kind == LINK_UNIX)
+        make_unix_name(name, sizeof name);
+    struct endpoint server = endpoint_open(network, name);
     assert_ok(pol_dial(&link.out, network, server.text, POL_FOREVER));
     assert_ok(pol_accept(server.fd, &link.in, NULL, POL_FOREVER));
     assert_ok(pol_fd_close(server.fd));

@@ -105,6 +105,36 @@ TEST(end_of_the_run_restores_actions_and_forgets_signals, .outside = true)
     }
 }
 
+static void subscribe_to_sigquit(void *unused)
+{
+    (void)unused;
+    pol_chan *signals;
+    assert_ok(pol_signal_subscribe(&signals, pol_global(), (int[]){SIGQUIT}, 1));
+    assert_ok(raise(SIGQUIT));
+    assert_ok(pol_recv(signals, NULL));
+}
+
+TEST(subscription_replaces_the_dump_and_leaves_no_handler, .outside = true, .prints = "^$")
+{
+    assert_true(signal(SIGQUIT, SIG_DFL) != SIG_ERR);
+    assert_ok(pol_run(NULL, subscribe_to_sigquit, NULL));
+    assert_true(signal(SIGQUIT, SIG_DFL) == SIG_DFL);
+}
+
+static void receive_a_signal(void *unused)
+{
+    (void)unused;
+    pol_chan *signals;
+    assert_ok(pol_signal_subscribe(&signals, pol_local(), (int[]){SIGUSR1}, 1));
+    assert_ok(kill(getpid(), SIGUSR1));
+    assert_ok(pol_recv(signals, NULL));
+}
+
+TEST(signal_arrives_in_a_seeded_run, .outside = true, .workers = 1)
+{
+    assert_int_equal(pol_explore(&(pol_explore_options){.runs = 20}, receive_a_signal, NULL), 0);
+}
+
 TEST(forked_child_does_not_swallow_a_signal, .workers = 2, .skip = UNDER_TOOL)
 {
     (void)subscribe(pol_local(), SIGTERM, SIGTERM);

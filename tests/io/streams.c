@@ -254,6 +254,16 @@ TEST(no_edge_is_lost_in_ping_pong)
     play_ping_pong(4);
 }
 
+TEST(read_of_no_bytes_does_not_wait, .workers = 1)
+{
+    for (enum link_kind kind = LINK_TCP; kind <= LINK_PIPE; kind++) {
+        struct link link = link_open(kind);
+        assert_status(pol_read(link.in, &(char){0}, 0, soon()), 0);
+        assert_ok(pol_fd_close(link.in));
+        assert_status(pol_read(link.in, &(char){0}, 0, soon()), POL_ECLOSED);
+    }
+}
+
 TEST(read_waits_out_its_deadline)
 {
     for (enum link_kind kind = LINK_TCP; kind <= LINK_PIPE; kind++) {
