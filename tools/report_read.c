@@ -341,14 +341,13 @@ static bool map_file(struct reader *reader)
     struct stat status = {0};
     if (file && fstat(fileno(file), &status) == 0 && S_ISFIFO(status.st_mode))
         file = copy_of(file);
-    if (!file || fstat(fileno(file), &status) != 0)
-        fail(reader, NULL, "cannot read it: %s", strerror(errno));
-    else if (S_ISDIR(status.st_mode))
+    bool opened = file && fstat(fileno(file), &status) == 0;
+    if (opened && S_ISDIR(status.st_mode))
         fail(reader, NULL, "this is a directory, not a trace");
-    else if (status.st_size == 0)
+    else if (opened && status.st_size == 0)
         fail(reader, NULL, "the file is empty");
-    else if ((reader->start = mmap(NULL, (size_t)status.st_size, PROT_READ, MAP_PRIVATE,
-                                   fileno(file), 0)) == MAP_FAILED)
+    else if (!opened || (reader->start = mmap(NULL, (size_t)status.st_size, PROT_READ, MAP_PRIVATE,
+                                              fileno(file), 0)) == MAP_FAILED)
         fail(reader, NULL, "cannot read it: %s", strerror(errno));
     else
         reader->end = reader->start + status.st_size;

@@ -115,6 +115,23 @@ static size_t add_busiest(struct timeline *timeline, struct span window,
     return busiest.offered - busiest.count;
 }
 
+static bool has_state(const struct row *row, enum state state)
+{
+    for (int x = 0; x < COLUMNS; x++)
+        if (row->shares[state][x] > 0)
+            return true;
+    return false;
+}
+
+/* Those that collections stopped come first, so that their pauses line up. */
+static int by_pauses_then_id(const void *one, const void *other)
+{
+    const struct row *first = one, *second = other;
+    int order = (has_state(second, COLLECTING) || has_state(second, PAUSED)) -
+                (has_state(first, COLLECTING) || has_state(first, PAUSED));
+    return order ? order : (first->key > second->key) - (first->key < second->key);
+}
+
 /* Returns how many holders it leaves out. */
 static size_t add_parties(struct timeline *timeline, const struct collection *focus)
 {
@@ -188,11 +205,16 @@ void draw_timeline(const struct page *page, const struct collection *focus)
         left_out = add_parties(timeline, focus);
     else
         add_workers(timeline);
+    size_t first = timeline->count;
     left_out += add_busiest(timeline, focus ? focus->span : page->window, focus);
+    qsort(timeline->rows + first, timeline->count - first, sizeof(struct row), by_pauses_then_id);
 
-    for (int state = 0; state < STATES; state++)
-        put_legend(page->out, state_names[state], state_names[state]);
-    put_legend(page->out, "idle", "without a worker");
+    if (!focus)
+        put_legend(page->out, "busy", "worker busy");
+    put_legend(page->out, state_names[RUNNING], "running");
+    put_legend(page->out, state_names[PAUSED], "paused: holds the region being collected");
+    put_legend(page->out, state_names[COLLECTING], "collecting");
+    put_legend(page->out, "idle", "waiting, or without a worker");
     begin_chart(page, "Who ran, and who was paused", (int)timeline->count * ROW_PITCH);
     for (size_t i = 0; i < timeline->count; i++)
         draw_row(page, &timeline->rows[i], (int)i * ROW_PITCH);
