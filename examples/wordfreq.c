@@ -118,12 +118,14 @@ static void give_chunk(pol_chan *chunks, Chunk chunk)
     require(pol_give(chunks, &chunk, pol_region_of(chunk.bytes)) == POL_OK);
 }
 
-/* Words are bytes, so in UTF-16 each letter would be one. */
-static void warn_of_utf16(Chunk first, const char *name)
+/* Words are bytes, so in UTF-16 each letter would be one, and UTF-8's mark joins the first word. */
+static void warn_of_encoding(Chunk first, const char *name)
 {
     if (first.size >= 2 &&
         (!memcmp(first.bytes, "\xff\xfe", 2) || !memcmp(first.bytes, "\xfe\xff", 2)))
         tell(name, "looks like UTF-16, but is counted as bytes; convert it with iconv -t UTF-8");
+    else if (first.size >= 3 && !memcmp(first.bytes, "\xef\xbb\xbf", 3))
+        tell(name, "its byte-order mark counts as part of the first word; cut it with tail -c +4");
 }
 
 static void read_chunks(int fd, const char *name, pol_chan *chunks)
@@ -131,7 +133,7 @@ static void read_chunks(int fd, const char *name, pol_chan *chunks)
     size_t capacity = CHUNK_SIZE;
     Chunk chunk = chunk_new(capacity);
     bool more = fill(&chunk, capacity, fd, name);
-    warn_of_utf16(chunk, name);
+    warn_of_encoding(chunk, name);
     for (; more; more = fill(&chunk, capacity, fd, name)) {
         /* The last word may go on, so it moves to the next chunk, which has room for more. */
         size_t cut = chunk.size;
@@ -355,6 +357,7 @@ static _Noreturn void usage(FILE *out, int status)
 {
     fputs("usage: wordfreq [--top N] PATH...\n"
           "Counts the words in files and directory trees; - is standard input.\n"
+          "A word is a run of ASCII letters, digits, _ and bytes from 0x80 up; case matters.\n"
           "  --top N   print the N most frequent (default 20; 0 prints all)\n",
           out);
     exit(status);

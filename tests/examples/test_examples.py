@@ -90,6 +90,11 @@ class Wordfreq(ExampleTest):
         self.expect(result, b"2 a\n1 \xff\xfe\n")
         self.assertIn(b"UTF-16", result.stderr)
 
+    def test_byte_order_mark_joins_the_first_word_with_a_warning(self) -> None:
+        result = wordfreq("-", stdin=b"\xef\xbb\xbfa a a")
+        self.expect(result, b"2 a\n1 \xef\xbb\xbfa\n")
+        self.assertIn(b"byte-order mark", result.stderr)
+
     def test_top_limits_the_lines(self) -> None:
         words = self.file("words", b" ".join(b"w%02d" % i for i in range(30)))
         for options, lines in ("", 20), ("--top 3", 3), ("--top=0", 30), ("--top=99", 30):
