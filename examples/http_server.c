@@ -28,7 +28,7 @@
 #define MAX_HEAD 8192               // the request line and headers; 431 or 414 beyond it
 #define MAX_BODY (1 << 20)          // 413
 #define MAX_CACHE ((size_t)1 << 30) // 507
-#define DEFAULT_IDLE_MS 30000       // for a head, a body or a reply to get through; 408
+#define DEFAULT_IDLE_MS 30000       // between requests, and for one and its reply; 408
 #define DRAIN_TIME (10 * POL_SEC)   // after SIGTERM
 #define LINGER_TIME POL_SEC
 
@@ -315,7 +315,7 @@ static char *put_number(char *at, size_t number)
 
 static int send_reply(Connection *connection, const Request *request, Reply reply, int64_t deadline)
 {
-    char text[512]; // our longest head is under half of this
+    char text[1024]; // our longest head is under 256 bytes
     char *at = stpcpy(stpcpy(text, "HTTP/1.1 "), reply.status);
     at = stpcpy(stpcpy(at, "\r\nDate: "), current_date(connection));
     if (strncmp(reply.status, "204", 3) != 0)
@@ -329,6 +329,10 @@ static int send_reply(Connection *connection, const Request *request, Reply repl
     size_t head_size = (size_t)(at - text);
     if (reply.size == 0 || (request->method && !strcmp(request->method, "HEAD")))
         return pol_write(connection->fd, text, head_size, NULL, deadline);
+    if (reply.size <= sizeof text - head_size) { // a short copy costs less than a second piece
+        memcpy(at, reply.body, reply.size);
+        return pol_write(connection->fd, text, head_size + reply.size, NULL, deadline);
+    }
     struct iovec pieces[] = {{text, head_size}, {(char *)reply.body, reply.size}};
     return pol_writev(connection->fd, pieces, 2, NULL, deadline);
 }
@@ -362,7 +366,7 @@ static bool serve_request(Server *server, Connection *connection)
     Reply reply = verdict == ACCEPTED ? route(server, &request) : text_reply(verdict, "");
     if (verdict != ACCEPTED || (server->draining && connection->buffered == 0))
         request.keep_alive = false;
-    if (send_reply(connection, &request, reply, pol_now() + server->idle_limit) != POL_OK)
+    if (send_reply(connection, &request, reply, deadline) != POL_OK)
         return false;
     if (!request.keep_alive)
         linger(connection);

@@ -99,9 +99,10 @@ static void bridge(natsSubscription *subscription, pol_chan *jobs, pol_chan *sto
             natsMsg_Destroy(message);
         } else if (status == NATS_INVALID_SUBSCRIPTION) {
             break;
-        } else if (status != NATS_TIMEOUT && !nats_ok(status, "receive") &&
-                   status != NATS_SLOW_CONSUMER) {
-            break;
+        } else if (status != NATS_TIMEOUT) {
+            nats_ok(status, "receive");
+            if (status != NATS_SLOW_CONSUMER) // jobs were lost, but more will come
+                break;
         }
     }
     pol_close(jobs);
