@@ -28,17 +28,19 @@
 /* An entry's `link` is this, or the rest of the free list: a number plus one, or zero. */
 #define IN_USE UINT32_MAX
 
+/* A key may be an address. It starts off a word's boundary, so that POLDER_DEBUG=check does not
+ * take it for a pointer that is missing from the type. */
 typedef struct map_integer_key {
     uint32_t link;
-    uint64_t integer;
+    __attribute__((packed, aligned(4))) uint64_t integer;
 } map_integer_key;
 POL_TYPE(map_integer_key);
 
 typedef struct map_byte_key {
     uint32_t link;
-    uint32_t size;
     char near[NEAR_KEY_SIZE]; /* the key, if it fits with a terminator */
-    char *far;                /* else a copy of it */
+    uint32_t size;
+    char *far; /* else a copy of it */
 } map_byte_key;
 POL_TYPE_TRACKED(map_byte_key, far);
 

@@ -246,3 +246,16 @@ TEST(value_of_the_wrong_size_aborts, .aborts = "pol_map_put: .*4 bytes in a map 
 {
     pol_map_put(POL_MAP_NEW(pol_local(), POL_KEY_INT, long), pol_key_int(1), &(int){1});
 }
+
+TEST(check_lets_the_address_of_a_fixed_item_be_a_key, .debug = "check")
+{
+    POL_SCOPED pol_region *region = new_region(POL_GC_FIXED);
+    Node *node = new_node(region, 1);
+    pol_map *integers = present(pol_map_new(region, POL_KEY_INT, NULL));
+    pol_map *bytes = present(pol_map_new(region, POL_KEY_BYTES, NULL));
+    present(pol_map_insert(integers, pol_key_int((intptr_t)node), NULL));
+    present(pol_map_insert(bytes, pol_key_bytes((void *)&node, sizeof node), NULL));
+    shake(region);
+    assert_non_null(pol_map_get(integers, pol_key_int((intptr_t)node)));
+    assert_non_null(pol_map_get(bytes, pol_key_bytes((void *)&node, sizeof node)));
+}
