@@ -8,6 +8,8 @@
  *   context_save(context)                  saves without switching; good until the caller returns
  *   context_inherit_modes(context)         copies the caller's floating-point modes
  *   context_interrupted(ucontext)          where a signal interrupted the thread
+ *   context_registers(ucontext)            its CONTEXT_REGISTERS general registers there
+ *   context_in_system_call(ucontext)       whether that was in a system call
  *   CONTEXT_RED_ZONE                       bytes below the stack pointer that may be in use */
 #ifndef POL_PLATFORM_CONTEXT_H
 #define POL_PLATFORM_CONTEXT_H
@@ -15,6 +17,7 @@
 #include "platform/sanitizer.h"
 
 #include <stdatomic.h>
+#include <stdbool.h>
 #include <stdint.h>
 #include <ucontext.h>
 

@@ -3,6 +3,7 @@
 #define POL_PLATFORM_CONTEXT_AARCH64_H
 
 #define CONTEXT_RED_ZONE 0
+#define CONTEXT_REGISTERS 31
 
 #define CLOBBERS                                                                                   \
     "x4", "x5", "x6", "x7", "x8", "x9", "x10", "x11", "x12", "x13", "x14", "x15", "x16", "x17",    \
@@ -58,6 +59,18 @@ static inline struct context context_interrupted(const ucontext_t *interrupted)
     return (struct context){.sp = interrupted->uc_mcontext.sp,
                             .pc = interrupted->uc_mcontext.pc,
                             .fp = interrupted->uc_mcontext.regs[29]};
+}
+
+static inline const uintptr_t *context_registers(const ucontext_t *interrupted)
+{
+    return (const uintptr_t *)interrupted->uc_mcontext.regs;
+}
+
+/* At `svc #0`, to restart it, or just after it. The page before may not be mapped. */
+UNSANITIZED static inline bool context_in_system_call(const ucontext_t *interrupted)
+{
+    const uint32_t *next = (const uint32_t *)interrupted->uc_mcontext.pc, svc = 0xd4000001;
+    return next[0] == svc || ((uintptr_t)next % 4096 != 0 && next[-1] == svc);
 }
 
 #endif

@@ -4,6 +4,7 @@
 #define POL_PLATFORM_CONTEXT_X86_64_H
 
 #define CONTEXT_RED_ZONE 128
+#define CONTEXT_REGISTERS 15
 
 #if defined(__AVX512F__)
 #define CLOBBERS_AVX512                                                                           \
@@ -66,6 +67,19 @@ static inline struct context context_interrupted(const ucontext_t *interrupted)
     return (struct context){.sp = (uintptr_t)registers[REG_RSP],
                             .pc = (uintptr_t)registers[REG_RIP],
                             .fp = (uintptr_t)registers[REG_RBP]};
+}
+
+static inline const uintptr_t *context_registers(const ucontext_t *interrupted)
+{
+    return (const uintptr_t *)interrupted->uc_mcontext.gregs;
+}
+
+/* `syscall` leaves the address after it in rcx. To restart it, the kernel steps back two bytes. */
+static inline bool context_in_system_call(const ucontext_t *interrupted)
+{
+    const greg_t *registers = interrupted->uc_mcontext.gregs;
+    uintptr_t ahead = (uintptr_t)registers[REG_RCX] - (uintptr_t)registers[REG_RIP];
+    return ahead == 0 || ahead == 2;
 }
 
 #endif

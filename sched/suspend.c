@@ -150,6 +150,13 @@ bool pol__stopped_by_signal(const struct goroutine *goroutine)
     return goroutine->stopped_by_signal;
 }
 
+const uintptr_t *pol__interrupted_registers(const struct goroutine *goroutine)
+{
+    if (!goroutine->stopped_by_signal || context_in_system_call(goroutine->thread->interrupted))
+        return NULL;
+    return context_registers(goroutine->thread->interrupted);
+}
+
 static void visit_words(const char *start, const char *end, root_visitor *visit, void *context)
 {
     start += -(uintptr_t)start % sizeof(void *);

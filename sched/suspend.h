@@ -33,6 +33,8 @@ void pol__visit_roots(struct goroutine *goroutine, root_visitor *visit, void *co
 
 /* Whether a quiet goroutine was stopped at an arbitrary instruction. */
 bool pol__stopped_by_signal(const struct goroutine *goroutine);
+/* If so, and not in a system call: its CONTEXT_REGISTERS general registers. Else NULL. */
+const uintptr_t *pol__interrupted_registers(const struct goroutine *goroutine);
 
 /* For long work inside a call: gives the worker away if anybody has a use for it. Call it about
  * every 50 microseconds. Afterwards `self->worker` may be NULL. It does nothing in a seeded run. */

@@ -207,30 +207,21 @@ static bool is_wanted(pol_region *region, enum collect_goal goal)
     return wanted;
 }
 
-/* A paused holder may own the loader's lock, so we take it where we can be paused ourselves. A
- * seeded run pauses nobody inside the loader, and must not take the extra step. */
-static bool find_statics(struct goroutine *self, struct statics *statics)
-{
-    if (pol__settings.seeded)
-        return pol__statics_find(statics);
-    pol__leave(self);
-    bool found = pol__statics_find(statics);
-    pol__enter("a collection");
-    return found;
-}
-
 static enum pause_result stop_holders(struct collection *collection, int64_t *began)
 {
     struct pause *pause = &collection->pause;
+    struct statics *statics = &collection->statics;
     enum pause_result result = pol__pause_claim(pause, collection->target);
     if (result != PAUSE_DONE)
         return result;
-    if (pause->everyone && !collection->statics.segments) {
-        pol__pause_end(pause);
-        return find_statics(pause->self, &collection->statics) ? PAUSE_AGAIN : PAUSE_NO_MEMORY;
+    if (!pause->everyone || statics->segments) {
+        *began = real_now();
+        result = pol__pause_stop(pause);
+        if (result != PAUSE_DONE || !pause->everyone || pol__statics_are_current(statics))
+            return result;
     }
-    *began = real_now();
-    return pol__pause_stop(pause);
+    pol__pause_end(pause);
+    return pol__statics_find(pause->self, statics) ? PAUSE_AGAIN : PAUSE_NO_MEMORY;
 }
 
 /* Sets `*sparse` if it left much to be gained by a squeeze. */

@@ -36,6 +36,8 @@ struct statics {
         size_t size;
     } * segments;
     size_t count, capacity;
+    const struct r_debug *loader;
+    uint64_t digest; /* of the libraries that there were */
 };
 
 struct collection {
@@ -151,9 +153,21 @@ char *pol__copy_space(struct collection *collection, struct zone *zone, size_t s
 void pol__scan_roots(struct collection *collection);
 /* After the sweep: dirties the once-only items that a stack still points to. */
 void pol__note_builders(struct collection *collection);
-/* Outside the runtime, since it takes the loader's lock. False if there is no memory. */
-bool pol__statics_find(struct statics *statics);
+
+/* ---- registers.c ---- */
+
+/* Pins what the registers of a stopped holder may mean, if it was between two calls. */
+void pol__scan_registers(struct collection *collection, const struct goroutine *goroutine);
+
+/* ---- statics.c ---- */
+
+/* With nothing claimed; it is a stop point. False if there is no memory. */
+bool pol__statics_find(struct goroutine *self, struct statics *statics);
 void pol__statics_free(struct statics *statics);
+/* With everyone stopped: whether the libraries are still those that were listed. */
+bool pol__statics_are_current(const struct statics *statics);
+/* A holder may have been stopped half-way through closing a library. */
+bool pol__segment_is_mapped(const struct segment *segment);
 
 /* ---- sweep.c ---- */
 

@@ -1,13 +1,7 @@
 /* Where a collection starts from: first all that is ambiguous, then what is precise. */
 #include "runtime/gc/collection.h"
 
-#include "platform/memory.h"
-#include "platform/meta.h"
 #include "sched/suspend.h"
-
-#include <errno.h>
-#include <link.h>
-#include <sys/mman.h>
 
 /* What stopping and resuming a holder is worth, in bytes of scanning. */
 #define HOLDER_COST (2 * KIB)
@@ -18,53 +12,6 @@ static void scan_root(void *context, const void *start, size_t size)
     collection->cost += size;
     pol__trace_words(collection, start, size, WORDS_ROOT);
     count_work(collection, size % (4 * KIB));
-}
-
-static int add_segments(struct dl_phdr_info *module, size_t info_size, void *context)
-{
-    (void)info_size;
-    struct statics *statics = context;
-    for (size_t i = 0; i < module->dlpi_phnum; i++) {
-        const ElfW(Phdr) *header = &module->dlpi_phdr[i];
-        if (header->p_type != PT_LOAD || !(header->p_flags & PF_W))
-            continue;
-        if (statics->count < statics->capacity)
-            statics->segments[statics->count] = (struct segment){
-                (const char *)(module->dlpi_addr + header->p_vaddr), header->p_memsz};
-        statics->count++;
-    }
-    return 0;
-}
-
-void pol__statics_free(struct statics *statics)
-{
-    pol__meta_free(statics->segments, statics->capacity * sizeof *statics->segments);
-    *statics = (struct statics){0};
-}
-
-bool pol__statics_find(struct statics *statics)
-{
-    do {
-        size_t capacity = 2 * statics->count + 32;
-        pol__statics_free(statics);
-        if (!(statics->segments = pol__meta_alloc(capacity * sizeof *statics->segments)))
-            return false;
-        statics->capacity = capacity;
-        dl_iterate_phdr(add_segments, statics);
-    } while (statics->count > statics->capacity);
-    return true;
-}
-
-/* A library may have been closed between the listing and the pause. */
-static bool is_mapped(const struct segment *segment)
-{
-    int saved = errno;
-    size_t lead = (uintptr_t)segment->start % pol__page_size();
-    bool mapped =
-        madvise((void *)(segment->start - lead), lead + segment->size, MADV_NORMAL) == 0 ||
-        errno != ENOMEM;
-    errno = saved;
-    return mapped;
 }
 
 /* Objects on condemned pages are not roots, but may turn out to be alive. */
@@ -231,11 +178,13 @@ void pol__scan_roots(struct collection *collection)
     pol_region *region;
     for (size_t i = 0; (goroutine = paused_goroutine(collection, i)); i++) {
         pol__visit_roots(goroutine, scan_root, collection);
+        if (i > 0)
+            pol__scan_registers(collection, goroutine);
         collection->cost += i ? HOLDER_COST : 0;
     }
     for (size_t i = 0; collection->pause.everyone && i < collection->statics.count; i++) {
         const struct segment *segment = &collection->statics.segments[i];
-        if (is_mapped(segment))
+        if (pol__segment_is_mapped(segment))
             scan_root(collection, segment->start, segment->size);
     }
     scan_held_channels(collection);

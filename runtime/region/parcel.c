@@ -24,10 +24,48 @@ static void forget_message(struct goroutine *self, struct hold *parcel)
     parcel->word = 0;
 }
 
+static bool add_part(struct goroutine *self, struct hold *parcel)
+{
+    struct message_part *part = (void *)hold_new(self, HOLD_PARCEL);
+    if (!part)
+        return false;
+    *part = (struct message_part){.more = parcel->more};
+    parcel->more = part;
+    return true;
+}
+
+/* A message in a collected item changes if its targets move while the sender waits. So it gets room
+ * for every word, and is read only as it is sent. */
+static bool make_room_for_message(struct goroutine *self, struct hold *parcel, const char *message,
+                                  size_t size)
+{
+    parcel->unread = message;
+    parcel->unread_words = size / sizeof(uintptr_t);
+    for (size_t room = 1; room < parcel->unread_words; room += PART_WORDS) {
+        if (!add_part(self, parcel))
+            return false;
+    }
+    return true;
+}
+
+static void read_message(struct hold *parcel)
+{
+    struct message_part *part = parcel->more;
+    parcel->word = read_ambiguous(parcel->unread);
+    for (size_t i = 1; i < parcel->unread_words; i++) {
+        part->words[i % PART_WORDS] = read_ambiguous(parcel->unread + i * sizeof(uintptr_t));
+        part = i % PART_WORDS ? part : part->more;
+    }
+}
+
 /* Only words that are in the heap now can come to matter. */
 static bool copy_message(struct goroutine *self, struct hold *parcel, const char *message,
                          size_t size)
 {
+    struct page *home = size >= sizeof(uintptr_t) ? page_find((uintptr_t)message) : NULL;
+    if (unlikely(home && home->zone))
+        return make_room_for_message(self, parcel, message, size);
+    parcel->unread = NULL;
     size_t room = 0;
     for (size_t offset = 0; offset + sizeof(uintptr_t) <= size; offset += sizeof(uintptr_t)) {
         uintptr_t word = read_ambiguous(message + offset);
@@ -38,12 +76,9 @@ static bool copy_message(struct goroutine *self, struct hold *parcel, const char
             continue;
         }
         if (!room) {
-            struct message_part *part = (void *)hold_new(self, HOLD_PARCEL);
-            if (!part)
+            if (!add_part(self, parcel))
                 return false;
-            *part = (struct message_part){.more = parcel->more};
-            parcel->more = part;
-            room = sizeof part->words / sizeof word;
+            room = PART_WORDS;
         }
         parcel->more->words[--room] = word;
     }
@@ -98,6 +133,8 @@ void pol__parcel_cancel(struct goroutine *self, struct parcel *parcel)
 void pol__parcel_seal(struct parcel *parcel)
 {
     struct hold *source = as_hold(parcel)->source;
+    if (unlikely(as_hold(parcel)->unread))
+        read_message(as_hold(parcel));
     pol_region *region = hold_lock_region(source);
     region_add_hold(region, as_hold(parcel));
     if (--source->count == 0) {

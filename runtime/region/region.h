@@ -74,15 +74,27 @@ enum hold_kind {
     HOLD_LINK
 };
 
+enum {
+    PART_WORDS = 7
+};
+
 /* The rest of a parcel's message, in a record of the size of a hold. Unused words are zero. */
 struct __attribute__((may_alias)) message_part {
     struct message_part *more;
-    uintptr_t words[7];
+    uintptr_t words[PART_WORDS];
 };
 
 struct hold {
-    struct hold *previous, *next; /* on the region's list */
-    pol_region *_Atomic region;   /* changes, in a merge, under the locks of both regions */
+    union {
+        struct { /* on the region's list */
+            struct hold *previous, *next;
+        };
+        struct { /* of a parcel that is not sealed: a message that is yet to be read, or NULL */
+            const char *unread;
+            size_t unread_words;
+        };
+    };
+    pol_region *_Atomic region; /* changes, in a merge, under the locks of both regions */
     union {
         struct goroutine *goroutine;
         pol_region *from;    /* of a link */

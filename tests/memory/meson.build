@@ -1,5 +1,13 @@
 test_suites += {
   'regions': files('allocation.c', 'holds.c', 'links.c', 'misuse.c', 'support.c'),
-  'collector': files('generations.c', 'pausing.c', 'registers.c', 'support.c', 'tracing.c'),
+  'collector': files(
+    'generations.c',
+    'messages.c',
+    'pausing.c',
+    'registers.c',
+    'statics.c',
+    'support.c',
+    'tracing.c',
+  ),
   'containers': files('maps.c', 'slices.c', 'support.c'),
 }

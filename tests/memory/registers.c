@@ -28,6 +28,14 @@ SPINNER(spin_in_red_zone, "mov %rdi, -128(%rsp)", "mov -128(%rsp), %rax");
 SPINNER(spin_in_avx_top, "vmovq %rdi, %xmm3\nvperm2f128 $8, %ymm3, %ymm3, %ymm3",
         "vextractf128 $1, %ymm3, %xmm3\nvmovq %xmm3, %rax\nvzeroupper");
 SPINNER(spin_in_avx512, "vmovq %rdi, %xmm29", "vmovq %xmm29, %rax");
+SPINNER(spin_with_a_difference, "mov %rdi, %r11\nsub %rsi, %r11", "lea (%r11,%rsi), %rax");
+SPINNER(spin_with_a_biased_base, "mov $0x10000000, %r10\nlea -0x80000000(%rdi), %r11",
+        "lea (%r11,%r10,8), %rax");
+SPINNER(spin_before_the_item, "lea -56(%rdi), %r11", "lea 56(%r11), %rax");
+/* Copies the item's first field to its second, and spins half-way. */
+SPINNER(spin_in_a_copy, "mov (%rdi), %ax\nmov %ax, 8(%rdi)\nlea 2(%rdi), %r11\nxor %eax, %eax",
+        "mov (%r11), %ax\nmov %ax, 8(%r11)\nmov 2(%r11), %eax\nmov %eax, 10(%r11)\n"
+        "lea -2(%r11), %rax");
 #else
 #define SPINNER(name, put, get)       \
     ASSEMBLY(name, "mvn x0, x0\n" put \
@@ -37,11 +45,19 @@ SPINNER(spin_in_scratch_register, "mov x17, x0", "mov x0, x17");
 SPINNER(spin_in_vector, "fmov d20, x0", "fmov x0, d20");
 SPINNER(spin_in_vector_top, "mov v31.d[1], x0", "mov x0, v31.d[1]");
 SPINNER(spin_in_link_register, "mov x9, x30\nmov x30, x0", "mov x0, x30\nmov x30, x9");
+SPINNER(spin_with_a_difference, "sub x9, x0, x1", "add x0, x9, x1");
+SPINNER(spin_with_a_biased_base, "mov x10, #0x10000000\nsub x9, x0, x10, lsl #3",
+        "add x0, x9, x10, lsl #3");
+SPINNER(spin_before_the_item, "sub x9, x0, #56", "add x0, x9, #56");
+SPINNER(spin_in_a_copy, "ldrh w10, [x0]\nstrh w10, [x0, #8]\nadd x9, x0, #2\nmov x10, #0",
+        "ldrh w10, [x9]\nstrh w10, [x9, #8]\nldur w10, [x9, #2]\nstur w10, [x9, #10]\n"
+        "sub x0, x9, #2");
 #endif
 
 struct trial {
     spinner *spin;
     size_t offset; /* of the pointer from the item */
+    Node *keeper;  /* if not NULL, it points to the item too */
     hidden address;
     atomic_int state;
 };
@@ -54,7 +70,10 @@ static void make_item(pol_region *region, void *argument)
     Node *item = new_node(region, 42);
     for (Node *next; trial->offset && (next = new_node(region, 42)) == item + 1;)
         item = next;
+    new_list(region, 3000);
     item->next = new_list(region, 300);
+    if (trial->keeper)
+        trial->keeper->other = item;
     trial->address = hide((char *)item + trial->offset);
 }
 
@@ -65,14 +84,17 @@ static void spin(pol_region *region, struct trial *trial)
     assert_int_equal(trial->state, COLLECTED);
     check_node(item, 42);
     check_list(item->next, 300);
+    if (trial->spin == spin_in_a_copy)
+        assert_ptr_equal(item->other, item->next);
 }
 POL_ROUTINE(spin, pol_region *, struct trial *);
 
-static void try_spinner(spinner *routine, size_t offset)
+static void try_spinner_with(spinner *routine, size_t offset, bool kept)
 {
     FOR_COLLECTED_KINDS (gc) {
         POL_SCOPED pol_region *region = new_region(gc);
         struct trial trial = {.spin = routine, .offset = offset};
+        trial.keeper = kept ? present(pol_new_array(region, node_type, 1)) : NULL;
         pol_group *group = new_group();
         apart(make_item, region, &trial);
         assert_ok(POL_GO_IN(group, spin, region, &trial));
@@ -83,6 +105,11 @@ static void try_spinner(spinner *routine, size_t offset)
         trial.state = COLLECTED;
         assert_ok(pol_group_wait(group));
     }
+}
+
+static void try_spinner(spinner *routine, size_t offset)
+{
+    try_spinner_with(routine, offset, false);
 }
 
 /* ThreadSanitizer delivers no signal to code that it did not instrument. */
@@ -102,6 +129,23 @@ SPIN_TEST(pointer_only_in_a_vector_register_is_seen)
 {
     try_spinner(spin_in_vector, 0);
     try_spinner(spin_in_vector_top, 0);
+}
+
+/* As glibc's memcpy keeps its source while it aligns the destination. */
+SPIN_TEST(pointer_only_as_the_sum_of_two_registers_is_seen)
+{
+    try_spinner(spin_with_a_difference, 0);
+}
+
+SPIN_TEST(item_that_a_loop_reaches_from_a_biased_pointer_stays_in_place)
+{
+    try_spinner_with(spin_with_a_biased_base, 0, true);
+    try_spinner_with(spin_before_the_item, 0, true);
+}
+
+SPIN_TEST(pointer_that_is_half_copied_stays_valid)
+{
+    try_spinner(spin_in_a_copy, 0);
 }
 
 #if defined(__x86_64__)
