@@ -353,7 +353,8 @@ static bool serve_request(Server *server, Connection *connection)
     const char *verdict = await_request(server, connection);
     if (verdict == GONE)
         return false;
-    POL_SCOPED pol_region *region = pol_region_new(NULL); // all that the request needs goes with it
+    // All that the request needs goes with this region.
+    POL_SCOPED pol_region *region = pol_region_new(&(pol_region_options){.name = "request"});
     Request request = {.length = -1};
     int64_t deadline = pol_now() + server->idle_limit;
     if (verdict == ACCEPTED)
