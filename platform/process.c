@@ -10,6 +10,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/stat.h>
 #include <unistd.h>
 
 /* Leaves an empty string if the file cannot be read. */
@@ -112,6 +113,13 @@ unsigned pol__process_threads(void)
     char text[512];
     long threads =
         strtol(stat_field(read_text("/proc/self/stat", text, sizeof text), 20), NULL, 10);
+    /* Older versions of qemu-user leave that field zero, and have one thread of their own. The
+     * directory has a link for each thread, and two more. */
+    int saved = errno;
+    struct stat directory;
+    if (threads == 0 && *text && stat("/proc/self/task", &directory) == 0)
+        threads = (long)directory.st_nlink - 2 - 1;
+    errno = saved;
     return threads > WITH_TSAN ? (unsigned)(threads - WITH_TSAN) : 0;
 }
 
