@@ -174,6 +174,9 @@ static ssize_t try_write(struct descriptor *descriptor, int number, void *contex
         return write_to_pipe(number, pieces, count);
     if (!is_socket(descriptor))
         return system_result(writev(number, pieces, count));
+    /* qemu-user sends nothing for a message with no pieces. */
+    if (count == 0)
+        return system_result(send(number, "", 0, MSG_NOSIGNAL));
     if (count == 1)
         return system_result(send(number, pieces->iov_base, pieces->iov_len, MSG_NOSIGNAL));
     struct msghdr message = {.msg_iov = (struct iovec *)pieces, .msg_iovlen = (size_t)count};
