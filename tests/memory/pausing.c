@@ -12,12 +12,13 @@ static atomic_bool finished;
 
 /* ---- Bystanders ---- */
 
-/* Two large arrays, whose fields a collection updates: one before it goes down a long list, and one
- * after the end. Several fields are watched, since a stale word may pin any one target. */
+/* Large arrays along a long list, whose fields a collection updates. A stale word may pin any one
+ * target or make the collector begin anywhere, so several are watched, and in no order. */
+#define WATCHED_ARRAYS 5
 #define WATCHED_FIELDS 8
 static struct {
-    hidden first, last;
-    uintptr_t first_was, last_was;
+    hidden arrays[WATCHED_ARRAYS];
+    uintptr_t digests[WATCHED_ARRAYS];
     atomic_long holder_steps;
     atomic_long sightings;
 } watch;
@@ -33,7 +34,10 @@ static UNSANITIZED uintptr_t digest(hidden address)
 
 static bool tracing_is_half_done(void)
 {
-    return digest(watch.first) != watch.first_was && digest(watch.last) == watch.last_was;
+    int updated = 0;
+    for (int i = 0; i < WATCHED_ARRAYS; i++)
+        updated += digest(watch.arrays[i]) != watch.digests[i];
+    return updated > 0 && updated < WATCHED_ARRAYS;
 }
 
 static void stand_by(void)
@@ -76,19 +80,21 @@ static Node *new_watched_array(pol_region *region)
 
 static void build_watched_list(pol_region *region, void *root)
 {
-    Node *last = new_watched_array(region);
-    Node *list = last;
-    for (long i = test_scale(1000000); i > 0; i--) {
-        Node *node = new_node(region, i);
-        node->next = list;
-        list = node;
+    Node *list = NULL;
+    for (int i = 0; i < WATCHED_ARRAYS; i++) {
+        for (long id = i ? test_scale(250000) : 0; id > 0; id--) {
+            Node *node = new_node(region, id);
+            node->next = list;
+            list = node;
+        }
+        Node *array = new_watched_array(region);
+        array->next = list;
+        list = array;
+        watch.arrays[i] = hide(array);
     }
-    Node *first = ((Node *)root)->other = new_watched_array(region);
-    first->next = list;
-    watch.first = hide(first);
-    watch.last = hide(last);
-    watch.first_was = digest(watch.first);
-    watch.last_was = digest(watch.last);
+    ((Node *)root)->other = list;
+    for (int i = 0; i < WATCHED_ARRAYS; i++)
+        watch.digests[i] = digest(watch.arrays[i]);
 }
 
 static bool bystander_saw_a_collection(void)
