@@ -214,7 +214,7 @@ TEST(cond_signal_orders, .outside = true, .workers = 2)
 /* ---- Regions ---- */
 
 STEP(allocate_locally, memset(pol_alloc(pol_local(), 100), 1, 100), errno = 0)
-STEP(allocate_shared, POL_NEW(plain, Item), POL_NEW(moving, Item))
+STEP(allocate_shared, (void)POL_NEW(plain, Item), (void)POL_NEW(moving, Item))
 STEP(collect, assert_ok(pol_region_collect(moving)))
 STEP(release_early, pol_region_release(moving))
 

@@ -11,6 +11,9 @@ typedef struct Link {
 } Link;
 POL_TYPE(Link, next);
 
+typedef long Count;
+POL_TYPE(Count);
+
 static int contested;
 static atomic_int progress;
 
@@ -119,7 +122,7 @@ POL_ROUTINE(put_one, pol_map *);
 static void share_a_map(void *unused)
 {
     (void)unused;
-    pol_map *map = POL_MAP_NEW(pol_local(), POL_KEY_INT, long);
+    pol_map *map = POL_MAP_NEW(pol_local(), POL_KEY_INT, Count);
     assert_ok(POL_GO(put_one, map));
     AWAIT(has_reached(1));
     assert_non_null(pol_map_get(map, pol_key_int(1)));
