@@ -7,8 +7,8 @@
  *
  * Lock order: topology -> a region's objects -> an object's own lock (a channel's) -> a region
  * -> page pools. */
-#ifndef POLDER_RUNTIME_HOOKS_H
-#define POLDER_RUNTIME_HOOKS_H
+#ifndef POL_RUNTIME_HOOKS_H
+#define POL_RUNTIME_HOOKS_H
 
 #include <polder/region.h>
 

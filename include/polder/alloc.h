@@ -1,11 +1,11 @@
 /* Allocation in regions. The caller must hold the region. Every call returns NULL when memory or
  * the region's limit is exhausted, or a size overflows; a collected region collects first. */
-#ifndef POLDER_ALLOC_H
-#define POLDER_ALLOC_H
+#ifndef POL_ALLOC_H
+#define POL_ALLOC_H
 
-#include <polder/base.h>
-#include <polder/region.h>
-#include <polder/type.h>
+#include "base.h"
+#include "region.h"
+#include "type.h"
 
 #ifdef __cplusplus
 extern "C" {

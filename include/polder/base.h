@@ -54,7 +54,7 @@ POL_API const char *pol_strerror(int code);
 /** Nanoseconds on the monotonic clock, which deadlines refer to. Virtual in a seeded run. */
 POL_API int64_t pol_now(void);
 
-/** Memory whose holders the runtime knows. */
+/** Memory whose holders the runtime knows. The handle is valid until the region is reclaimed. */
 typedef struct pol_region pol_region;
 
 /* The running goroutine's allocation state; zero bytes outside the runtime. It is read in assembly

@@ -2,11 +2,11 @@
  * traced, it may move, and it goes when nothing points to it.
  *
  * Any number of holders may read a map at once; one that changes it must be alone with it. */
-#ifndef POLDER_MAP_H
-#define POLDER_MAP_H
+#ifndef POL_MAP_H
+#define POL_MAP_H
 
-#include <polder/base.h>
-#include <polder/type.h>
+#include "base.h"
+#include "type.h"
 
 #ifdef __cplusplus
 extern "C" {

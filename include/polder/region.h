@@ -2,10 +2,10 @@
  *
  * A goroutine holds what it created, what it was given through a channel, and what its arguments
  * pointed into when it was started. It may also use every region that those are linked to. */
-#ifndef POLDER_REGION_H
-#define POLDER_REGION_H
+#ifndef POL_REGION_H
+#define POL_REGION_H
 
-#include <polder/base.h>
+#include "base.h"
 
 #include <stdbool.h>
 #include <stddef.h>
@@ -15,9 +15,6 @@
 #ifdef __cplusplus
 extern "C" {
 #endif
-
-/** The handle of a region. It is valid until the region is reclaimed. */
-typedef struct pol_region pol_region;
 
 /** Whether garbage is collected inside a region: never (a plain region), by a collector that
  * moves typed items together, or by one that leaves every item where it is. */

@@ -1,10 +1,10 @@
 /* Slices: windows on typed arrays, which share their elements as in Go. An all-zero pol_slice is
  * empty and ready to be appended to. Indices that are out of range abort. */
-#ifndef POLDER_SLICE_H
-#define POLDER_SLICE_H
+#ifndef POL_SLICE_H
+#define POL_SLICE_H
 
-#include <polder/base.h>
-#include <polder/type.h>
+#include "base.h"
+#include "type.h"
 
 #ifdef __cplusplus
 extern "C" {

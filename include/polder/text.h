@@ -1,9 +1,9 @@
 /* Strings in regions. Each is an item as from pol_alloc_bytes(), so it never moves. Every call
  * returns NULL if there is no memory. */
-#ifndef POLDER_TEXT_H
-#define POLDER_TEXT_H
+#ifndef POL_TEXT_H
+#define POL_TEXT_H
 
-#include <polder/base.h>
+#include "base.h"
 
 #include <stdarg.h>
 

@@ -1,6 +1,6 @@
 /* Types: telling the collector which fields of an item are pointers. */
-#ifndef POLDER_TYPE_H
-#define POLDER_TYPE_H
+#ifndef POL_TYPE_H
+#define POL_TYPE_H
 
 #include <stddef.h>
 #include <stdint.h>

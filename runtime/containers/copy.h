@@ -1,6 +1,6 @@
 /* Copying typed elements while a collector may stop us between any two instructions. */
-#ifndef POLDER_RUNTIME_CONTAINERS_COPY_H
-#define POLDER_RUNTIME_CONTAINERS_COPY_H
+#ifndef POL_RUNTIME_CONTAINERS_COPY_H
+#define POL_RUNTIME_CONTAINERS_COPY_H
 
 #include <polder/type.h>
 

@@ -1,7 +1,7 @@
 /* Keyed hashing for maps. Both factors of every product are masked with a secret, so somebody who
  * cannot see the process's memory cannot choose keys that collide. It is not cryptographic. */
-#ifndef POLDER_RUNTIME_CONTAINERS_HASH_H
-#define POLDER_RUNTIME_CONTAINERS_HASH_H
+#ifndef POL_RUNTIME_CONTAINERS_HASH_H
+#define POL_RUNTIME_CONTAINERS_HASH_H
 
 #include "platform/compiler.h"
 

@@ -1,7 +1,7 @@
 /* Small programs with a bug that only some schedules show. Each is its own twin: when `fixed` is
  * set it takes the branch that cures the bug, and must then pass under every schedule. */
-#ifndef POLDER_STRESS_BUGS_H
-#define POLDER_STRESS_BUGS_H
+#ifndef POL_STRESS_BUGS_H
+#define POL_STRESS_BUGS_H
 
 #include <polder.h>
 

@@ -7,8 +7,8 @@
  *
  * The model holds no address of an item. Items are found by walking from the roots in the graph and
  * in the model together, and every step compares the two. */
-#ifndef POLDER_STRESS_PROPERTY_H
-#define POLDER_STRESS_PROPERTY_H
+#ifndef POL_STRESS_PROPERTY_H
+#define POL_STRESS_PROPERTY_H
 
 #include "platform/compiler.h"
 

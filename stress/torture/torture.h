@@ -1,8 +1,8 @@
 /* Torture of the runtime. A round draws its shape at random, races many goroutines, and checks that
  * nothing was lost, doubled or reordered. Its own counters are relaxed, so that they order nothing
  * which the runtime has failed to. */
-#ifndef POLDER_STRESS_TORTURE_H
-#define POLDER_STRESS_TORTURE_H
+#ifndef POL_STRESS_TORTURE_H
+#define POL_STRESS_TORTURE_H
 
 #include <polder.h>
 

@@ -11,8 +11,8 @@
  * `test_NAME [PATTERN...]` runs the tests whose names contain a pattern. In the environment,
  * TEST_WORKERS="2 8" picks the worker counts, TEST_TIMEOUT the seconds, TEST_VERBOSE=1 shows the
  * output of tests that pass, and TEST_NOFORK=1 runs the first match in place, for a debugger. */
-#ifndef POLDER_TESTS_HARNESS_H
-#define POLDER_TESTS_HARNESS_H
+#ifndef POL_TESTS_HARNESS_H
+#define POL_TESTS_HARNESS_H
 
 #include <polder.h>
 

@@ -1,6 +1,6 @@
 /* What the I/O tests share. Every socket is on loopback or in the Unix domain. */
-#ifndef POLDER_TESTS_IO_FIXTURES_H
-#define POLDER_TESTS_IO_FIXTURES_H
+#ifndef POL_TESTS_IO_FIXTURES_H
+#define POL_TESTS_IO_FIXTURES_H
 
 #include "tests/harness/harness.h"
 

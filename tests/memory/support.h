@@ -2,8 +2,8 @@
  *
  * A stale word on a stack keeps an item alive and in place. So a test that expects an item to die
  * or to move has it built by apart(), and remembers its address only as a `hidden`. */
-#ifndef POLDER_TESTS_MEMORY_SUPPORT_H
-#define POLDER_TESTS_MEMORY_SUPPORT_H
+#ifndef POL_TESTS_MEMORY_SUPPORT_H
+#define POL_TESTS_MEMORY_SUPPORT_H
 
 #include "platform/compiler.h"
 #include "tests/harness/harness.h"

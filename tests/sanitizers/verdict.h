@@ -1,6 +1,6 @@
 /* Runs a program in a child process, and looks at what the tool that watches it had to say. */
-#ifndef POLDER_TESTS_SANITIZERS_VERDICT_H
-#define POLDER_TESTS_SANITIZERS_VERDICT_H
+#ifndef POL_TESTS_SANITIZERS_VERDICT_H
+#define POL_TESTS_SANITIZERS_VERDICT_H
 
 #include "tests/harness/harness.h"
 
