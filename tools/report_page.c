@@ -49,7 +49,8 @@ static void write_headlines(FILE *out, const struct trace *trace)
 {
     size_t regions = 0;
     for (size_t i = 0; i < trace->names.count; i++)
-        regions += trace->names.items[i].regions;
+        if (trace->names.items[i].peak_bytes > 0) /* pol_global() is in every trace */
+            regions += trace->names.items[i].regions;
     fputs("<dl>\n", out);
     put_headline(out, "duration", put_time, trace->end);
     if (trace->runs > 1)
@@ -81,8 +82,8 @@ static void write_close_up(const struct page *page, const struct collection *col
             collection->paused_count == 1 ? "" : "s");
     struct page near = *page;
     double margin = fmax(pause, 1);
-    near.window =
-        (struct span){fmax(collection->span.from - margin, 0), collection->span.to + margin};
+    near.window = (struct span){fmax(collection->span.from - margin, 0),
+                                fmin(collection->span.to + margin, page->trace->end + 1)};
     draw_timeline(&near, collection);
 }
 

@@ -7,8 +7,8 @@
 
 #include <stdio.h>
 
-#define COLUMNS 880
-#define PLOT_LEFT 190
+#define COLUMNS 840
+#define PLOT_LEFT 240
 
 struct page {
     FILE *out;
