@@ -1,17 +1,18 @@
 /* ThreadSanitizer, in the two scopes that platform/sanitizer.h describes. Its state for a fiber may
  * be used by one thread at a time. Its interface for managed heaps, which was made for Java, is
- * what lets us forget and move memory. */
+ * what lets us forget and move memory. No heap is declared to it: it needs none, and every report
+ * would search one, word by word. */
 #include "platform/sanitizer.h"
 
 #if WITH_TSAN
 #include <link.h>
+#include <pthread.h>
 #include <sanitizer/tsan_interface.h>
 #include <stdatomic.h>
 #include <sys/syscall.h>
 #include <unistd.h>
 
 /* Exported by the sanitizer, but in none of its installed headers. */
-void heap_init(uintptr_t start, uintptr_t size) __asm__("__tsan_java_init");
 void heap_alloc(const void *start, size_t size) __asm__("__tsan_java_alloc");
 void heap_free(const void *start, size_t size) __asm__("__tsan_java_free");
 void heap_move(const void *from, const void *to, size_t size) __asm__("__tsan_java_move");
@@ -53,10 +54,18 @@ static _Thread_local struct {
 
 static _Atomic uint64_t serials;
 
-__attribute__((constructor(101))) static void claim_address_space(void)
+static void *end_at_once(void *result)
 {
-    if (TSAN_PROGRAM)
-        heap_init(CELL, (uintptr_t)1 << 56);
+    return result;
+}
+
+/* Finding a deadlock means knowing how many threads are the sanitizer's. It starts one at the first
+ * pthread_create and one in each forked child: so let the first be over before any fork. */
+__attribute__((constructor(101))) static void start_background_thread(void)
+{
+    pthread_t thread;
+    if (pthread_create(&thread, NULL, end_at_once, NULL) == 0)
+        pthread_join(thread, NULL);
 }
 
 /* Returns the fiber that was current. */

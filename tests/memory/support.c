@@ -1,5 +1,7 @@
 #include "tests/memory/support.h"
 
+#include "platform/sanitizer.h"
+
 POL_TYPE(Node, next, other);
 const pol_type *const node_type = POL_TYPE_OF(Node);
 
@@ -95,7 +97,7 @@ size_t live_bytes(pol_region *region)
 typedef void errand(pol_region *, void *);
 
 /* The next goroutine to get this stack would find the errand's pointers on it. */
-static NOINLINE void wipe_stack(void)
+UNSANITIZED static NOINLINE void wipe_stack(void)
 {
     char below[8 * KIB];
     explicit_bzero(below, sizeof below);
