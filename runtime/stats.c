@@ -16,10 +16,18 @@
 
 #define SUMMARY_ROWS 24
 
+/* A goroutine enters the runtime, or a signal could stop it with one of these locks. */
 pol_info pol_stats(void)
 {
+    struct goroutine *self = pol__current();
+    bool enters = atomic_load(&self->activity) == ACTIVITY_USER &&
+                  !has_attention(self, ATTENTION_OUTSIDE | ATTENTION_FORKED);
+    if (enters)
+        pol__enter("pol_stats");
     struct scheduler_counts counts = pol__scheduler_counts();
     struct region_totals totals = pol__region_totals();
+    if (enters)
+        pol__leave(self);
     return (pol_info){
         .goroutines = counts.goroutines,
         .regions = totals.created > totals.reclaimed ? totals.created - totals.reclaimed : 0,

@@ -240,6 +240,45 @@ TEST(collection_may_stop_a_holder_inside_an_allocation, .debug = "")
     }
 }
 
+static void poll_statistics(pol_region *region, atomic_long *polls)
+{
+    (void)region;
+    while (!finished) {
+        if (++*polls % 4096 == 0)
+            pol_yield();
+        assert_true(pol_stats().workers > 0);
+    }
+}
+POL_ROUTINE(poll_statistics, pol_region *, atomic_long *);
+
+static void yield_until_finished(void)
+{
+    while (!finished)
+        pol_yield();
+}
+POL_ROUTINE(yield_until_finished);
+
+/* pol_stats takes locks that a stopped holder, and its collector, need. */
+TEST(holder_is_never_stopped_with_a_lock_of_the_runtime, .workers = 2)
+{
+    POL_SCOPED pol_region *region = new_region(POL_GC_MOVING);
+    Node *root = new_node(region, 0);
+    plant_list(region, &root->next, test_scale(30000));
+    pol_group *group = new_group();
+    atomic_long polls = 0;
+    assert_ok(POL_GO_IN(group, poll_statistics, region, &polls));
+    for (int i = 0; i < 2; i++)
+        assert_ok(POL_GO_IN(group, yield_until_finished));
+    for (int i = 0; i < test_scale(250); i++) {
+        long before = polls;
+        AWAIT(polls > before + 1);
+        assert_ok(pol_region_collect(region));
+    }
+    finished = true;
+    assert_ok(pol_group_wait(group));
+    assert_true(pol_stats().collections >= (uint64_t)test_scale(250));
+}
+
 /* ---- Collections that meet ---- */
 
 static void collect_one_of_two(pol_region *mine, pol_region *other)
