@@ -137,7 +137,7 @@ static inline bool one_in(struct world *world, int count)
 struct round {
     uint64_t seed;
     long steps;     /* about how many to take; afterwards, how many were */
-    bool faults;    /* fail some requests for pages */
+    bool faults;    /* fail some requests for memory, and limit some regions */
     long journeys;  /* afterwards: how often a world changed goroutine */
     pol_info stats; /* afterwards */
 };

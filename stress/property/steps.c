@@ -63,7 +63,10 @@ static void collect(struct visit *visit)
     int status = choice < 5   ? pol_region_collect_minor(region)
                  : choice < 7 ? pol_region_collect(region)
                               : pol_region_collect_until(region, pol_now() + below(world, 60000));
-    EXPECT(status == POL_OK || (choice == 7 && status == POL_ETIMEDOUT));
+    if (status == POL_ENOMEM)
+        (void)granted(NULL);
+    else
+        EXPECT(status == POL_OK || (choice == 7 && status == POL_ETIMEDOUT));
 }
 
 static void make_garbage(struct visit *visit)

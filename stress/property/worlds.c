@@ -74,6 +74,9 @@ static pol_region *add_new_region(struct world *world)
         .no_generations = one_in(world, 8),
         .no_slice_trimming = one_in(world, 8),
         .heap_ratio = one_in(world, 2) ? 1.1 : 0,
+        /* Low enough to be met, which makes the region squeeze. */
+        .limit =
+            game.round->faults && one_in(world, 3) ? (size_t)(64 + below(world, 256)) << 10 : 0,
     };
     pol_region *region;
     while (!granted(region = pol_region_new(&options)))
@@ -211,7 +214,8 @@ static void work_on(struct visit *visit)
     long steps = 1 + below(world, 200);
     for (long i = 0; i < steps; i++) {
         if (game.round->faults && one_in(world, 100))
-            pol__fault_arm(FAULT_PAGE, below(world, 10), 1 + below(world, 10));
+            pol__fault_arm(one_in(world, 2) ? FAULT_PAGE : FAULT_META, below(world, 10),
+                           1 + below(world, 10));
         take_step(visit);
     }
     game.steps += steps;
@@ -263,6 +267,7 @@ void play_round(void *argument)
     EXPECT(pol_close(game.queue) == POL_OK);
     EXPECT(pol_group_wait(game.group) == POL_OK);
     pol__fault_arm(FAULT_PAGE, 0, 0);
+    pol__fault_arm(FAULT_META, 0, 0);
     pol_region_release(game.hub);
     round->stats = pol_stats();
     EXPECT(game.regions == 0 && round->stats.regions == 0);
