@@ -91,6 +91,11 @@ struct descriptor *pol__descriptor_slot(pol_fd fd)
     return fd.pol_impl_handle >> 63 ? slot_find(handle_number(fd)) : NULL;
 }
 
+static pol_fd current_handle(struct descriptor *descriptor, int number)
+{
+    return handle_make(number, (uint32_t)(atomic_load(&descriptor->state) >> 32));
+}
+
 /* ThreadSanitizer watches the system calls on a number, and has to be told that each use comes
  * after the opening and before the closing. Uses stay unordered among themselves. */
 static const void *edge_from_opening(const struct descriptor *descriptor)
@@ -103,9 +108,14 @@ static const void *edge_to_closing(const struct descriptor *descriptor)
     return &descriptor->drained;
 }
 
+static void restore_blocking(int number);
+
 static int close_number(struct descriptor *descriptor, int number)
 {
     sanitizer_acquire(own_fiber(), edge_to_closing(descriptor));
+    /* The shell, and the next program that it starts, share these with us. */
+    if (number <= STDERR_FILENO && atomic_load(&descriptor->was_blocking))
+        restore_blocking(number);
     io_release();
     /* On Linux the number is free after EINTR too. */
     return close(number) == 0 || errno == EINTR ? POL_OK : -errno;
@@ -133,13 +143,32 @@ static void use_end(struct descriptor *descriptor, pol_fd fd)
     }
 }
 
+/* The standard streams are often one open file, with one set of flags. If another of them is still
+ * ours, that keeps the flag and inherits the duty. */
+static void restore_blocking(int number)
+{
+    (void)fcntl(number, F_SETFL, fcntl(number, F_GETFL) & ~O_NONBLOCK);
+    for (int other = STDIN_FILENO; other <= STDERR_FILENO; other++) {
+        struct descriptor *descriptor = slot_find(other);
+        if (!descriptor)
+            return;
+        pol_fd fd = current_handle(descriptor, other);
+        if (!use_begin(descriptor, fd))
+            continue;
+        int flags = fcntl(other, F_GETFL);
+        if (flags >= 0 && !(flags & O_NONBLOCK) && !fcntl(other, F_SETFL, flags | O_NONBLOCK))
+            atomic_store(&descriptor->was_blocking, true);
+        use_end(descriptor, fd);
+    }
+}
+
 int pol__descriptor_wait(pol_fd fd, uint32_t edges, unsigned interest, int64_t deadline,
                          const char *call)
 {
-    struct watch_ticket ticket = {handle_number(fd), handle_epoch(fd), edges};
+    struct watch_ticket ticket = {handle_epoch(fd), edges};
     struct goroutine *self = pol__enter(call);
     int result =
-        pol__watch_wait(self, &slot_find(ticket.number)->watch, ticket, interest, deadline);
+        pol__watch_wait(self, &slot_find(handle_number(fd))->watch, ticket, interest, deadline);
     pol__leave(self);
     return result;
 }
@@ -189,7 +218,7 @@ static struct descriptor *begin_closing(pol_fd fd, const char *call)
     if (descriptor && change_phase(descriptor, fd, PHASE_OPEN, PHASE_CLOSING)) {
         struct wake_list woken = {0};
         pol__lock(&descriptor->watch.lock);
-        pol__watch_retire(&descriptor->watch, handle_number(fd), &woken);
+        pol__watch_retire(&descriptor->watch, &woken);
         waitlist_claim_all(&descriptor->writers, POL_ECLOSED, &woken);
         descriptor->writing = false;
         pol__unlock(&descriptor->watch.lock);
@@ -253,13 +282,13 @@ int pol_fd_detach(pol_fd fd)
     if (!descriptor)
         return POL_ECLOSED;
     await_uses(descriptor, fd, POL_FOREVER);
-    bool was_blocking = descriptor->was_blocking;
+    bool was_blocking = atomic_load(&descriptor->was_blocking);
     if (!free_slot(descriptor, fd))
         return POL_ECLOSED;
     sanitizer_acquire(own_fiber(), edge_to_closing(descriptor));
     int number = handle_number(fd);
     if (was_blocking)
-        (void)fcntl(number, F_SETFL, fcntl(number, F_GETFL) & ~O_NONBLOCK);
+        restore_blocking(number);
     return number;
 }
 
@@ -292,7 +321,7 @@ static void stop_io(void)
         struct descriptor *descriptor = slot_find(number);
         if (!descriptor)
             continue;
-        pol_fd fd = handle_make(number, (uint32_t)(atomic_load(&descriptor->state) >> 32));
+        pol_fd fd = current_handle(descriptor, number);
         if (change_phase(descriptor, fd, PHASE_OPEN, PHASE_CLOSING)) {
             pol__watch_abandon(&descriptor->watch);
             descriptor->writers = (struct waitlist){0};
@@ -323,8 +352,9 @@ static int take_slot(pol_fd *fd, int number, enum descriptor_kind kind, bool was
     if (state_phase(atomic_load(&descriptor->state)) != PHASE_FREE)
         return -EEXIST;
     uint32_t epoch = atomic_load(&descriptor->watch.epoch);
+    atomic_store(&descriptor->watch.number, number);
     descriptor->kind = kind;
-    descriptor->was_blocking = was_blocking;
+    atomic_store(&descriptor->was_blocking, was_blocking);
     atomic_store(&descriptor->drained, 0);
     sanitizer_release(own_fiber(), edge_from_opening(descriptor));
     sanitizer_release(own_fiber(), edge_to_closing(descriptor));
@@ -334,7 +364,7 @@ static int take_slot(pol_fd *fd, int number, enum descriptor_kind kind, bool was
     if (likely(!is_dropped(pol__current())))
         *fd = handle_make(number, epoch);
     else if (atomic_compare_exchange_strong(&descriptor->state, &opened, PHASE_FREE))
-        close(number);
+        (void)close_number(descriptor, number);
     return POL_OK;
 }
 

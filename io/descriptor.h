@@ -20,8 +20,8 @@ struct descriptor {
     _Atomic uint64_t drained; /* see io/stream.c */
     struct waitlist writers;  /* waiting for their turn; under the watch's lock, as `writing` is */
     bool writing;
-    bool was_blocking; /* this and `kind` are fixed while it is open */
-    enum descriptor_kind kind;
+    _Atomic bool was_blocking; /* we set O_NONBLOCK, and owe its removal */
+    enum descriptor_kind kind; /* fixed while it is open */
 };
 
 /* The top bit keeps a handle from looking like a pointer into a region. */

@@ -90,8 +90,8 @@ int pol_read_full(pol_fd fd, void *buffer, size_t size, size_t *done, int64_t de
 
 static int take_turn(struct descriptor *descriptor, pol_fd fd, int64_t deadline, const char *call)
 {
-    static const struct wait_reason reason = {.text = "for its turn to write to a descriptor",
-                                              .cancelable = true};
+    static const struct wait_reason reason = {
+        .text = "for its turn to write to a descriptor", .cancelable = true, .on_watch = true};
     struct goroutine *self = pol__enter(call);
     struct watch *watch = &descriptor->watch;
     int result = POL_OK;

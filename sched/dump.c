@@ -7,6 +7,7 @@
 #include "polder/observe.h"
 #include "sched/census.h"
 #include "sched/park.h"
+#include "sched/poller.h"
 #include "sched/scheduler.h"
 
 #include <inttypes.h>
@@ -63,7 +64,9 @@ static void print_state(struct output *output, const struct census_group *group)
     pol__output(output, "%s %s", group->count > 1 ? ": each" : "", states[group->traits.state]);
     if (group->traits.reason)
         pol__output(output, " %s", group->traits.reason->text);
-    if (group->object)
+    if (group->object && group->traits.reason && group->traits.reason->on_watch)
+        pol__output(output, " (%d)", atomic_load(&((const struct watch *)group->object)->number));
+    else if (group->object)
         pol__output(output, " (%p)", group->object);
     pol__output(output, "\n");
 }

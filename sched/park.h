@@ -18,6 +18,7 @@
 struct wait_reason {
     const char *text; /* completes "waits ...": "to receive from a channel" */
     bool cancelable;
+    bool on_watch; /* `object` is a struct watch, and is shown as its descriptor */
     /* The id of the goroutine that has `object` locked, or 0. */
     uint64_t (*owner)(const void *object);
 };

@@ -40,9 +40,9 @@ static struct {
 
 /* Indexed by interest. */
 static const struct wait_reason wait_reasons[] = {
-    [WATCH_READ] = {.text = "to read from a descriptor", .cancelable = true},
-    [WATCH_WRITE] = {.text = "to write to a descriptor", .cancelable = true},
-    [WATCH_READ | WATCH_WRITE] = {.text = "for a descriptor", .cancelable = true},
+    [WATCH_READ] = {.text = "to read from a descriptor", .cancelable = true, .on_watch = true},
+    [WATCH_WRITE] = {.text = "to write to a descriptor", .cancelable = true, .on_watch = true},
+    [WATCH_READ | WATCH_WRITE] = {.text = "for a descriptor", .cancelable = true, .on_watch = true},
 };
 
 static int open_descriptors(void)
@@ -177,11 +177,11 @@ void pol__poller_poll(int64_t deadline, struct wake_list *ready)
 }
 
 /* The kernel reports what is ready already as a first event. */
-static int watch_register(struct watch *watch, int number)
+static int watch_register(struct watch *watch)
 {
     struct epoll_event event = {.events = EPOLLIN | EPOLLOUT | EPOLLRDHUP | EPOLLPRI | EPOLLET,
                                 .data.ptr = watch};
-    if (epoll_ctl(poller.epoll, EPOLL_CTL_ADD, number, &event) != 0)
+    if (epoll_ctl(poller.epoll, EPOLL_CTL_ADD, atomic_load(&watch->number), &event) != 0)
         return -errno;
     watch->registered = true;
     return POL_OK;
@@ -195,7 +195,7 @@ int pol__watch_wait(struct goroutine *self, struct watch *watch, struct watch_ti
     if (atomic_load(&watch->epoch) != ticket.epoch)
         result = POL_ECLOSED;
     if (result == POL_OK && !watch->registered)
-        result = watch_register(watch, ticket.number);
+        result = watch_register(watch);
     if (result != POL_OK || atomic_load(&watch->edges) != ticket.edges) {
         pol__unlock(&watch->lock);
         return result;
@@ -225,11 +225,11 @@ void pol__watch_abandon(struct watch *watch)
     watch->waiters = (struct waitlist){0};
 }
 
-void pol__watch_retire(struct watch *watch, int number, struct wake_list *woken)
+void pol__watch_retire(struct watch *watch, struct wake_list *woken)
 {
     /* close() would leave it registered for as long as a duplicate is open anywhere. */
     if (watch->registered)
-        (void)epoll_ctl(poller.epoll, EPOLL_CTL_DEL, number, NULL);
+        (void)epoll_ctl(poller.epoll, EPOLL_CTL_DEL, atomic_load(&watch->number), NULL);
     waitlist_claim_all(&watch->waiters, POL_ECLOSED, woken);
     pol__watch_abandon(watch);
 }

@@ -61,12 +61,12 @@ struct watch {
     _Atomic uint32_t edges; /* counts the events */
     _Atomic bool irregular; /* a hang-up, error or urgent byte was seen; set before `edges` moves */
     bool registered;
+    _Atomic int number; /* of its descriptors, all the same; set by io/ */
     struct waitlist waiters;
 };
 
 /* What a goroutine knew before a system call told it to wait. */
 struct watch_ticket {
-    int number;
     uint32_t epoch, edges;
 };
 
@@ -75,8 +75,8 @@ struct watch_ticket {
 int pol__watch_wait(struct goroutine *self, struct watch *watch, struct watch_ticket ticket,
                     unsigned interest, int64_t deadline);
 
-/* With the lock held, while `number` is still open: ends the epoch and fails its waiters. */
-void pol__watch_retire(struct watch *watch, int number, struct wake_list *woken);
+/* With the lock held, while the descriptor is still open: ends the epoch and fails its waiters. */
+void pol__watch_retire(struct watch *watch, struct wake_list *woken);
 
 /* From the client's `stop`: ends the epoch without touching its waiters, which were dropped. */
 void pol__watch_abandon(struct watch *watch);

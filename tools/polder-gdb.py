@@ -91,7 +91,11 @@ def state_of(goroutine: Value) -> str:
     if not is_quiet(goroutine):
         return f"is running on thread {thread_of(goroutine).num}"
     if int(goroutine["outcome"]) <= LAST_PENDING_OUTCOME:
-        return f"waits {text(goroutine['wait_reason']['text'])}"
+        reason = goroutine["wait_reason"]
+        if not int(reason["on_watch"]):
+            return f"waits {text(reason['text'])}"
+        watch = goroutine["wait_object"].cast(gdb.lookup_type("struct watch").pointer())
+        return f"waits {text(reason['text'])} ({int(watch['number'])})"
     return "is suspended" if int(goroutine["suspensions"]) else "is ready to run"
 
 

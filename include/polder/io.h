@@ -40,7 +40,8 @@ POL_API int pol_fd_number(pol_fd fd);
 
 /**
  * Closes the descriptor and fails its waiters. Returns POL_OK, POL_ECLOSED if it was closed
- * already, or an error of close(2), after which it is closed all the same.
+ * already, or an error of close(2), after which it is closed all the same. An adopted standard
+ * stream blocks again if it did before, for the other processes that have it.
  */
 POL_API int pol_fd_close(pol_fd fd);
 

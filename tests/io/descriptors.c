@@ -158,6 +158,41 @@ TEST(adopted_descriptor_can_be_handed_back)
     }
 }
 
+static bool blocks(int number)
+{
+    return !(fcntl(number, F_GETFL) & O_NONBLOCK);
+}
+
+static void adopt_both_streams_and_close_one(void *shared)
+{
+    pol_fd input, output;
+    assert_ok(pol_fd_adopt(&input, STDIN_FILENO));
+    assert_ok(pol_fd_adopt(&output, STDOUT_FILENO));
+    assert_ok(pol_fd_close(input));
+    assert_false(blocks(*(int *)shared));
+}
+
+TEST(standard_streams_block_again_once_the_last_is_closed, .outside = true, .workers = 1)
+{
+    int ends[2], output = dup(STDOUT_FILENO);
+    assert_ok(socketpair(AF_UNIX, SOCK_STREAM, 0, ends));
+    assert_int_equal(dup2(ends[0], STDIN_FILENO), STDIN_FILENO);
+    assert_int_equal(dup2(ends[0], STDOUT_FILENO), STDOUT_FILENO);
+    assert_ok(pol_run(NULL, adopt_both_streams_and_close_one, &ends[0]));
+    assert_int_equal(dup2(output, STDOUT_FILENO), STDOUT_FILENO);
+    assert_true(blocks(ends[0]));
+}
+
+TEST(dump_names_the_descriptor_that_is_awaited, .workers = 2,
+     .prints = "waits to read from a descriptor \\(77\\)")
+{
+    pol_fd fd;
+    assert_ok(pol_fd_adopt(&fd, dup2(pol_fd_number(link_open(LINK_PIPE).in), 77)));
+    call_start(NULL, read_a_byte, fd);
+    await_waiters(fd, 1);
+    assert_ok(pol_dump_goroutines(STDERR_FILENO));
+}
+
 TEST(adopting_what_is_not_open_fails)
 {
     pol_fd fd;
