@@ -1,9 +1,11 @@
 /* Groups. The handle is an item in a region, but members need not hold that region, so the group
- * itself lives outside and counts its references: the handle's, one while it has members, one for
- * each nested group, and one while its timer is set.
+ * itself lives outside and counts its references: the handle's, one while it has members, and one
+ * for each nested group. With the last its timer is stopped; one that is firing keeps only the
+ * memory.
  *
  * A nested group counts as one member of its parent while it has any. Locks go from child to
- * parent, hand over hand. Cancelling goes the other way, and so takes one lock at a time. */
+ * parent, hand over hand. Cancelling goes the other way, and so takes one lock at a time; the
+ * cancellations of one tree take turns, so that none returns while another is half done. */
 #include "runtime/group.h"
 
 #include "platform/meta.h"
@@ -18,9 +20,13 @@ struct group {
     struct waitlist running; /* the members that have begun */
     struct waitlist waiters;
     struct group *parent, *children, *next_sibling, **sibling_link;
+    struct group *root;
     _Atomic size_t references;
+    _Atomic size_t
+        keepers; /* of the memory: one for all references, and each set or firing timer */
 
-    struct group *next_to_cancel; /* belongs to whoever set `canceled` */
+    struct spinlock cancel_lock;  /* only the root's is used */
+    struct group *next_to_cancel; /* under that */
     struct spinlock timer_lock;   /* serialises setting and stopping; firing does not take it */
     struct timer timer;
 };
@@ -28,6 +34,25 @@ struct group {
 struct pol_group {
     struct group *_Atomic group;
 };
+
+static void group_let_go(struct group *group)
+{
+    if (atomic_fetch_sub(&group->keepers, 1) == 1)
+        pol__meta_free(group, sizeof *group);
+}
+
+/* The caller keeps the group. `here` is needed only to set a deadline. */
+static void set_deadline(struct worker *here, struct group *group, int64_t deadline)
+{
+    spin_lock(&group->timer_lock);
+    if (pol__timer_stop(&group->timer))
+        atomic_fetch_sub(&group->keepers, 1);
+    if (deadline != POL_FOREVER) {
+        atomic_fetch_add(&group->keepers, 1);
+        pol__timer_set(here, &group->timer, deadline);
+    }
+    spin_unlock(&group->timer_lock);
+}
 
 static void group_unref(struct group *group)
 {
@@ -40,12 +65,13 @@ static void group_unref(struct group *group)
                 group->next_sibling->sibling_link = group->sibling_link;
             spin_unlock(&parent->lock);
         }
-        pol__meta_free(group, sizeof *group);
+        set_deadline(NULL, group, POL_FOREVER);
+        group_let_go(group);
         group = parent;
     }
 }
 
-/* False for a child that is on its way out of its parent's list. */
+/* False for a group that is on its way out. */
 static bool group_try_ref(struct group *group)
 {
     size_t count = atomic_load(&group->references);
@@ -54,7 +80,7 @@ static bool group_try_ref(struct group *group)
     return count > 0;
 }
 
-static void group_cancel(struct group *group, struct wake_list *woken)
+static void cancel_tree(struct group *group, struct wake_list *woken)
 {
     if (atomic_exchange(&group->canceled, true))
         return;
@@ -78,38 +104,28 @@ static void group_cancel(struct group *group, struct wake_list *woken)
     }
 }
 
+/* The caller has a reference. */
+static void group_cancel(struct group *group, struct wake_list *woken)
+{
+    spin_lock(&group->root->cancel_lock);
+    cancel_tree(group, woken);
+    spin_unlock(&group->root->cancel_lock);
+}
+
 static void deadline_expires(struct timer *timer, struct wake_list *woken)
 {
     struct group *group = CONTAINER_OF(timer, struct group, timer);
-    group_cancel(group, woken);
-    group_unref(group);
-}
-
-/* The caller has a reference. `here` is needed only to set a deadline. */
-static void set_deadline(struct worker *here, struct group *group, int64_t deadline)
-{
-    spin_lock(&group->timer_lock);
-    if (pol__timer_stop(&group->timer))
-        atomic_fetch_sub(&group->references, 1);
-    if (deadline != POL_FOREVER) {
-        atomic_fetch_add(&group->references, 1);
-        pol__timer_set(here, &group->timer, deadline);
+    if (group_try_ref(group)) {
+        group_cancel(group, woken);
+        group_unref(group);
     }
-    spin_unlock(&group->timer_lock);
+    group_let_go(group);
 }
 
 static void finalize_handle(struct goroutine *self, void *object)
 {
     (void)self;
-    struct group *group = atomic_load(&((pol_group *)object)->group);
-    if (!group)
-        return;
-    spin_lock(&group->lock);
-    bool deadline_matters = group->members || group->children;
-    spin_unlock(&group->lock);
-    if (!deadline_matters)
-        set_deadline(NULL, group, POL_FOREVER);
-    group_unref(group);
+    group_unref(atomic_load(&((pol_group *)object)->group));
 }
 
 static struct group *group_of(pol_group *handle, const char *call)
@@ -126,6 +142,7 @@ static void nest(struct group *group, struct group *parent)
 {
     atomic_fetch_add(&parent->references, 1);
     group->parent = parent;
+    group->root = parent->root;
     spin_lock(&parent->lock);
     atomic_store(&group->canceled, atomic_load(&parent->canceled));
     group->next_sibling = parent->children;
@@ -144,6 +161,8 @@ static pol_group *group_new(struct goroutine *self, pol_region *region, struct g
     struct group *group = handle ? pol__meta_alloc(sizeof *group) : NULL;
     if (group) {
         atomic_init(&group->references, 1);
+        atomic_init(&group->keepers, 1);
+        group->root = group;
         group->timer.expire = deadline_expires;
         if (parent)
             nest(group, parent);

@@ -249,3 +249,56 @@ TEST(every_waiter_of_a_group_is_woken)
     pol_group_cancel(group);
     AWAIT(finished == 5);
 }
+
+static void hold_the_group(pol_group *group)
+{
+    (void)group;
+    pol_sleep(POL_MSEC);
+}
+POL_ROUTINE(hold_the_group, pol_group *);
+
+/* The handle goes with the member's hold, while the group still has that member. */
+TEST(deadline_goes_with_its_group, .status = POL_EDEADLOCK)
+{
+    pol_region *region = pol_region_new(NULL);
+    pol_group *group = pol_group_new(region);
+    pol_group_cancel_at(group, pol_now() + 3600 * POL_SEC);
+    assert_ok(POL_GO_IN(group, hold_the_group, group));
+    pol_region_release(region);
+    pol_recv(test_chan(0, 0), NULL);
+}
+
+static atomic_int cancel_stage;
+
+static void cancel_first(pol_group *group)
+{
+    cancel_stage = 1;
+    pol_group_cancel(group);
+}
+POL_ROUTINE(cancel_first, pol_group *);
+
+static void cancel_second_and_look(pol_group *group)
+{
+    assert_ok(POL_GO(cancel_first, group));
+    while (cancel_stage == 0)
+        continue;
+    for (int64_t until = pol_now() + 5 * POL_USEC; pol_now() < until;)
+        continue;
+    pol_group_cancel(group);
+    assert_true(pol_canceled());
+}
+POL_ROUTINE(cancel_second_and_look, pol_group *);
+
+/* The first cancellation has a long way to go before it comes to the member. */
+TEST(cancel_is_complete_on_return_although_another_began_it, .workers = 2, .skip = UNDER_VALGRIND)
+{
+    for (int round = 0; round < 40; round++) {
+        POL_SCOPED pol_region *region = pol_region_new(NULL);
+        pol_group *outer = pol_group_new(region), *inner = outer;
+        for (long depth = test_scale(10000); depth > 0; depth--)
+            inner = pol_group_new_in(region, inner);
+        cancel_stage = 0;
+        assert_ok(POL_GO_IN(inner, cancel_second_and_look, outer));
+        pol_group_wait(outer);
+    }
+}
