@@ -18,6 +18,9 @@
  * a thread, so the slice grows with their number; up to a limit if a sleeper is waiting. */
 #define SLICE (4 * POL_MSEC)
 #define LONGEST_URGENT_SLICE (16 * POL_MSEC)
+/* A goroutine that has been blocked this long loses its worker even if nobody wants it, so that the
+ * monitor can rest. */
+#define LONG_BLOCK (20 * POL_MSEC)
 /* Taking a worker makes a seeded run irreproducible, so it is a last resort there. */
 #define SEEDED_PATIENCE POL_SEC
 #define HOUSEKEEPING_INTERVAL (250 * POL_MSEC)
@@ -124,7 +127,9 @@ static bool is_blocked(struct monitor *monitor, struct worker *worker)
     bool mostly_idle = seen->sampled_at && 2 * (cpu_time - seen->cpu_time) < elapsed;
     seen->cpu_time = cpu_time;
     seen->sampled_at = monitor->now;
-    return mostly_idle && pol__thread_is_asleep(id);
+    bool blocked = mostly_idle && pol__thread_is_asleep(id);
+    seen->time_blocked += blocked ? elapsed : 0;
+    return blocked;
 }
 
 static int64_t slice_of(const struct worker *worker)
@@ -142,13 +147,15 @@ static bool watch_worker(struct monitor *monitor, struct worker *worker)
     counter_set(&worker->round_at, 0);
     if (dispatches != seen->dispatches)
         *seen = (struct sighting){.dispatches = dispatches, .since = monitor->now};
-    bool has_use = others_wait_for(worker);
-    if (idle_worker_count() > 0 || !atomic_load(&worker->running) ||
-        !(has_use || any_queued_work()))
+    bool none_idle = idle_worker_count() == 0;
+    bool has_use = none_idle && others_wait_for(worker);
+    bool may_be_forgotten = !pol__settings.seeded && monitor->now - seen->since > LONG_BLOCK;
+    if (!atomic_load(&worker->running) ||
+        !(has_use || may_be_forgotten || (none_idle && any_queued_work())))
         return false;
 
     bool blocked = is_blocked(monitor, worker);
-    if (pol__settings.seeded && (!blocked || monitor->now - seen->since < SEEDED_PATIENCE))
+    if (pol__settings.seeded && (!blocked || seen->time_blocked < SEEDED_PATIENCE))
         return false;
     pol__lock(&pool->lock);
     bool overran = has_use && monitor->now - seen->since > slice_of(worker);

@@ -50,7 +50,7 @@ struct timer_heap {
 struct sighting {
     uint64_t dispatches;
     int64_t since;
-    int64_t cpu_time, sampled_at;
+    int64_t cpu_time, sampled_at, time_blocked;
     bool sleeper_waits; /* a goroutine whose timer or descriptor is ready */
 };
 

@@ -249,3 +249,13 @@ TEST(idle_program_has_no_periodic_wake_ups, .workers = 8, .skip = UNDER_ANY)
         pol_sleep(500 * POL_MSEC);
     } while (context_switches() - before > 12);
 }
+
+/* As when a program waits for its terminal. */
+TEST(program_blocked_in_libc_has_no_periodic_wake_ups, .skip = UNDER_ANY, .workers = 2)
+{
+    long before;
+    do {
+        before = context_switches();
+        usleep(500000);
+    } while (context_switches() - before > 12);
+}

@@ -1,4 +1,5 @@
 /* What a seeded run promises: repeatable, varied and fair schedules, and virtual time. */
+#include "platform/clock.h"
 #include "tests/harness/harness.h"
 
 #include <stdatomic.h>
@@ -237,6 +238,46 @@ static void block_briefly(void *unused)
 TEST(short_system_call_is_no_switch, SEEDED)
 {
     passes_seeds(2, block_briefly, NULL);
+}
+
+static void enter_after_an_hour(_Atomic int *inside)
+{
+    pol_sleep(HOUR);
+    assert_int_equal(*inside, 0);
+}
+POL_ROUTINE(enter_after_an_hour, _Atomic int *);
+
+static void compute_and_then_block(void *unused)
+{
+    (void)unused;
+    _Atomic int inside = 0;
+    pol_group *group = new_group();
+    POL_GO_IN(group, enter_after_an_hour, &inside);
+    inside++;
+    for (int64_t until = real_now() + 1100 * POL_MSEC; real_now() < until;) {
+    }
+    usleep(30000);
+    inside--;
+    pol_group_wait(group);
+}
+
+TEST(short_system_call_after_a_long_computation_is_no_switch, SEEDED, .skip = UNDER_ANY)
+{
+    passes_seeds(1, compute_and_then_block, NULL);
+}
+
+static void poll_with_usleep(void *unused)
+{
+    (void)unused;
+    _Atomic bool flag = false;
+    POL_GO(raise_flag, &flag, HOUR);
+    while (!flag)
+        usleep(1000);
+}
+
+TEST(goroutine_that_keeps_blocking_makes_way_in_the_end, SEEDED, .skip = UNDER_ANY)
+{
+    passes_seeds(1, poll_with_usleep, NULL);
 }
 
 typedef struct Cell {
