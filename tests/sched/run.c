@@ -1,12 +1,15 @@
 /* pol_run: its settings, its end, and what it leaves behind. */
 #include "platform/fault.h"
+#include "platform/process.h"
 #include "tests/harness/harness.h"
 
 #include <dirent.h>
 #include <sched.h>
 #include <stdatomic.h>
+#include <stdio.h>
 #include <stdlib.h>
 #include <sys/resource.h>
+#include <sys/stat.h>
 #include <unistd.h>
 
 static int workers_seen;
@@ -34,6 +37,38 @@ TEST(default_workers_follow_cpu_affinity, .outside = true, .workers = 1)
     assert_int_equal(sched_setaffinity(0, sizeof one, &one), 0);
     assert_ok(pol_run(NULL, note_workers, NULL));
     assert_int_equal(workers_seen, 1);
+}
+
+/* Every quota on the way to the root applies, in either version of the hierarchy. */
+TEST(default_workers_follow_the_cgroup_quota, .outside = true, .workers = 1)
+{
+    static const char *const directories[] = {"outer", "outer/inner", "cpu,cpuacct"};
+    static const struct {
+        const char *path, *text;
+        unsigned cpus;
+    } files[] = {
+        {"membership", "3:cpu,cpuacct:/not/mounted\n0::/outer/inner\n", 0},
+        {"outer/inner/cpu.max", "max 100000\n", 0},
+        {"cpu.max", "800000 100000\n", 8},
+        {"outer/cpu.max", "250000 100000\n", 3},
+        {"cpu,cpuacct/cpu.cfs_period_us", "100000\n", 3},
+        {"cpu,cpuacct/cpu.cfs_quota_us", "50000\n", 1},
+    };
+    char root[] = "/tmp/polder-cgroup-XXXXXX";
+    assert_non_null(mkdtemp(root));
+    assert_int_equal(chdir(root), 0);
+    for (size_t i = 0; i < sizeof directories / sizeof *directories; i++)
+        assert_int_equal(mkdir(directories[i], 0700), 0);
+    for (size_t i = 0; i < sizeof files / sizeof *files; i++) {
+        FILE *file = fopen(files[i].path, "w");
+        assert_true(file && fputs(files[i].text, file) >= 0 && fclose(file) == 0);
+        assert_int_equal(pol__cgroup_cpus("membership", root), files[i].cpus);
+    }
+    for (size_t i = 0; i < sizeof files / sizeof *files; i++)
+        unlink(files[i].path);
+    for (size_t i = sizeof directories / sizeof *directories; i-- > 0;)
+        rmdir(directories[i]);
+    assert_int_equal(rmdir(root), 0);
 }
 
 TEST(bad_setting_says_what_was_expected, .outside = true, .workers = 1,
