@@ -48,7 +48,6 @@ struct chan_waiter {
     void *value;
     struct parcel *parcel; /* that a sender offers, or a receiver was given */
     int32_t outcome;       /* to claim it with; one more if the channel closed */
-    bool exclusive;        /* only this channel can claim it */
 };
 
 /* A waiter that is claimed with this looks at the channel again. */
@@ -104,9 +103,11 @@ static ALWAYS_INLINE struct chan_waiter *chan_claim(struct waitlist *list, int32
     for (struct waiter *waiter; (waiter = list->first);) {
         waitlist_remove(list, waiter);
         struct chan_waiter *peer = CONTAINER_OF(waiter, struct chan_waiter, waiter);
-        if (likely(peer->exclusive)) {
-            /* Relaxed: it reads this after the wake. */
-            atomic_store_explicit(&waiter->goroutine->outcome, closed, memory_order_relaxed);
+        _Atomic int32_t *outcome = &waiter->goroutine->outcome;
+        /* Relaxed: our lock orders the load after its prepare, and it reads after the wake. */
+        if (likely(atomic_load_explicit(outcome, memory_order_relaxed) ==
+                   OUTCOME_PENDING_EXCLUSIVE)) {
+            atomic_store_explicit(outcome, closed, memory_order_relaxed);
             return peer;
         }
         if (park_claim(waiter->goroutine, peer->outcome + closed))

@@ -188,7 +188,6 @@ static int wait_on_all(struct selection *selection, int64_t until)
         entry->waiter.goroutine = self;
         entry->value = selection->cases[i].value;
         entry->outcome = (int32_t)(2 * i);
-        entry->exclusive = false;
         if (selection->cases[i].chan)
             waitlist_append(list_of(&selection->cases[i]), &entry->waiter);
     }

@@ -24,8 +24,8 @@ static ALWAYS_INLINE int wait_for_partner(struct goroutine *self, pol_chan *ch, 
                                           int64_t deadline)
 {
     struct waitlist *list = sends ? &ch->senders : &ch->receivers;
-    entry->exclusive = until == POL_FOREVER && !may_be_canceled(self);
-    int refusal = entry->exclusive ? POL_OK : wait_refusal(self, deadline);
+    bool exclusive = until == POL_FOREVER && !may_be_canceled(self);
+    int refusal = exclusive ? POL_OK : wait_refusal(self, deadline);
     if (unlikely(refusal != POL_OK)) {
         chan_unlock(ch);
         return refusal;
@@ -33,7 +33,8 @@ static ALWAYS_INLINE int wait_for_partner(struct goroutine *self, pol_chan *ch, 
     entry->waiter.goroutine = self;
     entry->outcome = 0;
     waitlist_append(list, &entry->waiter);
-    park_prepare(self, sends ? &to_send : &to_receive, ch);
+    park_prepare_as(self, sends ? &to_send : &to_receive, ch,
+                    exclusive ? OUTCOME_PENDING_EXCLUSIVE : OUTCOME_PENDING_CANCELABLE);
     chan_unlock(ch);
     int outcome = pol__park(self, until);
     if (likely(outcome >= 0))

@@ -56,6 +56,9 @@ static size_t own_threads(void)
  * the last sees that neither happened. */
 enum verdict pol__deadlock_verdict(uint64_t activations)
 {
+    /* Put off until now, since most runs end without waiting again. */
+    if (atomic_exchange(&pool->has_dropped_timers, false))
+        pol__timers_forget_dropped();
     if (pol__events_are_awaited())
         return VERDICT_ALIVE;
     pol__lock(&pool->lock);

@@ -206,7 +206,9 @@ static NOINLINE void park_slow(struct goroutine *self, int64_t deadline)
     pol__timer_stop(&timer);
 }
 
-int pol__park(struct goroutine *self, int64_t deadline)
+/* Never inlined, even at link time: a caller may be compiled for registers that the switch does not
+ * list, and saves those only around a call. */
+NOINLINE int pol__park(struct goroutine *self, int64_t deadline)
 {
     if (likely(deadline == POL_FOREVER && !may_be_canceled(self) && !pol__settings.seeded)) {
         counter_add(&self->worker->parks, 1);
@@ -230,10 +232,12 @@ void pol__cancel(struct goroutine *goroutine, struct wake_list *woken)
 
 static NOINLINE void requeue(struct goroutine *self, enum seeded_arrival how)
 {
-    if (pol__settings.seeded)
+    if (pol__settings.seeded) {
         pol__seeded_add(self, how);
-    else
+    } else {
         pol__queue_yielded(&self->worker->queue, self);
+        pool_notify();
+    }
     switch_away(self);
 }
 
@@ -241,12 +245,10 @@ void pol__yield(struct goroutine *self)
 {
     struct worker *worker = self->worker;
     bool round_is_due = counter_read(&worker->dispatches) >= counter_read(&worker->round_at);
-    if (round_is_due || has_queued_work(worker)) {
+    if (round_is_due || has_queued_work(worker))
         requeue(self, SEEDED_YIELDED);
-        pool_notify();
-    } else {
+    else
         counter_add(&worker->dispatches, 1);
-    }
 }
 
 void pol__preempt_seeded(struct goroutine *self)

@@ -3,6 +3,7 @@
  * with it at their next call; until then they are stragglers. */
 #include "platform/clock.h"
 #include "sched/monitor.h"
+#include "sched/poller.h"
 #include "sched/pool.h"
 #include "sched/scheduler.h"
 #include "sched/stop.h"
@@ -68,12 +69,36 @@ static bool try_to_be_alone(struct goroutine *self)
     return alone;
 }
 
+/* Claiming its wait keeps deferred functions from handing it a message or a lock. */
 static void mark_dropped(struct goroutine *goroutine, void *context)
 {
     size_t *newly_dropped = context;
-    if (goroutine != pol__current())
-        *newly_dropped +=
-            !(atomic_fetch_or(&goroutine->attention, ATTENTION_DROPPED) & ATTENTION_DROPPED);
+    if (goroutine == pol__current() || is_dropped(goroutine))
+        return;
+    atomic_fetch_or(&goroutine->attention, ATTENTION_DROPPED);
+    park_claim(goroutine, POL_ECANCELED);
+    ++*newly_dropped;
+}
+
+/* Whether a dropped goroutine with a thread of its own is inside a call, which it is sure to end
+ * in. One in pol__wait_while() is woken each time, since a wake-up may come just before its sleep.
+ */
+static bool dropped_are_leaving(void)
+{
+    bool any = false;
+    pol__lock(&pool->lock);
+    for (struct thread *thread = pool->threads; thread; thread = thread->next_of_all) {
+        struct goroutine *goroutine = thread->unserved;
+        if (!goroutine || !is_dropped(goroutine) ||
+            atomic_load(&goroutine->activity) == ACTIVITY_USER)
+            continue;
+        any = true;
+        _Atomic uint32_t *watched = atomic_load(&thread->watched);
+        if (watched)
+            pol__futex_wake(watched);
+    }
+    pol__unlock(&pool->lock);
+    return any;
 }
 
 static void retire_if_dropped(struct goroutine *goroutine, void *unused)
@@ -94,6 +119,8 @@ void pol__drop_others(struct goroutine *self)
 
     size_t newly_dropped = 0;
     pol__each_goroutine(mark_dropped, &newly_dropped);
+    atomic_store(&pool->has_dropped_timers, true);
+    pol__poller_forget_waiters();
     pol__lock(&pool->lock);
     for (struct thread *thread = pool->threads; thread; thread = thread->next_of_all) {
         if (thread->unserved)
@@ -103,7 +130,8 @@ void pol__drop_others(struct goroutine *self)
 
     int64_t deadline = real_now() + GRACE;
     for (unsigned attempts = 0;
-         newly_dropped && pol__stragglers(NULL, NULL) && real_now() < deadline;)
+         dropped_are_leaving() ||
+         (newly_dropped && pol__stragglers(NULL, NULL) && real_now() < deadline);)
         pause_quietly(self, &attempts);
     if (TSAN_PROGRAM)
         pol__each_goroutine(retire_if_dropped, NULL);
@@ -114,6 +142,9 @@ void pol__allow_others(void)
 {
     pol__lock(&pool->lock);
     atomic_store(&pool->stopper, NULL);
+    /* The workers that were given up meanwhile began a watch, which no sentinel took on. */
+    if (!pool->sentinel)
+        atomic_fetch_and(&pool->census, ~(uint32_t)CENSUS_WATCHING);
     pol__unlock(&pool->lock);
 }
 

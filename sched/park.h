@@ -13,6 +13,8 @@
 /* Values of `outcome` that mean "not claimed yet". Any other is what pol__park() returns. */
 #define OUTCOME_PENDING INT32_MIN
 #define OUTCOME_PENDING_CANCELABLE (INT32_MIN + 1)
+/* Whoever can claim it has one and the same lock, and so may claim with a plain store. */
+#define OUTCOME_PENDING_EXCLUSIVE (INT32_MIN + 2)
 
 /* A kind of wait. The functions are optional, and are called while the waiter is kept quiet. */
 struct wait_reason {
@@ -23,15 +25,20 @@ struct wait_reason {
     uint64_t (*owner)(const void *object);
 };
 
-static inline void park_prepare(struct goroutine *self, const struct wait_reason *reason,
-                                const void *object)
+static inline void park_prepare_as(struct goroutine *self, const struct wait_reason *reason,
+                                   const void *object, int32_t pending)
 {
     self->wait_reason = reason;
     self->wait_object = object;
     /* Release pairs with the claim in pol__cancel(); other wakers are ordered by their lock. */
-    atomic_store_explicit(&self->outcome,
-                          reason->cancelable ? OUTCOME_PENDING_CANCELABLE : OUTCOME_PENDING,
-                          memory_order_release);
+    atomic_store_explicit(&self->outcome, pending, memory_order_release);
+}
+
+static inline void park_prepare(struct goroutine *self, const struct wait_reason *reason,
+                                const void *object)
+{
+    park_prepare_as(self, reason, object,
+                    reason->cancelable ? OUTCOME_PENDING_CANCELABLE : OUTCOME_PENDING);
 }
 
 /* Returns the outcome of the claim: the waker's, POL_ETIMEDOUT or POL_ECANCELED. */
@@ -39,7 +46,7 @@ int pol__park(struct goroutine *self, int64_t deadline);
 
 static inline bool outcome_is_pending(int32_t outcome)
 {
-    return outcome <= OUTCOME_PENDING_CANCELABLE;
+    return outcome <= OUTCOME_PENDING_EXCLUSIVE;
 }
 
 /* The winner owns the goroutine's wait until it calls pol__wake(), which it must. */

@@ -33,9 +33,10 @@ static struct {
     int epoll, doorbell; /* these and `client` are fixed while the poller is active */
     const struct poller_client *client;
     _Atomic bool notified;
-    /* Goroutines inside a wait, plus sources of notifications. A goroutine counts itself out only
-     * once it runs again, so it is never both uncounted and on no run queue. */
-    _Alignas(CACHE_LINE) _Atomic long expected;
+    _Atomic long expected; /* sources of notifications */
+    /* Goroutines inside a wait. One counts itself out only once it runs again, so it is never both
+     * uncounted and on no run queue. */
+    _Alignas(CACHE_LINE) _Atomic long waiters;
 } poller;
 
 /* Indexed by interest. */
@@ -86,13 +87,19 @@ void pol__poller_stop(void)
     atomic_store(&pol__poller_active, false);
     atomic_store(&poller.notified, false);
     atomic_store(&poller.expected, 0);
+    atomic_store(&poller.waiters, 0);
     close(poller.doorbell);
     close(poller.epoll);
 }
 
 bool pol__poller_has_waiters(void)
 {
-    return atomic_load(&poller.expected) > 0;
+    return atomic_load(&poller.waiters) > 0 || atomic_load(&poller.expected) > 0;
+}
+
+void pol__poller_forget_waiters(void)
+{
+    atomic_store(&poller.waiters, 0);
 }
 
 void pol__poller_expect(int change)
@@ -202,12 +209,12 @@ int pol__watch_wait(struct goroutine *self, struct watch *watch, struct watch_ti
     }
 
     struct watch_waiter entry = {.waiter.goroutine = self, .interest = interest};
-    pol__poller_expect(1);
+    atomic_fetch_add(&poller.waiters, 1);
     park_prepare(self, &wait_reasons[interest], watch);
     waitlist_append(&watch->waiters, &entry.waiter);
     pol__unlock(&watch->lock);
     result = pol__park(self, deadline);
-    pol__poller_expect(-1);
+    atomic_fetch_sub(&poller.waiters, 1);
 
     if (result == POL_ETIMEDOUT || result == POL_ECANCELED) {
         pol__lock(&watch->lock);

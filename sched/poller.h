@@ -13,6 +13,9 @@ extern INTERNAL _Atomic bool pol__poller_active;
 /* Whether an event from outside could still wake a goroutine: then there is no deadlock. */
 bool pol__poller_has_waiters(void);
 
+/* When every goroutine that waits here has been dropped. The poller need not be active. */
+void pol__poller_forget_waiters(void);
+
 /* Claims the goroutines whose descriptors are ready. With a `deadline` on the real clock that is
  * not POL_NOWAIT, it sleeps until there is an event, an interrupt or that time, and may return
  * early. One thread at a time sleeps here, while any number poll with POL_NOWAIT; those must leave

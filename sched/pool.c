@@ -27,6 +27,7 @@ void pol__pool_reset(void)
     }
     atomic_store(&pool->census, pol__worker_count() * CENSUS_IDLE);
     atomic_store(&pool->stopper, NULL);
+    atomic_store(&pool->has_dropped_timers, false);
     for (int kind = 0; kind < 2; kind++)
         pool->waiters[kind] = (struct thread_fifo){.end = &pool->waiters[kind].first};
     pool->start_pending = pool->thread_wanted = pool->monitor_asleep = pool->ended = false;

@@ -9,7 +9,8 @@
  * No wake-up is lost, because after queueing work one of these holds: no worker is idle; somebody
  * is searching, or the sentinel is watching, and will look at the queues after ceasing to; or the
  * thread that queued it starts a worker. The looking follows a heavy fence, so queueing needs only
- * a light one. */
+ * a light one. A look reads one list after another, so moving a goroutine between lists counts as
+ * queueing it. */
 #ifndef POL_SCHED_POOL_H
 #define POL_SCHED_POOL_H
 
@@ -31,6 +32,7 @@ struct pool {
     _Alignas(2 * CACHE_LINE) _Atomic uint32_t census;
     _Atomic uint32_t waiter_count;
     struct goroutine *_Atomic stopper; /* while it is set, nobody else gets a worker */
+    _Atomic bool has_dropped_timers;   /* the heaps may hold timers of dropped goroutines */
 
     /* When the sentinel wakes by itself: POL_NOWAIT if none sleeps, POL_FOREVER as it decides. */
     _Alignas(CACHE_LINE) _Atomic int64_t sentinel_deadline;

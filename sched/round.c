@@ -50,8 +50,10 @@ static struct goroutine *begin_turn(struct worker *worker, int64_t now)
         return NULL;
     pol__queue_promote_yielded(queue);
     struct goroutine *next = take_next(worker);
-    if (next)
+    if (next) {
         pol__queue_woken(queue, next, next, 1);
+        pool_notify();
+    }
     if (now - worker->oldest_served < OLDEST_FRESH_INTERVAL)
         return NULL;
     worker->oldest_served = now;

@@ -145,11 +145,14 @@ struct watched_word {
 static void await_change(struct goroutine *self, void *context)
 {
     const struct watched_word *watched = context;
-    for (int64_t began = real_now(); atomic_load(watched->word) == watched->value;) {
+    atomic_store(&self->thread->watched, watched->word);
+    for (int64_t began = real_now();
+         atomic_load(watched->word) == watched->value && !is_dropped(self);) {
         int64_t until = be_patient(self, began);
         if (until != POL_NOWAIT)
             pol__futex_wait(watched->word, watched->value, until);
     }
+    atomic_store(&self->thread->watched, NULL);
 }
 
 void pol__wait_while(struct goroutine *self, _Atomic uint32_t *word, uint32_t value)

@@ -130,6 +130,28 @@ void pol__timers_fire(struct timer_heap *heap, int64_t now, struct wake_list *wo
     spin_unlock(&heap->lock);
 }
 
+static void forget_dropped(struct timer_heap *heap)
+{
+    spin_lock(&heap->lock);
+    struct timer *kept = NULL;
+    for (struct timer *timer = heap->root, *rest; timer; timer = rest) {
+        rest = meld_siblings(timer->child);
+        timer->child = NULL;
+        if (timer->goroutine && is_dropped(timer->goroutine))
+            set_heap(timer, NULL);
+        else
+            kept = meld(kept, timer);
+    }
+    set_root(heap, kept);
+    spin_unlock(&heap->lock);
+}
+
+void pol__timers_forget_dropped(void)
+{
+    for (unsigned i = 0; i < pol__worker_count(); i++)
+        forget_dropped(&pol__workers[i].timers);
+}
+
 int64_t pol__earliest_timer(void)
 {
     int64_t earliest = POL_FOREVER;

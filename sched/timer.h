@@ -30,6 +30,9 @@ static inline void timers_fire_due(struct worker *worker, int64_t now, struct wa
         pol__timers_fire(&worker->timers, now, woken);
 }
 
+/* Stops the timers of dropped goroutines. It takes as long as firing all would. */
+void pol__timers_forget_dropped(void);
+
 /* Of all workers; POL_FOREVER if none is set. */
 int64_t pol__earliest_timer(void);
 
