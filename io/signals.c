@@ -48,7 +48,7 @@ static int take_signal(uint64_t *set)
     return number;
 }
 
-static void on_signal(int number)
+UNSEEN_BY_TSAN static void on_signal(int number)
 {
     int saved = errno;
     atomic_fetch_add(&subscriptions.running_handlers, 1);
@@ -102,10 +102,12 @@ static void update_handlers(void)
     atomic_fetch_and(&subscriptions.pending, subscriptions.caught);
     for (uint64_t changed = wanted ^ subscriptions.caught; changed;) {
         int number = take_signal(&changed);
-        if (wanted & signal_bit(number))
+        if (wanted & signal_bit(number)) {
             sigaction(number, &ours, &subscriptions.earlier[number]);
-        else
+            sanitizer_bypass_signal(number, on_signal);
+        } else {
             sigaction(number, &subscriptions.earlier[number], NULL);
+        }
     }
     subscriptions.caught = wanted;
 }

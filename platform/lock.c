@@ -16,8 +16,11 @@ void pol__futex_wait(_Atomic uint32_t *word, uint32_t expected, int64_t deadline
 {
     int saved = errno;
     struct timespec until = to_timespec(deadline < 0 ? 0 : deadline);
-    syscall(SYS_futex, word, FUTEX_WAIT_BITSET_PRIVATE, expected,
-            deadline == INT64_MAX ? NULL : &until, NULL, FUTEX_BITSET_MATCH_ANY);
+    /* A wait with no timeout is restarted after a signal, which ThreadSanitizer has only noted. */
+    bool is_endless = deadline == INT64_MAX && !WITH_TSAN;
+    sanitizer_deliver_signals();
+    syscall(SYS_futex, word, FUTEX_WAIT_BITSET_PRIVATE, expected, is_endless ? NULL : &until, NULL,
+            FUTEX_BITSET_MATCH_ANY);
     sanitizer_deliver_signals();
     errno = saved;
 }

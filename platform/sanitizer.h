@@ -46,6 +46,14 @@
 
 /* On a function that reads memory which is not its own, as a conservative scan does. */
 #define UNSANITIZED __attribute__((no_sanitize("address", "thread")))
+/* On a function that must not enter ThreadSanitizer at all, not even to note its frame. */
+#if WITH_TSAN && __has_attribute(disable_sanitizer_instrumentation)
+#define UNSEEN_BY_TSAN __attribute__((disable_sanitizer_instrumentation))
+#elif WITH_TSAN
+#define UNSEEN_BY_TSAN UNSANITIZED
+#else
+#define UNSEEN_BY_TSAN
+#endif
 /* On a function that never returns, whose frame would stay poisoned for the stack's next user. */
 #define LEAVES_NO_POISON __attribute__((no_sanitize("address")))
 
@@ -314,8 +322,10 @@ static inline void sanitizer_retire(struct sanitizer_fiber *fiber)
 typedef void signal_handler(int number, siginfo_t *info, void *ucontext);
 
 void pol__tsan_expedite(int number, signal_handler *handler);
+void pol__tsan_bypass(int number, void (*handler)(int));
 void pol__tsan_deliver_signals(void);
 void *pol__tsan_interrupt(void *resumed);
+bool pol__tsan_was_put_off(const ucontext_t *interrupted);
 
 /* After `handler` was installed: runs it at once, unless the signal lands in the sanitizer's own
  * code. So a sender has to keep trying. */
@@ -325,11 +335,25 @@ static inline void sanitizer_expedite_signal(int number, signal_handler *handler
         pol__tsan_expedite(number, handler);
 }
 
-/* After a system call that libc had no part in. */
+/* After `handler` was installed: always runs it at once. It, and all that it calls, must be
+ * UNSEEN_BY_TSAN and keep away from the functions of libc that the sanitizer intercepts. */
+static inline void sanitizer_bypass_signal(int number, void (*handler)(int))
+{
+    if (WITH_TSAN)
+        pol__tsan_bypass(number, handler);
+}
+
+/* Around a system call that libc has no part in. */
 static inline void sanitizer_deliver_signals(void)
 {
     if (TSAN_PROGRAM)
         pol__tsan_deliver_signals();
+}
+
+/* In a handler: whether `interrupted` is of an earlier moment, whose frames may be gone. */
+static inline bool sanitizer_put_signal_off(const ucontext_t *interrupted)
+{
+    return WITH_TSAN && pol__tsan_was_put_off(interrupted);
 }
 
 /* Around runtime work in a signal handler. */

@@ -30,11 +30,7 @@ void last_interceptor(void) __asm__("__sigsetjmp");
 
 /* A function that changes the fiber must not push a frame on one and pop it from another. Nor may
  * the compiler keep the address of a thread-local across a switch. */
-#if __has_attribute(disable_sanitizer_instrumentation)
-#define SWITCHING NOINLINE __attribute__((disable_sanitizer_instrumentation))
-#else
-#define SWITCHING NOINLINE UNSANITIZED
-#endif
+#define SWITCHING NOINLINE UNSEEN_BY_TSAN
 
 #define CELL sizeof(uint64_t) /* what one entry of the sanitizer's tables covers */
 #define MOST_TLS_BLOCKS 32
@@ -255,6 +251,13 @@ void *pol__tsan_interrupt(void *resumed)
     return become(resumed ? resumed : this_thread.in_runtime);
 }
 
+/* A handler that runs on time is on the signal stack. */
+bool pol__tsan_was_put_off(const ucontext_t *interrupted)
+{
+    uintptr_t frame = (uintptr_t)__builtin_frame_address(0);
+    return frame - (uintptr_t)interrupted->uc_stack.ss_sp >= interrupted->uc_stack.ss_size;
+}
+
 static struct range sanitizer_code;
 static signal_handler *prompt_handler, *deferring_handler;
 
@@ -289,20 +292,32 @@ SWITCHING static void on_expedited_signal(int number, siginfo_t *info, void *uco
     (is_inside ? deferring_handler : prompt_handler)(number, info, ucontext);
 }
 
-void pol__tsan_expedite(int number, signal_handler *handler)
+/* Changes the handler in the kernel, and leaves what sigaction() reports. Returns the old one. */
+static signal_handler *swap_kernel_handler(int number, uintptr_t handler)
 {
     struct {
-        signal_handler *handler;
+        uintptr_t handler;
         unsigned long flags;
         void (*restorer)(void);
         uint64_t mask;
-    } action;
-    if (!dl_iterate_phdr(find_sanitizer_code, NULL) ||
-        syscall(SYS_rt_sigaction, number, NULL, &action, sizeof action.mask) != 0)
+    } action = {0};
+    syscall(SYS_rt_sigaction, number, NULL, &action, sizeof action.mask);
+    uintptr_t before = action.handler;
+    action.handler = handler;
+    syscall(SYS_rt_sigaction, number, &action, NULL, sizeof action.mask);
+    return (signal_handler *)before;
+}
+
+void pol__tsan_expedite(int number, signal_handler *handler)
+{
+    if (!dl_iterate_phdr(find_sanitizer_code, NULL))
         return;
     prompt_handler = handler;
-    deferring_handler = action.handler;
-    action.handler = on_expedited_signal;
-    syscall(SYS_rt_sigaction, number, &action, NULL, sizeof action.mask);
+    deferring_handler = swap_kernel_handler(number, (uintptr_t)on_expedited_signal);
+}
+
+void pol__tsan_bypass(int number, void (*handler)(int))
+{
+    swap_kernel_handler(number, (uintptr_t)handler);
 }
 #endif

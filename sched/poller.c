@@ -14,6 +14,7 @@
 #include <poll.h>
 #include <sys/epoll.h>
 #include <sys/eventfd.h>
+#include <sys/syscall.h>
 #include <unistd.h>
 
 enum {
@@ -107,15 +108,15 @@ void pol__poller_expect(int change)
     atomic_fetch_add(&poller.expected, change);
 }
 
-void pol__poller_interrupt(void)
+UNSEEN_BY_TSAN void pol__poller_interrupt(void)
 {
     int saved = errno;
     /* It fails only when the count is full, and then the doorbell is ringing already. */
-    (void)eventfd_write(poller.doorbell, 1);
+    (void)syscall(SYS_write, poller.doorbell, &(uint64_t){1}, sizeof(uint64_t));
     errno = saved;
 }
 
-void pol__poller_notify(void)
+UNSEEN_BY_TSAN void pol__poller_notify(void)
 {
     atomic_store(&poller.notified, true);
     pol__poller_interrupt();

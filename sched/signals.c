@@ -70,6 +70,13 @@ static void stop_here(struct goroutine *self, const ucontext_t *interrupted)
     }
 }
 
+static NOINLINE void stop_late(struct goroutine *self)
+{
+    ucontext_t present = {0};
+    getcontext(&present);
+    stop_here(self, &present);
+}
+
 static void on_stop_signal(int number, siginfo_t *info, void *ucontext)
 {
     (void)number;
@@ -78,7 +85,10 @@ static void on_stop_signal(int number, siginfo_t *info, void *ucontext)
     bool is_ours = self->thread && atomic_exchange(&self->thread->stop_signalled, false);
     if (self->thread && atomic_load(&self->activity) == ACTIVITY_USER) {
         void *interrupted = sanitizer_interrupt_begin();
-        stop_here(self, ucontext);
+        if (sanitizer_put_signal_off(ucontext))
+            stop_late(self);
+        else
+            stop_here(self, ucontext);
         sanitizer_interrupt_end(interrupted);
     }
     errno = saved;

@@ -84,8 +84,11 @@ TEST(dump_shows_where_a_goroutine_spins)
     pol_waitgroup_add(&gate, 1);
     assert_ok(POL_GO(compute));
     AWAIT(arrived == 1);
-    assert_matches(dump(),
-                   "\"compute\" is running\n  started at [^\n]*\n    spin [^\n]*\n    compute");
+    /* Under ThreadSanitizer the load is a call, with frames of its own. */
+    assert_matches(dump(), test_under(UNDER_TSAN)
+                               ? "\"compute\" is running\n.*\n    spin [^\n]*\n    compute"
+                               : "\"compute\" is running\n  started at [^\n]*\n    spin [^\n]*\n"
+                                 "    compute");
     finished = true;
     assert_ok(pol_waitgroup_wait(&gate));
 }
