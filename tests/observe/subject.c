@@ -142,6 +142,12 @@ static void clerk(pol_chan *orders)
 }
 POL_ROUTINE(clerk, pol_chan *);
 
+static void doorman(pol_fd door)
+{
+    (void)pol_fd_wait(door, POL_READABLE, POL_FOREVER);
+}
+POL_ROUTINE(doorman, pol_fd);
+
 static void sleeper(void)
 {
     for (arrived++; !finished;)
@@ -149,13 +155,17 @@ static void sleeper(void)
 }
 POL_ROUTINE(sleeper);
 
-/* Stops for the debugger, with one goroutine parked and one blocked on its thread. */
+/* Stops for the debugger, with two goroutines parked and one blocked on its thread. */
 static void trap(void *unused)
 {
     (void)unused;
     pol_region *shop = pol_region_new(&(pol_region_options){.name = "shop", .gc = POL_GC_FIXED});
     POL_GO(clerk, pol_chan_new(shop, sizeof(int), 0));
-    while (pol_stats().parks == 0)
+    pol_fd inside, outside, door;
+    pol_pipe(&inside, &outside);
+    pol_fd_adopt(&door, dup2(pol_fd_number(inside), 77));
+    POL_GO(doorman, door);
+    while (pol_stats().parks < 2)
         usleep(1000);
     POL_GO(sleeper);
     while (!arrived)

@@ -246,6 +246,7 @@ class Release(Tools):
         self.assertRegex(shown, clerk + r"\n(#.*\n)*#.* await_order \(.*\n#.* clerk \(")
         self.assertRegex(shown, r'"sleeper" is running on thread.*\n(#.*\n)*#.* sleeper \(')
         self.assertRegex(shown, r'"shop" .*fixed, [1-9]\d* bytes, held by goroutine [1-9]\d*, goro')
+        self.assertIn('"doorman" waits to read from a descriptor (77)', shown)
         self.assertEqual(shown.count("= 4711"), 1)
         self.assertIn("there is no goroutine 99999", shown)
         self.assertRegex(shown, r"afterwards\n#0 .*\n(#.*\n)*#.* trap \(")
