@@ -70,7 +70,7 @@ class Client:
         return self.reply(has_body=not message.startswith(b"HEAD"))
 
     def is_at_end(self) -> bool:
-        return self.input.read() == b""
+        return not self.input.read()
 
 
 class Services(InScratch):
@@ -280,7 +280,8 @@ class Load(WithServer):
         self.serve()
         script = self.file("overwrite.lua", OVERWRITE.encode())
         seconds = max(1, int(os.environ.get("SOAK_SECONDS", "4")) // 4)
-        sizes, total = [], 0
+        sizes: list[int] = []
+        total = 0
         # On a slow machine it goes on until a leak of the values would show.
         while len(sizes) < 4 or total < 100_000:
             options = ["-t1", "-c64", f"-d{seconds}s", f"--timeout={PATIENCE}s", "-s", str(script)]

@@ -105,7 +105,7 @@ class Trace(Tools):
 
     def test_every_region_grows_and_ends_empty(self) -> None:
         trace, _ = self.record("service", POLDER_DEBUG="")
-        sizes = sorted(events(trace, "region"), key=lambda e: e["ts"])
+        sizes = sorted(events(trace, "region"), key=lambda e: float(e["ts"]))
         self.assertEqual(set({e["id"]: e["args"]["bytes"] for e in sizes}.values()), {0})
         self.assertGreater(max(e["args"]["bytes"] for e in sizes if e["name"] == "log"), 1500000)
 
