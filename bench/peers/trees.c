@@ -15,7 +15,7 @@
 
 #include <time.h>
 
-static Node *build_nodes(struct arena *arena, int depth)
+static inline Node *build_nodes(struct arena *arena, int depth)
 {
     Node *node = arena_node(arena);
     if (depth > 0) {

@@ -4,7 +4,7 @@
 
 POL_TYPE(Node, left, right);
 
-static Node *build(pol_region *region, int depth)
+static inline Node *build(pol_region *region, int depth)
 {
     Node *node = need(POL_NEW(region, Node));
     if (depth > 0) {
