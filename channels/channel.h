@@ -101,6 +101,11 @@ static ALWAYS_INLINE void chan_copy(const pol_chan *ch, void *to, const void *fr
 static ALWAYS_INLINE struct chan_waiter *chan_claim(struct waitlist *list, int32_t closed)
 {
     for (struct waiter *waiter; (waiter = list->first);) {
+        /* It will probably run next, from the frames around its entry. */
+        __builtin_prefetch((char *)waiter - 2 * CACHE_LINE);
+        __builtin_prefetch((char *)waiter - CACHE_LINE);
+        __builtin_prefetch((char *)waiter + CACHE_LINE);
+        __builtin_prefetch((char *)waiter + 2 * CACHE_LINE);
         waitlist_remove(list, waiter);
         struct chan_waiter *peer = CONTAINER_OF(waiter, struct chan_waiter, waiter);
         _Atomic int32_t *outcome = &waiter->goroutine->outcome;

@@ -33,6 +33,8 @@ void pol__futex_wake(_Atomic uint32_t *word)
 }
 
 enum {
+    /* A quick retry would take the cache line from an owner that is about to use it again. */
+    ATTEMPTS_SKIPPED_BY_LOCKS = 4,
     PAUSING_ATTEMPTS = 9,
     YIELDING_ATTEMPTS = 4
 };
@@ -55,9 +57,19 @@ void pol__back_off(unsigned *attempts)
     *attempts = attempt + 1;
 }
 
-void pol__spin_lock_slow(struct spinlock *lock)
+static _Thread_local unsigned collisions; /* used only out of line, so on one thread */
+
+NOINLINE unsigned pol__take_collisions(void)
 {
-    unsigned attempts = 0;
+    unsigned count = collisions;
+    collisions = 0;
+    return count;
+}
+
+NOINLINE void pol__spin_lock_slow(struct spinlock *lock)
+{
+    collisions++;
+    unsigned attempts = ATTEMPTS_SKIPPED_BY_LOCKS;
     do {
         pol__back_off(&attempts);
     } while (atomic_load(&lock->taken) || !spin_trylock(lock));

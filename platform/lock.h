@@ -26,6 +26,9 @@ struct spinlock {
 
 void pol__spin_lock_slow(struct spinlock *lock);
 
+/* How often this thread has found a spinlock taken since it last asked. */
+unsigned pol__take_collisions(void);
+
 static inline bool spin_trylock(struct spinlock *lock)
 {
     /* Acquire pairs with the release in spin_unlock(). */

@@ -1,5 +1,6 @@
 /* Moving a goroutine to another core costs more than many hand-offs, so a thief takes only what has
- * to wait: it looks at a victim twice, a few microseconds apart, to see how its queue moves. */
+ * to wait: it looks at a victim twice, a few microseconds apart, to see how its queue moves.
+ * A victim whose goroutines gained nothing by moving is spared for a while, unless it stalls. */
 #include "sched/search.h"
 
 #include "platform/clock.h"
@@ -11,6 +12,10 @@
 
 #define BETWEEN_LOOKS (3 * POL_USEC)
 #define WORTH_WAITING (24 * POL_USEC) /* for a goroutine, rather than be moved */
+#define WORTH_MOVING \
+    (6 * POL_USEC) /* the work that pays for a steal, or for a collision on a lock */
+#define VAIN_STEALS 3
+#define SPARED_TIME POL_MSEC
 #define SEARCH_TIME (30 * POL_USEC)
 #define LONG_QUEUE 64
 #define MOST_SEARCHERS 4
@@ -51,13 +56,14 @@ static enum loot appraise(struct worker *victim)
     uint64_t dispatches = counter_read(&victim->dispatches);
     uint64_t oldest_changes = counter_read(&queue->oldest_fresh_changes);
     uint64_t taken = counter_read(&queue->fifo_taken);
-    spin_for(BETWEEN_LOOKS);
+    bool spared = !fresh && real_now() < (int64_t)counter_read(&victim->spared_until);
+    spin_for(spared ? WORTH_WAITING : BETWEEN_LOOKS);
     if (counter_read(&victim->dispatches) == dispatches)
         return anything_of(victim);
     if (fresh && counter_read(&queue->oldest_fresh_changes) == oldest_changes)
         return LOOT_FRESH;
     taken = counter_read(&queue->fifo_taken) - taken;
-    return woken * BETWEEN_LOOKS > taken * WORTH_WAITING ? LOOT_WOKEN : LOOT_NONE;
+    return !spared && woken * BETWEEN_LOOKS > taken * WORTH_WAITING ? LOOT_WOKEN : LOOT_NONE;
 }
 
 bool pol__work_is_waiting(void)
@@ -71,7 +77,13 @@ bool pol__work_is_waiting(void)
 
 static bool steal_from(struct worker *thief, struct worker *victim)
 {
-    switch (appraise(victim)) {
+    enum loot loot = appraise(victim);
+    if (loot == LOOT_WOKEN || loot == LOOT_NEXT) {
+        thief->robbed = victim;
+        thief->robbed_at = real_now();
+        (void)pol__take_collisions();
+    }
+    switch (loot) {
     case LOOT_FRESH:
         return pol__queue_steal_fresh(&thief->queue, &victim->queue);
     case LOOT_WOKEN:
@@ -122,11 +134,24 @@ static bool may_spin(struct thread *thread)
     return searchers < MOST_SEARCHERS && 2 * searchers < others_awake;
 }
 
+/* For a worker that has run out of work. */
+static void judge_last_steal(struct worker *worker, int64_t now)
+{
+    if (!worker->robbed)
+        return;
+    bool vain = now - worker->robbed_at < WORTH_MOVING * (1 + pol__take_collisions());
+    worker->vain_steals = vain ? worker->vain_steals + 1 : 0;
+    if (worker->vain_steals >= VAIN_STEALS)
+        counter_set(&worker->robbed->spared_until, (uint64_t)(now + SPARED_TIME));
+    worker->robbed = NULL;
+}
+
 /* Returns whether it is worth picking again. */
 static bool search(struct thread *thread)
 {
     struct worker *worker = thread->worker;
     int64_t began = real_now();
+    judge_last_steal(worker, began);
     if (gather_events(worker, began, true))
         return true;
     if (atomic_load(&pol__pool.waiter_count))

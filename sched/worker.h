@@ -68,6 +68,9 @@ struct worker {
     counter spawned, finished, steals;
     int64_t turn_began, oldest_served, polled; /* times that the fairness round goes by */
     bool fresh_turn;
+    struct worker *robbed; /* of woken goroutines, at `robbed_at`, since it last ran out of work */
+    int64_t robbed_at;
+    unsigned vain_steals; /* in a row */
     unsigned seeded_rounds;
 
     _Alignas(CACHE_LINE) struct run_queue queue;
@@ -77,6 +80,7 @@ struct worker {
     _Alignas(CACHE_LINE) struct worker *next_idle;
     struct thread *thread;
     _Atomic bool idle;
+    counter spared_until; /* needs no lock: thieves are patient with it until then */
     bool waiter_had_turn;
     uint64_t preempt_at; /* the dispatch whose goroutine must make room */
     int64_t taken_at;
