@@ -27,6 +27,7 @@ foreach name, sources : test_suites
 endforeach
 
 if not meson.is_cross_build()
+  test('compile_errors', find_program('diagnostics/test_compile_errors.py'), suite: 'release', timeout: 300)
   test(
     'doc_programs',
     find_program('../scripts/lib/run_doc_programs.py'),

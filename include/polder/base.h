@@ -13,6 +13,17 @@
 
 #define POL_API __attribute__((visibility("default")))
 
+/* The size of what a pointer points at; 0 for NULL and other pointers to void. */
+#ifdef __cplusplus
+template <typename T> char (&pol_impl_size_plus_one(T *))[sizeof(T) + 1];
+char (&pol_impl_size_plus_one(const void *))[1];
+#define POL_IMPL_SIZE_AT(...) (sizeof pol_impl_size_plus_one(__VA_ARGS__) - 1)
+#else
+#define POL_IMPL_SIZE_AT(...) \
+    (sizeof *_Generic((__VA_ARGS__), void *: "", const void *: "", default: (__VA_ARGS__)) * \
+     _Generic((__VA_ARGS__), void *: 0U, const void *: 0U, default: 1U))
+#endif
+
 #ifdef __cplusplus
 extern "C" {
 #endif

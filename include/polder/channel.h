@@ -5,18 +5,7 @@
 
 #include "base.h"
 
-/* The size of what a pointer points at; 0 for NULL and other pointers to void. */
-#ifdef __cplusplus
-template <typename T> char (&pol_impl_size_plus_one(T *))[sizeof(T) + 1];
-char (&pol_impl_size_plus_one(const void *))[1];
-#define POL_IMPL_SIZE_AT(...) (sizeof pol_impl_size_plus_one(__VA_ARGS__) - 1)
-#else
-#define POL_IMPL_SIZE_AT(...) \
-    (sizeof *_Generic((__VA_ARGS__), void *: "", const void *: "", default: (__VA_ARGS__)) * \
-     _Generic((__VA_ARGS__), void *: 0U, const void *: 0U, default: 1U))
-#endif
-
-/* The same for a send, but with a mark on the size of a message that is itself a pointer. */
+/* POL_IMPL_SIZE_AT for a send, with a mark on the size of a message that is itself a pointer. */
 #define POL_IMPL_POINTER_SIZE (sizeof(void *) | (size_t)1 << 31 << 31)
 #ifdef __cplusplus
 template <typename T> char (&pol_impl_two_if_pointer(T *const *))[2];

@@ -6,7 +6,7 @@
 
 /**
  * `POL_ROUTINE(fn, types...)`, at file scope after `fn` is declared, lets `fn` be started as a
- * goroutine. List the types of its 0 to 8 parameters. What `fn` returns is ignored.
+ * goroutine. List exactly the types of its 0 to 8 parameters. What `fn` returns is ignored.
  */
 #define POL_ROUTINE(...) POL_IMPL_ROUTINE(POL_IMPL_ARITY(__VA_ARGS__), __VA_ARGS__)
 
@@ -22,7 +22,35 @@
 /** `POL_SPAWN(&options, fn, args...)` starts a goroutine with pol_spawn_options. */
 #define POL_SPAWN(options, ...) POL_IMPL_START(__VA_ARGS__, POL_IMPL_HERE, NULL, (options))
 
-#define POL_IMPL_START(fn, ...) pol_impl_missing_POL_ROUTINE_for_##fn(__VA_ARGS__)
+/* The constant is there to be missed: calling an undeclared function is only a warning. */
+#define POL_IMPL_START(fn, ...) \
+    ((void)pol_impl_missing_POL_ROUTINE_for_##fn, pol_impl_go_##fn(__VA_ARGS__))
+
+/* POL_IMPL_PASSED is the type that a parameter really has: no array, and no qualifier. */
+#define POL_IMPL_OTHER_TYPES(fn) "POL_ROUTINE: list exactly the parameter types of " #fn
+#ifdef __cplusplus
+extern "C++" {
+template <typename T> T pol_impl_by_value(T);
+template <typename... Parameters> struct pol_impl_takes {
+    template <typename Result> static char (&two_if_so(Result (*)(Parameters...)))[2];
+    static char two_if_so(...);
+};
+template <typename... Parameters>
+pol_impl_takes<Parameters...> pol_impl_like(void (*)(Parameters...));
+}
+#define POL_IMPL_PASSED(type) decltype(pol_impl_by_value(*(__typeof__(type) *)0))
+#define POL_IMPL_CHECK_ROUTINE(fn, call, types)                                         \
+    static_assert(sizeof decltype(pol_impl_like((void(*) types)0))::two_if_so(fn) == 2, \
+                  POL_IMPL_OTHER_TYPES(fn));                                            \
+    static_assert(__is_trivially_copyable(pol_impl_arguments_##fn),                     \
+                  "POL_ROUTINE: the arguments of " #fn " are copied as bytes, so pass a pointer")
+#else
+#define POL_IMPL_PASSED(type) __typeof__((void)0, *(__typeof__(type) *)0)
+#define POL_IMPL_CHECK_ROUTINE(fn, call, types)                                              \
+    _Static_assert(                                                                          \
+        __extension__ __builtin_types_compatible_p(__typeof__(*fn), __typeof__(call) types), \
+        POL_IMPL_OTHER_TYPES(fn))
+#endif
 
 #define POL_IMPL_ARITY(...) POL_IMPL_TENTH(__VA_ARGS__, 8, 7, 6, 5, 4, 3, 2, 1, 0, unused)
 #define POL_IMPL_TENTH(fn, t1, t2, t3, t4, t5, t6, t7, t8, arity, ...) arity
@@ -52,11 +80,21 @@
 #define POL_IMPL_PASS_7 POL_IMPL_PASS_6, pol_impl_copy.arg7
 #define POL_IMPL_PASS_8 POL_IMPL_PASS_7, pol_impl_copy.arg8
 
-#define POL_IMPL_MEMBER(type, n) __typeof__(type) arg##n;
-#define POL_IMPL_PARAMETER(type, n) __typeof__(type) pol_impl_arg##n,
+#define POL_IMPL_TYPES_0(fn) (void)
+#define POL_IMPL_TYPES_1(fn, ...) (__VA_ARGS__)
+#define POL_IMPL_TYPES_2 POL_IMPL_TYPES_1
+#define POL_IMPL_TYPES_3 POL_IMPL_TYPES_1
+#define POL_IMPL_TYPES_4 POL_IMPL_TYPES_1
+#define POL_IMPL_TYPES_5 POL_IMPL_TYPES_1
+#define POL_IMPL_TYPES_6 POL_IMPL_TYPES_1
+#define POL_IMPL_TYPES_7 POL_IMPL_TYPES_1
+#define POL_IMPL_TYPES_8 POL_IMPL_TYPES_1
+
+#define POL_IMPL_MEMBER(type, n) POL_IMPL_PASSED(type) arg##n;
+#define POL_IMPL_PARAMETER(type, n) POL_IMPL_PASSED(type) pol_impl_arg##n,
 #define POL_IMPL_PACK(type, n)                                         \
     __builtin_memcpy(pol_impl_bytes + offsetof(pol_impl_pack, arg##n), \
-                     (const void *)&pol_impl_arg##n, sizeof(type));
+                     (const void *)&pol_impl_arg##n, sizeof(POL_IMPL_PASSED(type)));
 
 #define POL_IMPL_ROUTINE(arity, ...) \
     POL_IMPL_ROUTINE_(arity, POL_IMPL_FIRST(__VA_ARGS__, unused), __VA_ARGS__)
@@ -71,12 +109,17 @@
     static inline void pol_impl_entry_##fn(void *pol_impl_packed)                              \
     {                                                                                          \
         struct pol_impl_arguments_##fn pol_impl_copy;                                          \
+        POL_IMPL_CHECK_ROUTINE(fn, fn(POL_IMPL_PASS_##arity),                                  \
+                               POL_IMPL_TYPES_##arity(__VA_ARGS__));                           \
         __builtin_memcpy((void *)&pol_impl_copy, pol_impl_packed,                              \
                          offsetof(struct pol_impl_arguments_##fn, end));                       \
         __builtin_memset(pol_impl_packed, 0, offsetof(struct pol_impl_arguments_##fn, end));   \
         (void)fn(POL_IMPL_PASS_##arity);                                                       \
     }                                                                                          \
-    __attribute__((unused)) static inline int pol_impl_missing_POL_ROUTINE_for_##fn(           \
+    enum {                                                                                     \
+        pol_impl_missing_POL_ROUTINE_for_##fn                                                  \
+    };                                                                                         \
+    __attribute__((unused)) static inline int pol_impl_go_##fn(                                \
         POL_IMPL_EACH_##arity(POL_IMPL_PARAMETER, __VA_ARGS__) const char *pol_impl_site,      \
         pol_group *pol_impl_group, const pol_spawn_options *pol_impl_options)                  \
     {                                                                                          \

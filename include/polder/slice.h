@@ -30,11 +30,24 @@ extern "C" {
  * capacity, else in a larger copy of the elements in `region`. The slice may be a field of a
  * tracked item. Returns POL_OK, or POL_ENOMEM with the slice unchanged. */
 #define POL_SLICE_APPEND(region, slice, T, ...) \
-    pol_slice_append((region), (slice), POL_TYPE_OF(T), 1 ? (__VA_ARGS__) : (T const *)0, 1)
+    pol_slice_append((region), (slice), POL_TYPE_OF(T), POL_IMPL_ELEMENTS(T, __VA_ARGS__), 1)
 
 /** The same for `count` elements, which may be the slice's own. */
 #define POL_SLICE_EXTEND(region, slice, T, elements, count) \
-    pol_slice_append((region), (slice), POL_TYPE_OF(T), 1 ? (elements) : (T const *)0, (count))
+    pol_slice_append((region), (slice), POL_TYPE_OF(T), POL_IMPL_ELEMENTS(T, elements), (count))
+
+/* In C a pointer of another type is only a warning, and none in a system header. So one that would
+ * be read beyond its end is made an error, which names the undefined struct. */
+#ifdef __cplusplus
+#define POL_IMPL_ELEMENTS(T, ...) (1 ? (__VA_ARGS__) : (T const *)0)
+#else
+struct pol_impl_element_is_not_of_the_slice_type;
+#define POL_IMPL_ELEMENTS(T, ...)                                                              \
+    ((void)sizeof *__builtin_choose_expr(                                                      \
+         POL_IMPL_SIZE_AT(__VA_ARGS__) == sizeof(T) || POL_IMPL_SIZE_AT(__VA_ARGS__) == 0, "", \
+         (struct pol_impl_element_is_not_of_the_slice_type *)0),                               \
+     1 ? (__VA_ARGS__) : (T const *)0)
+#endif
 
 /** The macros above, for a type that is chosen at run time. */
 POL_API pol_slice pol_slice_make(pol_region *region, const pol_type *type, size_t len, size_t cap);

@@ -59,11 +59,17 @@ typedef struct pol_type {
 #define POL_TYPE_POINTER(T) POL_IMPL_TYPE(POL_IMPL_ORDINARY, POL_IMPL_WHOLE(T), T, ~)
 
 /** The `const pol_type *` of a described type. */
-#define POL_TYPE_OF(T) (&pol_impl_type_##T)
+#define POL_TYPE_OF(T) (&pol_impl_missing_POL_TYPE_for_##T)
 
+/* POL_IMPL_IS_SLICE also refuses a field that holds numbers, which a collector might change. */
+#define POL_IMPL_NO_POINTER " is not a pointer, a pol_slice or an array of either"
 #ifdef __cplusplus
 extern "C++" {
 template <typename F> struct pol_impl_is_slice {
+    static_assert(sizeof(F) == 0, "POL_TYPE: a listed field" POL_IMPL_NO_POINTER);
+    static const int value = 0;
+};
+template <typename F> struct pol_impl_is_slice<F *> {
     static const int value = 0;
 };
 template <> struct pol_impl_is_slice<pol_slice> {
@@ -71,26 +77,37 @@ template <> struct pol_impl_is_slice<pol_slice> {
 };
 template <typename F, size_t N> struct pol_impl_is_slice<F[N]> : pol_impl_is_slice<F> {
 };
+template <typename F> pol_impl_is_slice<F> pol_impl_field_kind(const volatile F &);
 }
-#define POL_IMPL_IS_SLICE(field) pol_impl_is_slice<__typeof__(field)>::value
+#define POL_IMPL_IS_SLICE(field, name) decltype(pol_impl_field_kind(field))::value
 #else
-#define POL_IMPL_IS_SLICE(field) \
-    _Generic(&(field), pol_slice * : 1, pol_slice(*)[] : 1, default : 0)
+#define POL_IMPL_HAS_TYPE(value, type) __builtin_types_compatible_p(__typeof__(value), type)
+/* The first element of an array; anything else itself. Only arrays and atomics change type when
+ * they are read. */
+#define POL_IMPL_ELEMENT(field)                                                               \
+    (*__builtin_choose_expr(POL_IMPL_HAS_TYPE(field, __typeof__((void)0, field)) |            \
+                                POL_IMPL_HAS_TYPE(field, _Atomic __typeof__((void)0, field)), \
+                            &(field), field))
+#define POL_IMPL_IS_SLICE(field, name) POL_IMPL_IS_SLICE_(POL_IMPL_ELEMENT(field), name)
+#define POL_IMPL_IS_SLICE_(element, name)                           \
+    (POL_IMPL_HAS_TYPE(element, pol_slice) * (int)sizeof(struct {   \
+         _Static_assert(POL_IMPL_HAS_TYPE(element, pol_slice) ||    \
+                            __builtin_classify_type(element) ==     \
+                                __builtin_classify_type((void *)0), \
+                        "POL_TYPE: " name POL_IMPL_NO_POINTER);     \
+         char one;                                                  \
+     }))
 #endif
 
-/* A negative array size here means that a listed field is too small to be a pointer. */
-#define POL_IMPL_POINTERS_SIZE(field)                                                             \
-    sizeof(char[sizeof(__typeof__(field)) % sizeof(void *) == 0 ? (long)sizeof(__typeof__(field)) \
-                                                                : -1])
-
 /* NOLINTBEGIN(bugprone-macro-parentheses): the arguments are types and member names. */
-#define POL_IMPL_FIELD(T, f) \
-    {#f, offsetof(T, f), POL_IMPL_POINTERS_SIZE(((T *)0)->f), POL_IMPL_IS_SLICE(((T *)0)->f)},
-#define POL_IMPL_WHOLE(T) {"*", 0, POL_IMPL_POINTERS_SIZE(*(T *)0), POL_IMPL_IS_SLICE(*(T *)0)},
+#define POL_IMPL_FIELD(T, f)                              \
+    {#f, offsetof(T, f), sizeof(__typeof__(((T *)0)->f)), \
+     POL_IMPL_IS_SLICE(((T *)0)->f, #T "." #f)},
+#define POL_IMPL_WHOLE(T) {"*", 0, sizeof(T), POL_IMPL_IS_SLICE(*(T *)0, #T)},
 
 #define POL_IMPL_TYPE(promise, fields, T, ...)                                          \
     static const struct pol_impl_field pol_impl_fields_##T[] = {fields{NULL, 0, 0, 0}}; \
-    static const pol_type pol_impl_type_##T __attribute__((unused)) = {                 \
+    static const pol_type pol_impl_missing_POL_TYPE_for_##T __attribute__((unused)) = { \
         #T, sizeof(T), __alignof__(T), pol_impl_fields_##T, promise, __LINE__}
 /* NOLINTEND(bugprone-macro-parentheses) */
 

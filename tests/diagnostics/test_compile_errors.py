@@ -1,0 +1,113 @@
+#!/usr/bin/env python3
+"""Mistakes that the headers must refuse in plain words, and their near misses that they must not.
+
+The headers are included as system headers, as they are once installed in /usr/local. Compilers
+drop most warnings from those, so only an error counts."""
+
+import re
+import shutil
+import subprocess
+import sys
+import unittest
+from pathlib import Path
+
+TESTS = Path(__file__).resolve().parent.parent
+sys.path.insert(0, str(TESTS / "harness"))
+import script_tests
+
+C = [[name, "-xc", "-std=c11"] for name in ("gcc", "clang") if shutil.which(name)]
+CXX = [[name, "-xc++", "-std=c++17"] for name in ("g++", "clang++") if shutil.which(name)]
+STRICT = ["-Wall", "-Wextra", "-Wpedantic", "-Wshadow", "-Werror"]
+PRELUDE = """
+#include <polder.h>
+typedef struct Node {
+    struct Node *next;
+    long number;
+    int small;
+    char text[16];
+    struct { char *name; long size; } inner;
+} Node;
+void work(pol_chan *out, long count);
+"""
+
+
+class Compiling(unittest.TestCase):
+    def compile(self, compilers, flags, code):
+        if not compilers:
+            self.skipTest("no such compiler")
+        for compiler in compilers:
+            command = [*compiler, "-fsyntax-only", *flags, str(TESTS.parent / "include"), "-"]
+            source = f"{PRELUDE}{code}\n"
+            yield subprocess.run(command, input=source, capture_output=True, text=True)
+
+    def refused(self, code, words, compilers=C + CXX):
+        for run in self.compile(compilers, ["-isystem"], code):
+            errors = "\n".join(re.findall(r"error: .*", run.stderr))
+            self.assertRegex(errors, words, f"{run.args[0]}: {code}\n{run.stderr}")
+
+    def accepted(self, code, compilers=C + CXX):
+        for run in self.compile(compilers, [*STRICT, "-I"], code):
+            self.assertEqual(run.returncode, 0, f"{run.args[0]}:\n{run.stderr}")
+
+    def test_missing_routine_is_an_error_that_names_it(self):
+        self.refused("void f(void) { POL_GO(work, NULL, 1); }", "missing_POL_ROUTINE_for_work")
+
+    def test_wrong_argument_count_does_not_blame_the_routine(self):
+        code = "POL_ROUTINE(work, pol_chan *, long); void f(void) { POL_GO(work, NULL); }"
+        self.refused(code, r"\A(?!(.|\n)*missing_POL_ROUTINE)(.|\n)*(too few|no matching)")
+
+    def test_routine_with_other_types_than_its_function(self):
+        for types in ("pol_chan *, int", "Node *, long"):
+            self.refused(f"POL_ROUTINE(work, {types});", "list exactly the parameter types of work")
+
+    def test_routine_whose_argument_cannot_be_copied_as_bytes(self):
+        code = "struct Owner { ~Owner(); }; void own(Owner); POL_ROUTINE(own, Owner);"
+        self.refused(code, "copied as bytes", CXX)
+
+    def test_routines_of_every_shape(self):
+        self.accepted("""
+            typedef struct { int x, y; } Point;
+            typedef char Id[16];
+            void none(void); POL_ROUTINE(none);
+            __attribute__((noreturn)) void endless(int); POL_ROUTINE(endless, int);
+            Point shapes(const Point, Id, int (*)(int), const char *const, bool, float);
+            POL_ROUTINE(shapes, const Point, Id, int (*)(int), const char *, bool, float);
+            int f(Point p, Id id) { POL_GO(none); return POL_GO(shapes, p, id, NULL, "", 1, 2); }
+        """)
+        self.accepted("void two(int) noexcept; void two(char *); POL_ROUTINE(two, int);", CXX)
+
+    def test_missing_type_is_named(self):
+        self.refused("void f(pol_region *r) { POL_NEW(r, Node); }", "missing_POL_TYPE_for_Node")
+
+    def test_listed_field_that_is_no_pointer(self):
+        for field in ("number", "small", "text", "inner"):
+            self.refused(f"POL_TYPE(Node, next, {field});", "not a pointer, a pol_slice or an array")
+        self.refused("POL_TYPE_POINTER(long);", "not a pointer, a pol_slice or an array")
+
+    def test_fields_of_every_shape(self):
+        self.accepted("""
+            typedef struct {
+                void *any; const char *const fixed; struct Opaque *volatile opaque;
+                void (*call)(void); Node *row[2], *grid[2][2], node; char (*line)[8];
+                pol_slice slice, slices[2];
+            } All;
+            POL_TYPE(All, any, fixed, opaque, call, row, grid, node.inner.name, line, slice, slices);
+            POL_TYPE_POINTER(pol_slice);
+        """)
+        code = "typedef struct { _Atomic(void *) a; Node *_Atomic b[2]; } T; POL_TYPE(T, a, b);"
+        self.accepted(code, C)
+
+    def test_appending_an_element_of_another_size(self):
+        start = "POL_TYPE(Node, next); void f(pol_region *r, pol_slice *s, long v) {"
+        for call in ("POL_SLICE_APPEND(r, s, Node, &v)", "POL_SLICE_EXTEND(r, s, Node, &v, 1)"):
+            self.refused(f"{start} {call}; }}", "element_is_not_of_the_slice_type", C)
+
+    def test_appending_literals_and_untyped_elements(self):
+        code = """POL_TYPE(Node, next); void f(pol_region *r, pol_slice *s, long v, void *p) {
+            POL_SLICE_APPEND(r, s, Node, &(Node){.number = v, .small = 1});
+            POL_SLICE_EXTEND(r, s, Node, p, 2); POL_SLICE_EXTEND(r, s, Node, NULL, 0); }"""
+        self.accepted(code, C)
+
+
+if __name__ == "__main__":
+    script_tests.main()
