@@ -1,6 +1,8 @@
 /* Sizes up to LARGEST_CLASS are rounded up to a power of two and cut from slabs, which are aligned
  * so that a block finds its slab's header. A slab that empties is unmapped, unless it is the only
- * one of its class with room. Larger sizes are mappings of their own. */
+ * one of its class with room. Larger sizes are mappings of their own.
+ *
+ * There are several sets of classes, picked by CPU, so that workers seldom share a lock. */
 #include "platform/meta.h"
 
 #include "platform/fault.h"
@@ -8,18 +10,21 @@
 #include "platform/memory.h"
 #include "platform/sanitizer.h"
 
+#include <sched.h>
 #include <string.h>
 
 #define SMALLEST_SHIFT 4
 #define LARGEST_SHIFT 15
 #define LARGEST_CLASS ((size_t)1 << LARGEST_SHIFT)
 #define SLAB_SIZE ((size_t)256 << 10)
+#define CLASS_SETS 16
 
 struct free_block {
     struct free_block *next;
 };
 
 struct slab {
+    struct size_class *class;
     struct slab *next, **link; /* among those with room; `link` is NULL while it is full */
     struct free_block *free;
     size_t untouched; /* offset of the first byte never handed out */
@@ -29,7 +34,7 @@ struct slab {
 static struct size_class {
     _Alignas(CACHE_LINE) struct futex_lock lock; /* protects the class and its slabs */
     struct slab *with_room;
-} classes[LARGEST_SHIFT + 1];
+} classes[CLASS_SETS][LARGEST_SHIFT + 1];
 
 static unsigned shift_of(size_t size)
 {
@@ -94,11 +99,12 @@ void *pol__meta_alloc(size_t size)
     }
 
     size_t block_size = (size_t)1 << shift_of(size);
-    struct size_class *class = &classes[shift_of(size)];
+    struct size_class *class = &classes[(unsigned)sched_getcpu() % CLASS_SETS][shift_of(size)];
     pol__lock(&class->lock);
     if (!class->with_room) {
         struct slab *slab = open_mapping(pol__map_aligned(SLAB_SIZE, SLAB_SIZE), SLAB_SIZE);
         if (slab) {
+            slab->class = class;
             slab->untouched = round_up(sizeof *slab, block_size);
             slab_list(class, slab);
         }
@@ -117,8 +123,8 @@ void pol__meta_free(void *memory, size_t size)
         return;
     }
 
-    struct size_class *class = &classes[shift_of(size)];
     struct slab *slab = (void *)((char *)memory - ((uintptr_t)memory & (SLAB_SIZE - 1)));
+    struct size_class *class = slab->class;
     struct free_block *block = memory;
     pol__lock(&class->lock);
     block->next = slab->free;
