@@ -125,7 +125,7 @@ static void deadline_expires(struct timer *timer, struct wake_list *woken)
 static void finalize_handle(struct goroutine *self, void *object)
 {
     (void)self;
-    group_unref(atomic_load(&((pol_group *)object)->group));
+    group_unref(atomic_exchange(&((pol_group *)object)->group, NULL));
 }
 
 static struct group *group_of(pol_group *handle, const char *call)

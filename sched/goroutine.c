@@ -3,8 +3,10 @@
 
 #include "platform/clock.h"
 #include "polder/group.h"
+#include "sched/hints.h"
 #include "sched/park.h"
 #include "sched/scheduler.h"
+#include "sched/settings.h"
 #include "sched/thread.h"
 
 #include <inttypes.h>
@@ -88,7 +90,10 @@ static int sleep_until(struct goroutine *self, int64_t deadline)
 int pol_sleep(int64_t ns)
 {
     struct goroutine *self = pol__enter("pol_sleep");
-    return sleep_until(self, time_after(pol_now(), ns));
+    int64_t now = pol_now();
+    if (unlikely(pol__settings.check))
+        pol__hint_at_sleep(ns, now);
+    return sleep_until(self, time_after(now, ns));
 }
 
 int pol_sleep_until(int64_t deadline)

@@ -6,6 +6,7 @@ polder_sources += files(
   'drop.c',
   'dump.c',
   'goroutine.c',
+  'hints.c',
   'life.c',
   'monitor.c',
   'mutex.c',

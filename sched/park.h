@@ -96,9 +96,12 @@ static inline bool may_be_canceled(const struct goroutine *goroutine)
 /* Ends the goroutine's cancelable waits, now and from now on. */
 void pol__cancel(struct goroutine *goroutine, struct wake_list *woken);
 
+/* Whether pol_now() has reached a positive deadline. */
+bool pol__clock_has_reached(int64_t deadline);
+
 static inline bool deadline_has_passed(int64_t deadline)
 {
-    return deadline != POL_FOREVER && (deadline <= POL_NOWAIT || deadline <= pol_now());
+    return deadline != POL_FOREVER && (deadline <= POL_NOWAIT || pol__clock_has_reached(deadline));
 }
 
 /* For telling the program so: what came before the cancellation comes before what it does next. */

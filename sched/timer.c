@@ -1,6 +1,7 @@
 #include "sched/timer.h"
 
 #include "platform/clock.h"
+#include "sched/hints.h"
 #include "sched/pool.h"
 #include "sched/seeded.h"
 
@@ -12,6 +13,14 @@ int64_t pol_now(void)
     if (atomic_load(&pol__current()->activity) == ACTIVITY_USER)
         pol__leave(pol__enter("pol_now"));
     return pol__seeded_now();
+}
+
+bool pol__clock_has_reached(int64_t deadline)
+{
+    int64_t now = pol_now();
+    if (deadline <= now && unlikely(pol__settings.check))
+        pol__hint_at_deadline(deadline, now);
+    return deadline <= now;
 }
 
 static bool fires_before(const struct timer *one, const struct timer *other)

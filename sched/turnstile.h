@@ -17,7 +17,7 @@ enum {
 struct __attribute__((may_alias)) turnstile {
     _Atomic uint64_t word;
     struct waitlist waiters;
-    uint64_t run; /* waiters that were dropped with an earlier run do not count */
+    _Atomic uint64_t stamp; /* the run and the address at which `waiters` was last good */
 };
 
 static inline uint64_t turnstile_value(struct turnstile *turnstile)

@@ -20,6 +20,7 @@ subdir('channels')
 subdir('seeded')
 subdir('observe')
 subdir('sanitizers')
+subdir('diagnostics')
 
 foreach name, sources : test_suites
   # The harness times each test itself.
@@ -27,7 +28,6 @@ foreach name, sources : test_suites
 endforeach
 
 if not meson.is_cross_build()
-  test('compile_errors', find_program('diagnostics/test_compile_errors.py'), suite: 'release', timeout: 300)
   test(
     'doc_programs',
     find_program('../scripts/lib/run_doc_programs.py'),

@@ -59,7 +59,7 @@ typedef struct pol_region_info {
 } pol_region_info;
 
 /** Makes a region that the caller holds. `options` may be NULL. Returns NULL if there is no
- * memory or an option is invalid. */
+ * memory, or after printing which option is invalid. */
 POL_API pol_region *pol_region_new(const pol_region_options *options);
 
 /** Holds once more a region that the caller holds already, or reaches through a link. Returns

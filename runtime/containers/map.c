@@ -14,6 +14,7 @@
 #include "runtime/containers/copy.h"
 #include "runtime/containers/hash.h"
 #include "sched/goroutine.h"
+#include "sched/hints.h"
 
 #include <polder/alloc.h>
 #include <polder/map.h>
@@ -128,6 +129,9 @@ static inline void *value_at(const pol_map *map, struct place place)
 
 static COLD _Noreturn void wrong_kind(const char *call, const pol_map *map)
 {
+    if ((uintptr_t)map->region == POISON_WORD)
+        pol__misuse(call, "hold its region, and keep the map's address where a collector looks",
+                    "uses a map that has been freed");
     pol__misuse(call, map->integers ? "use pol_key_int" : "use pol_key_string or pol_key_bytes",
                 "used %s key with a map of %s", map->integers ? "a byte" : "an integer or NULL",
                 map->integers ? "integers" : "bytes");

@@ -5,6 +5,7 @@
 #include "runtime/gc/collection.h"
 
 #include "runtime/region/buffers.h"
+#include "sched/hints.h"
 #include "sched/suspend.h"
 
 #include <string.h>

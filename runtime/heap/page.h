@@ -20,7 +20,6 @@ enum {
     ADDRESS_BITS = 48,
     FINDER_LEAF_BITS = 14,
     FINDER_SHIFT_MASK = 63,
-    POISON_BYTE = 0xdb, /* fills freed memory under POLDER_DEBUG=check */
 };
 
 #define CHUNK_SIZE ((size_t)1 << CHUNK_SHIFT)

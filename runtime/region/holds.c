@@ -73,7 +73,12 @@ void pol__hold_discard(struct goroutine *self, struct hold *hold)
     hold_free(self, hold);
 }
 
-void pol__not_a_holder(const pol_region *handle, const char *call)
+#define HOW_TO_HOLD "pass the region in its arguments, or send it with pol_give"
+#define HOW_TO_KEEP "keep a hold until the last use, and release each hold once"
+#define IF_SCOPED "; after giving or releasing by hand, set a POL_SCOPED variable to NULL"
+
+static COLD _Noreturn void lacks_hold(const pol_region *handle, const char *call,
+                                      const char *fix_if_live, const char *fix_if_reclaimed)
 {
     if (!handle)
         pol__misuse(call, "check the result of pol_region_new or pol_region_of",
@@ -81,11 +86,13 @@ void pol__not_a_holder(const pol_region *handle, const char *call)
     char label[REGION_LABEL_SIZE];
     const pol_region *region = region_resolve(handle);
     bool live = atomic_load(&region->live);
-    pol__misuse(call,
-                live ? "pass the region in its arguments, or send it with pol_give"
-                     : "keep a hold until the last use, and release each hold once",
-                "does not hold %s%s", pol__region_label(region, label),
-                live ? "" : ", which has been reclaimed");
+    pol__misuse(call, live ? fix_if_live : fix_if_reclaimed, "does not hold %s%s",
+                pol__region_label(region, label), live ? "" : ", which has been reclaimed");
+}
+
+void pol__not_a_holder(const pol_region *handle, const char *call)
+{
+    lacks_hold(handle, call, HOW_TO_HOLD, HOW_TO_KEEP);
 }
 
 void pol__require_holder(struct goroutine *self, pol_region *region, const char *call)
@@ -114,7 +121,7 @@ struct hold *pol__hold_to_spend(struct goroutine *self, const pol_region *handle
             return hold;
     }
     if (!holder->ending)
-        pol__not_a_holder(handle, call);
+        lacks_hold(handle, call, HOW_TO_HOLD IF_SCOPED, HOW_TO_KEEP IF_SCOPED);
     return NULL;
 }
 

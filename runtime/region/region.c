@@ -11,17 +11,25 @@
 #include <inttypes.h>
 #include <string.h>
 
-static bool options_are_valid(const pol_region_options *options)
+/* What is wrong with the options, or NULL. */
+static const char *fault_in(const pol_region_options *options)
 {
-    return (unsigned)options->gc <= POL_GC_FIXED &&
-           (options->heap_ratio == 0 || options->heap_ratio > 1) &&
-           (!options->trace_leaks || options->gc == POL_GC_FIXED);
+    if ((unsigned)options->gc > POL_GC_FIXED)
+        return ".gc must be POL_GC_OFF, POL_GC_MOVING or POL_GC_FIXED";
+    if (options->heap_ratio != 0 && !(options->heap_ratio > 1))
+        return ".heap_ratio must be above 1, or 0 for the default";
+    if (options->trace_leaks && options->gc != POL_GC_FIXED)
+        return ".trace_leaks needs .gc = POL_GC_FIXED";
+    return NULL;
 }
 
 static bool apply_options(pol_region *region, const pol_region_options *options)
 {
-    if (!options_are_valid(options))
+    const char *fault = fault_in(options);
+    if (unlikely(fault)) {
+        pol__print("polder: pol_region_new: the option %s\n", fault);
         return false;
+    }
     if (options->gc != POL_GC_OFF && !(region->heap = pol__heap_new(options)))
         return false;
     region->gc = (uint8_t)options->gc;
