@@ -68,7 +68,10 @@ pol_chan *pol__chan_new(struct goroutine *self, pol_region *region, size_t item_
     if (ch) {
         ch->item_size = item_size;
         ch->capacity = capacity;
-        atomic_init(&ch->accepts, item_size == sizeof(void *) ? CHAN_POINTERS : CHAN_ANYTHING);
+        /* Another region's collector may be looking already. Relaxed: it finds no message. */
+        atomic_store_explicit(&ch->accepts,
+                              item_size == sizeof(void *) ? CHAN_POINTERS : CHAN_ANYTHING,
+                              memory_order_relaxed);
         atomic_init(&ch->ready, chan_readiness(ch));
     }
     return ch;
