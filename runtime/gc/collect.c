@@ -125,6 +125,14 @@ static void check_heaps(const struct collection *collection)
     }
 }
 
+/* What earlier calls left below the stack pointer would show through the gaps in our frames, and
+ * what we leave there would show through those of later calls. */
+UNSANITIZED static NOINLINE void scrub_stack(void)
+{
+    char below[SCRUBBED_STACK];
+    explicit_bzero(below, sizeof below);
+}
+
 static void trace_and_sweep(struct collection *collection)
 {
     struct heap *heap = collection->target->heap;
@@ -141,12 +149,14 @@ static void trace_and_sweep(struct collection *collection)
     heap->squeezing = false;
     collection->deadline = POL_FOREVER;
     pol__trim_finish(collection);
-    if (collection->abandoned)
+    if (collection->abandoned) {
         pol__abandon(collection);
-    else
+    } else {
         pol__sweep(collection);
-    if (!collection->abandoned)
+        scrub_stack();
+        pol__note_builders(collection);
         learn_from(collection, young, old);
+    }
     if (pol__settings.check)
         check_heaps(collection);
 }
@@ -252,14 +262,6 @@ static NOINLINE int collect(struct goroutine *self, pol_region *handle, bool *sp
     }
     pol__statics_free(&collection.statics);
     return result == PAUSE_NO_MEMORY ? POL_ENOMEM : collection.abandoned ? POL_ETIMEDOUT : POL_OK;
-}
-
-/* What earlier calls left below the stack pointer would show through the gaps in our frames, and
- * what we leave there would show through those of later calls. */
-UNSANITIZED static NOINLINE void scrub_stack(void)
-{
-    char below[SCRUBBED_STACK];
-    explicit_bzero(below, sizeof below);
 }
 
 int pol__collect(struct goroutine *self, pol_region *handle, enum collect_goal goal,

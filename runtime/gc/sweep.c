@@ -263,5 +263,4 @@ void pol__sweep(struct collection *collection)
     }
     if (collection->interrupted)
         visit_buffers(collection, restore_buffer);
-    pol__note_builders(collection);
 }
