@@ -44,7 +44,8 @@ POL_API pol_chan *pol_chan_new(pol_region *region, size_t item_size, size_t capa
 #define pol_send(ch, ...) \
     pol_chan_send((ch), (__VA_ARGS__), POL_IMPL_SEND_SIZE(__VA_ARGS__), POL_FOREVER)
 
-/** pol_send with a deadline. */
+/** pol_send with a deadline, such as `pol_now() + POL_SEC`. A compound literal with commas needs
+ * brackets round it here, and in the forms that give. */
 #define pol_send_until(ch, value, deadline) \
     pol_chan_send((ch), (value), POL_IMPL_SEND_SIZE(value), (deadline))
 

@@ -73,7 +73,8 @@ POL_API void pol_region_release(pol_region *region);
 POL_API void pol_impl_release_scoped(pol_region *const *variable);
 
 /** Marks a region variable whose hold is released at the end of its block, unless it is NULL by
- * then: `POL_SCOPED pol_region *scratch = pol_region_new(NULL);` */
+ * then: `POL_SCOPED pol_region *scratch = pol_region_new(NULL);`. Set it to NULL once its hold is
+ * given away. */
 #define POL_SCOPED __attribute__((cleanup(pol_impl_release_scoped), unused))
 
 /** The calling goroutine's own plain region, made on first use and released when the goroutine
