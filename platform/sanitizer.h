@@ -56,6 +56,8 @@
 #endif
 /* On a function that never returns, whose frame would stay poisoned for the stack's next user. */
 #define LEAVES_NO_POISON __attribute__((no_sanitize("address")))
+/* On a function whose variables must be on the stack itself, and not in a fake frame. */
+#define NO_FAKE_FRAME __attribute__((no_sanitize("address")))
 
 /* ---- Memory ---- */
 

@@ -234,9 +234,10 @@ static enum pause_result stop_holders(struct collection *collection, int64_t *be
     return pol__statics_find(pause->self, statics) ? PAUSE_AGAIN : PAUSE_NO_MEMORY;
 }
 
-/* Sets `*sparse` if it left much to be gained by a squeeze. */
-static NOINLINE int collect(struct goroutine *self, pol_region *handle, bool *sparse,
-                            enum collect_goal goal, int64_t deadline)
+/* Sets `*sparse` if it left much to be gained by a squeeze. `collection` is low on the stack,
+ * so it is scanned as a root while its grey list is empty. */
+NO_FAKE_FRAME static NOINLINE int collect(struct goroutine *self, pol_region *handle, bool *sparse,
+                                          enum collect_goal goal, int64_t deadline)
 {
     struct collection collection = {.deadline = deadline, .pause.self = self};
     enum pause_result result = PAUSE_AGAIN;
