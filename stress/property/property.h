@@ -148,6 +148,9 @@ void play_round(void *round);
 /* Whether `memory` is there. Its absence is a failure unless faults are being injected. */
 bool granted(const void *memory);
 
+/* The group that the round waits for. */
+pol_group *everyone(void);
+
 /* Links two of the world's regions, or merges them. */
 void join_regions(struct world *world, bool merge);
 

@@ -133,6 +133,79 @@ static void spin(struct visit *visit)
     }
 }
 
+static void heckle(pol_region *region, atomic_int *turns, pol_waitgroup *done)
+{
+    for (; *turns > 0; --*turns) {
+        if ((*turns % 2 ? pol_region_collect_minor(region) : pol_region_collect(region)) != POL_OK)
+            (void)granted(NULL);
+        EXPECT(pol_sleep(30 * POL_USEC) == POL_OK);
+    }
+    pol_waitgroup_done(done);
+}
+POL_ROUTINE(heckle, pol_region *, atomic_int *, pol_waitgroup *);
+
+/* Allocates slowly enough to be signalled, and yet spends much of its time in the inline path. */
+static Leaf *allocate_slowly(pol_region *region, uint64_t stamp)
+{
+    Leaf *leaf = NULL;
+    for (uint64_t count = 0; count < 200; count++) {
+        Leaf *older = leaf;
+        if (!granted(leaf = POL_NEW(region, Leaf)))
+            return NULL;
+        EXPECT(!older || older->words[0] == stamp);
+        leaf->words[0] = stamp;
+        /* The allocation cannot retire before this, so the signal tends to land inside it. */
+        for (int i = 0; i < 4; i++)
+            atomic_thread_fence(memory_order_seq_cst);
+    }
+    return leaf;
+}
+
+static void inspect(Leaf *leaf, uint64_t stamp, pol_waitgroup *done)
+{
+    EXPECT(leaf->words[0] == stamp);
+    Leaf *own = POL_NEW(pol_region_of(leaf), Leaf);
+    if (granted(own))
+        own->words[0] = ~stamp;
+    pol_yield();
+    EXPECT(leaf->words[0] == stamp && (!own || own->words[0] == ~stamp));
+    pol_waitgroup_done(done);
+}
+POL_ROUTINE(inspect, Leaf *, uint64_t, pol_waitgroup *);
+
+#define START(done, ...)                                    \
+    do {                                                    \
+        pol_waitgroup_add(done, 1);                         \
+        if (POL_GO_IN(everyone(), __VA_ARGS__) != POL_OK) { \
+            (void)granted(NULL);                            \
+            pol_waitgroup_done(done);                       \
+        }                                                   \
+    } while (0)
+
+/* Allocates, or starts new holders, while another goroutine collects the region again and again. */
+static void race_a_collector(struct visit *visit)
+{
+    struct world *world = visit->world;
+    pol_region *region = any_region(world);
+    uint64_t stamp = next_random(&world->random) | UINT64_C(1) << 63;
+    bool spawns = one_in(world, 2);
+    atomic_int turns = 6;
+    pol_waitgroup done = {0};
+    if (region == pol_global() || pol_region_stats(region).gc == POL_GC_OFF)
+        return;
+    START(&done, heckle, region, &turns, &done);
+    pol_yield();
+    for (int i = 0; i < 200 && turns > 0; i++) {
+        Leaf *leaf = spawns ? POL_NEW(region, Leaf) : allocate_slowly(region, stamp);
+        if (!granted(leaf))
+            break;
+        leaf->words[0] = stamp;
+        if (spawns)
+            START(&done, inspect, leaf, stamp, &done);
+    }
+    EXPECT(pol_waitgroup_wait(&done) == POL_OK);
+}
+
 /* Leaves a root nowhere but in a channel's buffer for a while. */
 static void post_a_root(struct visit *visit)
 {
@@ -216,8 +289,16 @@ static void write_root(struct visit *visit, int root, struct place to)
 {
     struct world *world = visit->world;
     int region = root < STACK_ROOTS ? 0 : root - STACK_ROOTS;
-    if (root < STACK_ROOTS || !to.item || to.node->region == region)
-        *root_slot(visit, root) = aim(world, region, to, &world->roots[root]).target;
+    if (root >= STACK_ROOTS && to.item && to.node->region != region)
+        return;
+    struct edge *edge = &world->roots[root];
+    void *target = aim(world, region, to, edge).target;
+    /* Unlike a field, a root may point just past any item. */
+    if (target && one_in(world, 4)) {
+        target = to.item + 1;
+        edge->offset = sizeof(Item);
+    }
+    *root_slot(visit, root) = target;
 }
 
 /* ---- Slices ---- */
@@ -429,9 +510,9 @@ void take_step(struct visit *visit)
         int weight; /* out of 1000 */
         void (*take)(struct visit *);
     } steps[] = {
-        {640, rewire},       {120, cut_slice}, {100, make_garbage}, {90, grow_at_a_root},
+        {638, rewire},       {120, cut_slice}, {100, make_garbage}, {90, grow_at_a_root},
         {15, pause_briefly}, {14, collect},    {10, move_a_root},   {4, link_regions},
-        {3, verify},         {2, post_a_root}, {2, spin},
+        {3, verify},         {2, post_a_root}, {2, spin},           {2, race_a_collector},
     };
     keep_nodes_in_reserve(visit);
     int choice = below(visit->world, 1000);

@@ -29,6 +29,11 @@ bool granted(const void *memory)
     return memory != NULL;
 }
 
+pol_group *everyone(void)
+{
+    return game.group;
+}
+
 /* Whether to make a call again: it ran out of memory, which must be our own doing. */
 static bool was_starved(int status)
 {

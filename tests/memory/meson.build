@@ -6,6 +6,7 @@ test_suites += {
     'pausing.c',
     'registers.c',
     'statics.c',
+    'stepping.c',
     'support.c',
     'tracing.c',
   ),
