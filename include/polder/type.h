@@ -88,7 +88,8 @@ template <typename F> pol_impl_is_slice<F> pol_impl_field_kind(const volatile F 
     (*__builtin_choose_expr(POL_IMPL_HAS_TYPE(field, __typeof__((void)0, field)) |            \
                                 POL_IMPL_HAS_TYPE(field, _Atomic __typeof__((void)0, field)), \
                             &(field), field))
-#define POL_IMPL_IS_SLICE(field, name) POL_IMPL_IS_SLICE_(POL_IMPL_ELEMENT(field), name)
+#define POL_IMPL_IS_SLICE(field, name) \
+    POL_IMPL_IS_SLICE_(POL_IMPL_ELEMENT(POL_IMPL_ELEMENT(field)), name)
 #define POL_IMPL_IS_SLICE_(element, name)                           \
     (POL_IMPL_HAS_TYPE(element, pol_slice) * (int)sizeof(struct {   \
          _Static_assert(POL_IMPL_HAS_TYPE(element, pol_slice) ||    \

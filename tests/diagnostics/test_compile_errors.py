@@ -24,7 +24,7 @@ typedef struct Node {
     struct Node *next;
     long number;
     int small;
-    char text[16];
+    char text[16], lines[3][8];
     struct { char *name; long size; } inner;
 } Node;
 void work(pol_chan *out, long count);
@@ -80,7 +80,7 @@ class Compiling(unittest.TestCase):
         self.refused("void f(pol_region *r) { POL_NEW(r, Node); }", "missing_POL_TYPE_for_Node")
 
     def test_listed_field_that_is_no_pointer(self):
-        for field in ("number", "small", "text", "inner"):
+        for field in ("number", "small", "text", "lines", "inner"):
             self.refused(f"POL_TYPE(Node, next, {field});", "not a pointer, a pol_slice or an array")
         self.refused("POL_TYPE_POINTER(long);", "not a pointer, a pol_slice or an array")
 
