@@ -9,12 +9,14 @@ import shutil
 import subprocess
 import sys
 import unittest
+from collections.abc import Iterator
 from pathlib import Path
 
 TESTS = Path(__file__).resolve().parent.parent
 sys.path.insert(0, str(TESTS / "harness"))
 import script_tests
 
+Commands = list[list[str]]
 C = [[name, "-xc", "-std=c11"] for name in ("gcc", "clang") if shutil.which(name)]
 CXX = [[name, "-xc++", "-std=c++17"] for name in ("g++", "clang++") if shutil.which(name)]
 STRICT = ["-Wall", "-Wextra", "-Wpedantic", "-Wshadow", "-Werror"]
@@ -32,7 +34,9 @@ void work(pol_chan *out, long count);
 
 
 class Compiling(unittest.TestCase):
-    def compile(self, compilers, flags, code):
+    def compile(
+        self, compilers: Commands, flags: list[str], code: str
+    ) -> Iterator[subprocess.CompletedProcess[str]]:
         if not compilers:
             self.skipTest("no such compiler")
         for compiler in compilers:
@@ -40,31 +44,31 @@ class Compiling(unittest.TestCase):
             source = f"{PRELUDE}{code}\n"
             yield subprocess.run(command, input=source, capture_output=True, text=True)
 
-    def refused(self, code, words, compilers=C + CXX):
+    def refused(self, code: str, words: str, compilers: Commands = C + CXX) -> None:
         for run in self.compile(compilers, ["-isystem"], code):
             errors = "\n".join(re.findall(r"error: .*", run.stderr))
             self.assertRegex(errors, words, f"{run.args[0]}: {code}\n{run.stderr}")
 
-    def accepted(self, code, compilers=C + CXX):
+    def accepted(self, code: str, compilers: Commands = C + CXX) -> None:
         for run in self.compile(compilers, [*STRICT, "-I"], code):
             self.assertEqual(run.returncode, 0, f"{run.args[0]}:\n{run.stderr}")
 
-    def test_missing_routine_is_an_error_that_names_it(self):
+    def test_missing_routine_is_an_error_that_names_it(self) -> None:
         self.refused("void f(void) { POL_GO(work, NULL, 1); }", "missing_POL_ROUTINE_for_work")
 
-    def test_wrong_argument_count_does_not_blame_the_routine(self):
+    def test_wrong_argument_count_does_not_blame_the_routine(self) -> None:
         code = "POL_ROUTINE(work, pol_chan *, long); void f(void) { POL_GO(work, NULL); }"
         self.refused(code, r"\A(?!(.|\n)*missing_POL_ROUTINE)(.|\n)*(too few|no matching)")
 
-    def test_routine_with_other_types_than_its_function(self):
+    def test_routine_with_other_types_than_its_function(self) -> None:
         for types in ("pol_chan *, int", "Node *, long"):
             self.refused(f"POL_ROUTINE(work, {types});", "list exactly the parameter types of work")
 
-    def test_routine_whose_argument_cannot_be_copied_as_bytes(self):
+    def test_routine_whose_argument_cannot_be_copied_as_bytes(self) -> None:
         code = "struct Owner { ~Owner(); }; void own(Owner); POL_ROUTINE(own, Owner);"
         self.refused(code, "copied as bytes", CXX)
 
-    def test_routines_of_every_shape(self):
+    def test_routines_of_every_shape(self) -> None:
         self.accepted("""
             typedef struct { int x, y; } Point;
             typedef char Id[16];
@@ -76,15 +80,15 @@ class Compiling(unittest.TestCase):
         """)
         self.accepted("void two(int) noexcept; void two(char *); POL_ROUTINE(two, int);", CXX)
 
-    def test_missing_type_is_named(self):
+    def test_missing_type_is_named(self) -> None:
         self.refused("void f(pol_region *r) { POL_NEW(r, Node); }", "missing_POL_TYPE_for_Node")
 
-    def test_listed_field_that_is_no_pointer(self):
+    def test_listed_field_that_is_no_pointer(self) -> None:
         for field in ("number", "small", "text", "lines", "inner"):
             self.refused(f"POL_TYPE(Node, next, {field});", "not a pointer, a pol_slice or an array")
         self.refused("POL_TYPE_POINTER(long);", "not a pointer, a pol_slice or an array")
 
-    def test_fields_of_every_shape(self):
+    def test_fields_of_every_shape(self) -> None:
         self.accepted("""
             typedef struct {
                 void *any; const char *const fixed; struct Opaque *volatile opaque;
@@ -97,12 +101,12 @@ class Compiling(unittest.TestCase):
         code = "typedef struct { _Atomic(void *) a; Node *_Atomic b[2]; } T; POL_TYPE(T, a, b);"
         self.accepted(code, C)
 
-    def test_appending_an_element_of_another_size(self):
+    def test_appending_an_element_of_another_size(self) -> None:
         start = "POL_TYPE(Node, next); void f(pol_region *r, pol_slice *s, long v) {"
         for call in ("POL_SLICE_APPEND(r, s, Node, &v)", "POL_SLICE_EXTEND(r, s, Node, &v, 1)"):
             self.refused(f"{start} {call}; }}", "element_is_not_of_the_slice_type", C)
 
-    def test_appending_literals_and_untyped_elements(self):
+    def test_appending_literals_and_untyped_elements(self) -> None:
         code = """POL_TYPE(Node, next); void f(pol_region *r, pol_slice *s, long v, void *p) {
             POL_SLICE_APPEND(r, s, Node, &(Node){.number = v, .small = 1});
             POL_SLICE_EXTEND(r, s, Node, p, 2); POL_SLICE_EXTEND(r, s, Node, NULL, 0); }"""
