@@ -1,4 +1,5 @@
 /* Reading a graph, and comparing it with its model. */
+#include "runtime/heap/page.h"
 #include "stress/property/property.h"
 
 #include <inttypes.h>
@@ -9,6 +10,13 @@ void **root_slot(struct visit *visit, int root)
     return root < STACK_ROOTS ? &visit->roots[root] : &visit->world->registered[root - STACK_ROOTS];
 }
 
+NOINLINE void expect_no_collection(const void *item)
+{
+    struct page *page = page_find((uintptr_t)item);
+    if (page && atomic_load(&page->condemned))
+        property_failed("a holder runs while the page of %p is being collected", item);
+}
+
 struct place follow(struct world *world, void *pointer, struct edge edge)
 {
     EXPECT(!pointer == !edge.node);
@@ -16,6 +24,7 @@ struct place follow(struct world *world, void *pointer, struct edge edge)
         return (struct place){0};
     struct node *node = &world->nodes[edge.node];
     Item *item = (Item *)((char *)pointer - edge.offset);
+    expect_no_collection(item);
     if (item->stamp != node->stamp || item->seal != seal_of(node->stamp))
         property_failed("the item of kind %d at %p in a region of kind %d holds %" PRIx64
                         " and %" PRIx64 ", not %" PRIx64,

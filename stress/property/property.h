@@ -164,6 +164,9 @@ static inline uint64_t seal_of(uint64_t stamp)
 /* Where a root's pointer lies. */
 void **root_slot(struct visit *visit, int root);
 
+/* Sees a holder that slips through the gate, even if it comes to no harm. */
+void expect_no_collection(const void *item);
+
 /* Checks that `pointer` is what `edge` says. */
 struct place follow(struct world *world, void *pointer, struct edge edge);
 

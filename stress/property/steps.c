@@ -144,34 +144,43 @@ static void heckle(pol_region *region, atomic_int *turns, pol_waitgroup *done)
 }
 POL_ROUTINE(heckle, pol_region *, atomic_int *, pol_waitgroup *);
 
-/* Allocates slowly enough to be signalled, and yet spends much of its time in the inline path. */
+/* So slowly that a buffer outlasts the collector's patience, and a signal finds it half used. */
 static Leaf *allocate_slowly(pol_region *region, uint64_t stamp)
 {
     Leaf *leaf = NULL;
-    for (uint64_t count = 0; count < 200; count++) {
+    for (uint64_t count = 0; count < 100; count++) {
         Leaf *older = leaf;
         if (!granted(leaf = POL_NEW(region, Leaf)))
             return NULL;
         EXPECT(!older || older->words[0] == stamp);
         leaf->words[0] = stamp;
-        /* The allocation cannot retire before this, so the signal tends to land inside it. */
-        for (int i = 0; i < 4; i++)
-            atomic_thread_fence(memory_order_seq_cst);
+        for (int i = 0; i < 100; i++)
+            expect_no_collection(leaf);
     }
     return leaf;
 }
 
-static void inspect(Leaf *leaf, uint64_t stamp, pol_waitgroup *done)
+struct errand {
+    Leaf *leaf;
+    uint64_t stamp;
+    pol_waitgroup *done;
+    uintptr_t ballast[1000];
+};
+
+static void inspect(struct errand errand)
 {
+    Leaf *leaf = errand.leaf;
+    uint64_t stamp = errand.stamp;
+    expect_no_collection(leaf);
     EXPECT(leaf->words[0] == stamp);
     Leaf *own = POL_NEW(pol_region_of(leaf), Leaf);
     if (granted(own))
         own->words[0] = ~stamp;
     pol_yield();
     EXPECT(leaf->words[0] == stamp && (!own || own->words[0] == ~stamp));
-    pol_waitgroup_done(done);
+    pol_waitgroup_done(errand.done);
 }
-POL_ROUTINE(inspect, Leaf *, uint64_t, pol_waitgroup *);
+POL_ROUTINE(inspect, struct errand);
 
 #define START(done, ...)                                    \
     do {                                                    \
@@ -189,19 +198,21 @@ static void race_a_collector(struct visit *visit)
     pol_region *region = any_region(world);
     uint64_t stamp = next_random(&world->random) | UINT64_C(1) << 63;
     bool spawns = one_in(world, 2);
-    atomic_int turns = 6;
+    atomic_int turns = spawns ? 12 : 4;
     pol_waitgroup done = {0};
     if (region == pol_global() || pol_region_stats(region).gc == POL_GC_OFF)
         return;
     START(&done, heckle, region, &turns, &done);
     pol_yield();
-    for (int i = 0; i < 200 && turns > 0; i++) {
+    for (int i = 0; i < (spawns ? 400 : 20) && turns > 0; i++) {
         Leaf *leaf = spawns ? POL_NEW(region, Leaf) : allocate_slowly(region, stamp);
         if (!granted(leaf))
             break;
         leaf->words[0] = stamp;
+        /* So many arguments keep us inside the call, past its stop point, for most of the time. */
+        struct errand errand = {leaf, stamp, &done, {0}};
         if (spawns)
-            START(&done, inspect, leaf, stamp, &done);
+            START(&done, inspect, errand);
     }
     EXPECT(pol_waitgroup_wait(&done) == POL_OK);
 }

@@ -178,9 +178,11 @@ static NodePointer *new_pointers(pol_region *region)
 static void make_two_arrays(pol_region *region, void *argument)
 {
     Scene *scene = argument;
-    overwrite(region, NULL);
+    new_list(region, 5);
     scene->from = new_pointers(region);
-    overwrite(region, NULL);
+    /* Or the buffers of the goroutine that copies would pin the pages of these. */
+    for (int i = 0; i < 5; i++)
+        overwrite(region, NULL);
     scene->to = (NodePointer *)present(POL_NEW_ARRAY(region, NodePointer, POINTERS + 1)) + 1;
 }
 
