@@ -3,8 +3,8 @@
 #include "platform/clock.h"
 #include "platform/print.h"
 #include "platform/sanitizer.h"
+#include "polder/base.h"
 
-#include <errno.h>
 #include <limits.h>
 #include <linux/futex.h>
 #include <linux/membarrier.h>

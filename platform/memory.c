@@ -2,8 +2,8 @@
 
 #include "platform/compiler.h"
 #include "platform/fault.h"
+#include "polder/base.h"
 
-#include <errno.h>
 #include <linux/futex.h>
 #include <stdatomic.h>
 #include <stdint.h>

@@ -1,6 +1,7 @@
 #include "platform/output.h"
 
-#include <errno.h>
+#include "polder/base.h"
+
 #include <poll.h>
 #include <signal.h>
 #include <stdarg.h>

@@ -1,6 +1,7 @@
 #include "platform/print.h"
 
-#include <errno.h>
+#include "polder/base.h"
+
 #include <stdio.h>
 #include <stdlib.h>
 #include <unistd.h>

@@ -1,8 +1,8 @@
 #include "platform/process.h"
 
 #include "platform/sanitizer.h"
+#include "polder/base.h"
 
-#include <errno.h>
 #include <fcntl.h>
 #include <limits.h>
 #include <sched.h>

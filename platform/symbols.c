@@ -4,9 +4,9 @@
 #include "platform/symbols.h"
 
 #include "platform/module.h"
+#include "polder/base.h"
 
 #include <elf.h>
-#include <errno.h>
 #include <fcntl.h>
 #include <inttypes.h>
 #include <stdio.h>

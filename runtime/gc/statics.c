@@ -6,8 +6,8 @@
 
 #include "platform/memory.h"
 #include "platform/meta.h"
+#include "polder/base.h"
 
-#include <errno.h>
 #include <link.h>
 #include <sys/mman.h>
 

@@ -27,7 +27,9 @@ def violations(directory: str, allowed: list[str]) -> Iterator[str]:
                 continue
             bracket, name = match.groups()
             place = f"{source}:{number}"
-            if ".." in Path(name).parts:
+            if name == "errno.h" and directory != "include":
+                yield f"{place}: include polder/base.h, whose errno is safe across a switch"
+            elif ".." in Path(name).parts:
                 yield f"{place}: name {name} from the root of the checkout"
             elif Path(name).is_file():
                 if Path(name).parts[0] not in allowed:
