@@ -16,6 +16,7 @@ torture = executable(
   'torture/collect.c',
   'torture/holds.c',
   'torture/main.c',
+  'torture/preempt.c',
   'torture/support.c',
   'torture/waking.c',
   dependencies: polder_dep,

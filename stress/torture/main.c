@@ -1,6 +1,7 @@
-/* `torture [-t SECONDS] [-r ROUNDS] [-s SEED] [SCENARIO...]` runs each scenario, or all, for that
- * time or that many rounds. SEED decides the shapes of the rounds; the schedule is the machine's,
- * unless POLDER_SEED is set. */
+/* `torture [-p] [-t SECONDS] [-r ROUNDS] [-s SEED] [SCENARIO...]` runs each scenario, or all, for
+ * that time or that many rounds. SEED decides the shapes of the rounds; the schedule is the
+ * machine's, unless POLDER_SEED is set. With -p, threads are preempted far more often than the
+ * kernel would. */
 #include "torture.h"
 
 #include <inttypes.h>
@@ -45,6 +46,7 @@ _Noreturn void torture_fail(const char *condition, const char *file, int line)
 
 void witness(uint64_t event)
 {
+    preempt_this_thread();
     /* Relaxed: it only has a meaning in a seeded run, where one goroutine runs at a time. */
     dice mixer = atomic_load_explicit(&digest, memory_order_relaxed) ^ event;
     atomic_store_explicit(&digest, dice_split(&mixer), memory_order_relaxed);
@@ -96,7 +98,8 @@ static void run_scenario(const struct scenario *chosen)
 
 static int usage(void)
 {
-    fputs("usage: torture [-t SECONDS] [-r ROUNDS] [-s SEED] [SCENARIO...]\nscenarios:", stderr);
+    fputs("usage: torture [-p] [-t SECONDS] [-r ROUNDS] [-s SEED] [SCENARIO...]\nscenarios:",
+          stderr);
     for (size_t i = 0; i < SCENARIOS; i++)
         fprintf(stderr, " %s", scenarios[i].name);
     fputc('\n', stderr);
@@ -105,7 +108,11 @@ static int usage(void)
 
 int main(int argc, char **argv)
 {
-    for (int letter; (letter = getopt(argc, argv, "t:r:s:")) != -1;) {
+    for (int letter; (letter = getopt(argc, argv, "pt:r:s:")) != -1;) {
+        if (letter == 'p') {
+            preempt_start();
+            continue;
+        }
         char *end = NULL;
         double number = letter == '?' ? 0 : strtod(optarg, &end);
         if (!(number > 0 && number < 1e15) || *end)

@@ -19,6 +19,7 @@ uint32_t roll(dice *state, uint32_t sides)
 
 void jostle(dice *state)
 {
+    preempt_this_thread();
     uint32_t face = roll(state, 4096);
     if (face < 128) {
         pol_yield();

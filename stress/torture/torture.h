@@ -21,6 +21,10 @@ void jostle(dice *state);
 /* Mostly POL_FOREVER; else a try, or a deadline near enough to race with a partner. */
 int64_t some_deadline(dice *state);
 
+/* After the first, each thread that calls the second is interrupted at random instructions. */
+void preempt_start(void);
+void preempt_this_thread(void);
+
 /* Folds an event into the digest that is printed at the end. It depends on their order. */
 void witness(uint64_t event);
 
