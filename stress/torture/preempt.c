@@ -15,6 +15,8 @@
 /* So that a thread which sleeps is left mostly alone. */
 #define LONGEST_WAIT (20 * POL_MSEC)
 
+extern void __tsan_init(void) __attribute__((weak));
+
 static bool enabled;
 static pthread_key_t thread_exit;
 
@@ -72,8 +74,11 @@ __attribute__((noinline)) void preempt_this_thread(void)
     arm();
 }
 
+/* ThreadSanitizer holds signals back until the next libc call, so there it would do nothing. */
 void preempt_start(void)
 {
+    if (__tsan_init)
+        return;
     struct sigaction action = {.sa_handler = on_preempt, .sa_flags = SA_RESTART};
     CHECK(pthread_key_create(&thread_exit, delete_timer) == 0);
     CHECK(sigaction(PREEMPT_SIGNAL, &action, NULL) == 0);
