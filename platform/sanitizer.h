@@ -324,6 +324,7 @@ static inline void sanitizer_retire(struct sanitizer_fiber *fiber)
 typedef void signal_handler(int number, siginfo_t *info, void *ucontext);
 
 void pol__tsan_expedite(int number, signal_handler *handler);
+void pol__tsan_stop_expediting(int number);
 void pol__tsan_bypass(int number, void (*handler)(int));
 void pol__tsan_deliver_signals(void);
 void *pol__tsan_interrupt(void *resumed);
@@ -335,6 +336,12 @@ static inline void sanitizer_expedite_signal(int number, signal_handler *handler
 {
     if (WITH_TSAN)
         pol__tsan_expedite(number, handler);
+}
+
+static inline void sanitizer_stop_expediting(int number)
+{
+    if (WITH_TSAN)
+        pol__tsan_stop_expediting(number);
 }
 
 /* After `handler` was installed: always runs it at once. It, and all that it calls, must be

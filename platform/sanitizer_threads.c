@@ -292,7 +292,7 @@ SWITCHING static void on_expedited_signal(int number, siginfo_t *info, void *uco
     (is_inside ? deferring_handler : prompt_handler)(number, info, ucontext);
 }
 
-/* Changes the handler in the kernel, and leaves what sigaction() reports. Returns the old one. */
+/* Changes the handler in the kernel, and not the sanitizer's record of it. Returns the old one. */
 static signal_handler *swap_kernel_handler(int number, uintptr_t handler)
 {
     struct {
@@ -314,6 +314,16 @@ void pol__tsan_expedite(int number, signal_handler *handler)
         return;
     prompt_handler = handler;
     deferring_handler = swap_kernel_handler(number, (uintptr_t)on_expedited_signal);
+}
+
+/* Until then sigaction() reports our own function, and not the one that was installed. */
+void pol__tsan_stop_expediting(int number)
+{
+    if (!deferring_handler)
+        return;
+    signal_handler *present = swap_kernel_handler(number, (uintptr_t)deferring_handler);
+    if (present != on_expedited_signal)
+        swap_kernel_handler(number, (uintptr_t)present);
 }
 
 void pol__tsan_bypass(int number, void (*handler)(int))

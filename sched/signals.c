@@ -84,7 +84,6 @@ static void on_stop_signal(int number, siginfo_t *info, void *ucontext)
     (void)number;
     int saved = errno;
     struct goroutine *self = pol__current();
-    bool is_ours = self->thread && atomic_exchange(&self->thread->stop_signalled, false);
     if (self->thread && atomic_load(&self->activity) == ACTIVITY_USER) {
         void *interrupted = sanitizer_interrupt_begin();
         if (sanitizer_put_signal_off(ucontext))
@@ -94,15 +93,17 @@ static void on_stop_signal(int number, siginfo_t *info, void *ucontext)
         sanitizer_interrupt_end(interrupted);
     }
     errno = saved;
-    if (!is_ours || info->si_code != SI_TKILL)
+    if (info->si_code != SI_QUEUE || info->si_value.sival_ptr != handled)
         pass_on(&handled[HANDLED_STOP], info, ucontext);
 }
 
 void pol__signal_stop(struct thread *thread)
 {
     int saved = errno;
-    atomic_store(&thread->stop_signalled, true);
-    syscall(SYS_tgkill, getpid(), thread->id, STOP_SIGNAL);
+    siginfo_t info = {.si_signo = STOP_SIGNAL, .si_code = SI_QUEUE};
+    /* This tells our signal from one of the program's. */
+    info.si_value.sival_ptr = handled;
+    syscall(SYS_rt_tgsigqueueinfo, getpid(), thread->id, STOP_SIGNAL, &info);
     errno = saved;
 }
 
@@ -176,7 +177,11 @@ void pol__signals_start(void)
                                    .sa_flags = SA_SIGINFO | SA_ONSTACK | SA_RESTART};
         /* No handler of the program's may run on a stopped goroutine's thread. */
         sigfillset(&action.sa_mask);
-        sigaction(handled[i].number, &action, &handled[i].before);
+        struct sigaction before;
+        sigaction(handled[i].number, &action, &before);
+        /* The program may have saved ours during an earlier run, and put it back since. */
+        if (before.sa_sigaction != handled[i].handler)
+            handled[i].before = before;
     }
     sanitizer_expedite_signal(STOP_SIGNAL, on_stop_signal);
 }
@@ -184,6 +189,7 @@ void pol__signals_start(void)
 void pol__signals_stop(void)
 {
     atomic_store(&running, false);
+    sanitizer_stop_expediting(STOP_SIGNAL);
     for (int i = 0; i < HANDLED_COUNT; i++) {
         struct sigaction now;
         sigaction(handled[i].number, NULL, &now);

@@ -23,7 +23,6 @@ struct thread {
     bool attached;
     unsigned bindings;
     const ucontext_t *interrupted;
-    _Atomic bool stop_signalled;       /* tells our stop signal from one of the program's */
     _Atomic uint32_t *_Atomic watched; /* the futex of pol__wait_while(), during that */
     void *signal_stack;
     stack_t signal_stack_before;

@@ -226,3 +226,47 @@ TEST(exit_from_a_goroutine_flushes_and_ends_the_process, .prints = "unflushed")
     printf("unflushed");
     exit(0);
 }
+
+static atomic_long urgent_signals, collections;
+
+static void count_urgent(int number)
+{
+    (void)number;
+    urgent_signals++;
+}
+
+static void collect_often(pol_region *region)
+{
+    for (; collections < test_scale(1000); collections++)
+        assert_ok(pol_region_collect(region));
+}
+POL_ROUTINE(collect_often, pol_region *);
+
+/* Two collectors signal one holder, at times both at once. */
+static void be_stopped_by_two(void *unused)
+{
+    (void)unused;
+    pol_group *group = test_group();
+    collections = 0;
+    for (int i = 0; i < 2; i++) {
+        pol_region *region = pol_region_new(&(pol_region_options){.gc = POL_GC_FIXED});
+        assert_non_null(pol_alloc(region, 8));
+        assert_ok(POL_GO_IN(group, collect_often, region));
+    }
+    while (collections < test_scale(1000))
+        usleep(100);
+    pol_group_wait(group);
+    assert_int_equal(urgent_signals, 0);
+    assert_int_equal(pthread_kill(pthread_self(), SIGURG), 0);
+    AWAIT(urgent_signals > 0);
+}
+
+TEST(program_gets_its_own_urgent_signals_and_none_of_ours, .outside = true, .workers = 8,
+     .debug = "")
+{
+    sigaction(SIGURG, &(struct sigaction){.sa_handler = count_urgent}, NULL);
+    for (int run = 0; run < 2; run++) {
+        urgent_signals = 0;
+        assert_ok(pol_run(NULL, be_stopped_by_two, NULL));
+    }
+}

@@ -188,6 +188,26 @@ TEST(other_faults_reach_the_programs_handler, .outside = true, .skip = UNDER_VAL
     assert_true(after.sa_sigaction == allow_page);
 }
 
+static struct sigaction borrowed_from;
+
+static void borrow_the_signal(void *unused)
+{
+    (void)unused;
+    sigaction(SIGSEGV, &(struct sigaction){.sa_handler = SIG_IGN}, &borrowed_from);
+}
+
+/* What a library saves during one run and restores after it is our own handler. */
+TEST(handler_that_was_put_back_late_does_not_call_itself, .outside = true, .workers = 2,
+     .skip = UNDER_VALGRIND)
+{
+    sigaction(SIGSEGV, &(struct sigaction){.sa_sigaction = allow_page, .sa_flags = SA_SIGINFO},
+              NULL);
+    assert_ok(pol_run(NULL, borrow_the_signal, NULL));
+    sigaction(SIGSEGV, &borrowed_from, NULL);
+    assert_ok(pol_run(NULL, touch_forbidden_page, NULL));
+    assert_int_equal(faults_handled, 1);
+}
+
 TEST(other_faults_kill_as_usual, .workers = 2, .signal = SIGSEGV, .skip = UNDER_SANITIZER)
 {
     touch_forbidden_page(NULL);
