@@ -154,8 +154,10 @@ void pol__scan_roots(struct collection *collection);
 /* After the sweep: dirties the once-only items that a stack still points to. */
 void pol__note_builders(struct collection *collection);
 
-/* ---- registers.c ---- */
+/* ---- disguises.c ---- */
 
+/* For a stack: keeps the items that its words may be a base before. */
+void pol__scan_biased(struct collection *collection, const void *start, size_t size);
 /* Pins what the registers of a stopped holder may mean, if it was between two calls. */
 void pol__scan_registers(struct collection *collection, const struct goroutine *goroutine);
 

@@ -1,10 +1,10 @@
 polder_sources += files(
   'check.c',
   'collect.c',
+  'disguises.c',
   'heap.c',
   'item.c',
   'leaks.c',
-  'registers.c',
   'roots.c',
   'squeeze.c',
   'statics.c',

@@ -14,6 +14,12 @@ static void scan_root(void *context, const void *start, size_t size)
     count_work(collection, size % (4 * KIB));
 }
 
+static void scan_stack(void *collection, const void *start, size_t size)
+{
+    scan_root(collection, start, size);
+    pol__scan_biased(collection, start, size);
+}
+
 /* Objects on condemned pages are not roots, but may turn out to be alive. */
 static void scan_objects(struct collection *collection, pol_region *region, bool claimed)
 {
@@ -177,7 +183,7 @@ void pol__scan_roots(struct collection *collection)
     struct goroutine *goroutine;
     pol_region *region;
     for (size_t i = 0; (goroutine = paused_goroutine(collection, i)); i++) {
-        pol__visit_roots(goroutine, scan_root, collection);
+        pol__visit_roots(goroutine, scan_stack, collection);
         if (i > 0)
             pol__scan_registers(collection, goroutine);
         collection->cost += i ? HOLDER_COST : 0;
@@ -222,6 +228,7 @@ static void note_builders_in(void *context, const void *start, size_t size)
         if (word >= CHUNK_SIZE) {
             note_builder(context, word);
             note_builder(context, word - 1);
+            note_builder(context, word + POL_IMPL_WORD); /* see disguises.c */
         }
     }
     count_work(context, size);

@@ -168,3 +168,48 @@ SPIN_TEST(pointer_only_in_the_link_register_is_seen)
     try_spinner(spin_in_link_register, 0);
 }
 #endif
+
+/* ---- Across calls ---- */
+
+typedef Node *NodePointer;
+POL_TYPE_POINTER(NodePointer);
+
+#define LENGTH 12
+
+struct loop {
+    size_t bias;
+    Node *keeper; /* if not NULL, it points to the array too */
+    uintptr_t base;
+};
+
+static void make_biased_array(pol_region *region, void *argument)
+{
+    struct loop *loop = argument;
+    for (int i = 0; i < 3; i++)
+        present(POL_NEW_ARRAY(region, NodePointer, LENGTH));
+    NodePointer *array = present(POL_NEW_ARRAY(region, NodePointer, LENGTH));
+    for (long i = 0; i < LENGTH; i++)
+        array[i] = new_node(region, i);
+    if (loop->keeper)
+        loop->keeper->other = array;
+    loop->base = (uintptr_t)array - loop->bias;
+}
+
+static void try_bias(pol_gc gc, size_t bias, bool kept)
+{
+    POL_SCOPED pol_region *region = new_region(gc);
+    struct loop loop = {bias, kept ? new_node(region, 0) : NULL, 0};
+    apart(make_biased_array, region, &loop);
+    shake(region);
+    for (long i = 0; i < LENGTH; i++)
+        check_node(((NodePointer *)(loop.base + loop.bias))[i], i);
+}
+
+/* gcc keeps nothing but `a - 1` for a loop over `a[i - 1]`, and `a - low` for `a[i - low]`. */
+TEST(array_that_a_loop_reaches_from_before_its_start_survives_calls, .workers = 1, .debug = "check")
+{
+    FOR_COLLECTED_KINDS (gc) {
+        try_bias(gc, sizeof(NodePointer), false);
+        try_bias(gc, 20 * sizeof(NodePointer), true);
+    }
+}
