@@ -36,6 +36,11 @@ static bool all_parked(const struct goroutine *except)
 /* With the other workers idle nobody can wake anybody, so the walk sees one moment. */
 bool pol__others_are_stuck(struct goroutine *self)
 {
+    struct wake_list ready = {0};
+    if (atomic_load(&pol__poller_active))
+        pol__poller_poll(POL_NOWAIT, &ready);
+    pol__wake_all(self->worker, &ready);
+
     pol__lock(&pool->lock);
     uint64_t activations = pool->activations;
     bool stuck = idle_worker_count() == pol__worker_count() - 1;

@@ -61,7 +61,7 @@ void pol__detach_thread(struct goroutine *self);
 /* pol_bind_thread(), from inside the runtime. */
 void pol__bind(struct goroutine *self);
 
-/* Whether every goroutine but the caller is parked, with no timer set. */
+/* Whether every goroutine but the caller is parked, with no timer set and no descriptor ready. */
 bool pol__others_are_stuck(struct goroutine *self);
 
 /* Visits every goroutine that has not finished, with no lock held. The caller is the monitor or a

@@ -125,10 +125,11 @@ void pol__timers_fire(struct timer_heap *heap, int64_t now, struct wake_list *wo
 {
     spin_lock(&heap->lock);
     for (struct timer *timer; (timer = heap->root) && timer->when <= now;) {
-        heap_remove(heap, timer);
+        /* The claim comes first, so that nobody sees it parked with no timer. */
         struct goroutine *goroutine = timer->goroutine;
         if (goroutine && park_claim(goroutine, POL_ETIMEDOUT))
             wake_list_add(woken, goroutine);
+        heap_remove(heap, timer);
         set_heap(timer, NULL);
         if (!goroutine) {
             spin_unlock(&heap->lock);

@@ -100,3 +100,30 @@ TEST(failing_outside_explore_aborts, .aborts = "failed: no good")
 {
     pol_explore_fail("no good");
 }
+
+static void return_bytes(pol_fd in, pol_fd out)
+{
+    char byte = 0;
+    for (int i = 0; i < 10; i++) {
+        assert_int_equal(pol_read(in, &byte, 1, POL_FOREVER), 1);
+        assert_ok(pol_write(out, &byte, 1, NULL, POL_FOREVER));
+    }
+}
+POL_ROUTINE(return_bytes, pol_fd, pol_fd);
+
+static void leave_a_rally(void *unused)
+{
+    (void)unused;
+    pol_fd readers[2], writers[2];
+    for (int i = 0; i < 2; i++)
+        assert_ok(pol_pipe(&readers[i], &writers[i]));
+    for (int i = 0; i < 2; i++)
+        assert_ok(POL_GO(return_bytes, readers[i], writers[!i]));
+    assert_ok(pol_write(writers[0], "x", 1, NULL, POL_FOREVER));
+}
+
+TEST(reader_whose_descriptor_is_ready_is_no_leak, ONCE)
+{
+    pol_explore_options options = {.runs = test_scale(200)};
+    assert_int_equal(pol_explore(&options, leave_a_rally, NULL), 0);
+}
