@@ -7,7 +7,6 @@
 #include "polder/observe.h"
 #include "runtime/hooks.h"
 #include "sched/scheduler.h"
-#include "sched/settings.h"
 
 #include <inttypes.h>
 #include <stdlib.h>
@@ -32,7 +31,7 @@ pol_info pol_stats(void)
         .goroutines = counts.goroutines,
         .regions = totals.created > totals.reclaimed ? totals.created - totals.reclaimed : 0,
         .bytes = totals.bytes,
-        .workers = pol__settings.workers,
+        .workers = counts.workers,
         .threads = counts.threads,
         .goroutines_started = counts.started,
         .threads_started = counts.threads_started,

@@ -109,7 +109,8 @@ static struct scheduler_counts gather_counts(void)
 {
     struct scheduler_counts counts = {.retakes = pool->retakes,
                                       .threads = pool->thread_count,
-                                      .threads_started = pool->threads_started};
+                                      .threads_started = pool->threads_started,
+                                      .workers = pol__worker_count()};
     /* Ends are read before beginnings, so that the difference is never negative. */
     uint64_t finished = 0;
     for (unsigned i = 0; i < pol__worker_count(); i++)

@@ -79,6 +79,7 @@ struct scheduler_counts {
     uint64_t retakes; /* workers taken from a goroutine that blocked or computed */
     uint64_t threads; /* alive now */
     uint64_t threads_started;
+    unsigned workers;
 };
 
 /* On any thread. Between runs: the totals of the last, with nothing alive. */
