@@ -184,7 +184,6 @@ static void collect_past_a_blocked_holder(void *unused)
     assert_ok(pol_group_wait(group));
 }
 
-/* ThreadSanitizer holds a signal back until the thread is in a call that it knows to block. */
 TEST(holder_blocked_in_read_is_stopped_and_its_call_goes_on)
 {
     collect_past_a_blocked_holder(NULL);

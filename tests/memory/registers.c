@@ -112,10 +112,9 @@ static void try_spinner(spinner *routine, size_t offset)
     try_spinner_with(routine, offset, false);
 }
 
-/* ThreadSanitizer delivers no signal to code that it did not instrument. */
-#define SPIN_TEST(id) TEST(id, .workers = 2, .debug = "check", .skip = UNDER_TSAN)
+#define SPIN_TEST(id) TEST(id, .workers = 2, .debug = "check")
 
-TEST(pointer_only_in_a_scratch_register_is_seen, .debug = "check", .skip = UNDER_TSAN)
+TEST(pointer_only_in_a_scratch_register_is_seen, .debug = "check")
 {
     try_spinner(spin_in_scratch_register, 0);
 }

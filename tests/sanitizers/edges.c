@@ -21,7 +21,7 @@ struct scenario {
 
 static int contested;
 static atomic_int stage;
-static pol_chan *rendezvous, *buffered, *full, *semaphore;
+static pol_chan *rendezvous, *buffered, *full, *semaphore, *timer;
 static pol_region *plain, *moving;
 static pol_group *family, *inner;
 static pol_mutex mutex;
@@ -29,6 +29,7 @@ static pol_rwmutex rwmutex;
 static pol_cond cond;
 static pol_waitgroup waitgroup;
 static pol_once once;
+static pol_fd reader, writer;
 
 enum {
     WRITTEN = 1,
@@ -72,6 +73,8 @@ static void set_stage(void)
     family = pol_group_new(plain);
     inner = pol_group_new_in(plain, family);
     pol_waitgroup_add(&waitgroup, 1);
+    assert_ok(pol_pipe(&reader, &writer));
+    timer = pol_timer_new(plain, 1000 * POL_SEC);
 }
 
 static void first_goes_first(void *scenario)
@@ -105,15 +108,15 @@ static void check(struct scenario scenario, const char *report)
 }
 
 #define RACE "data race.*second_writer.*first_writer.*'contested'"
-#define ORDERS(name, ...)                                \
-    TEST(name##_orders, .outside = true, .workers = 2)   \
-    {                                                    \
-        check((struct scenario){__VA_ARGS__}, NULL);     \
+#define ORDERS(name, ...)                              \
+    TEST(name##_orders, .outside = true, .workers = 2) \
+    {                                                  \
+        check((struct scenario){__VA_ARGS__}, NULL);   \
     }
-#define HIDES_NO_RACE(name, ...)                                \
-    TEST(name##_hides_no_race, .outside = true, .workers = 1)   \
-    {                                                           \
-        check((struct scenario){__VA_ARGS__}, RACE);            \
+#define HIDES_NO_RACE(name, ...)                              \
+    TEST(name##_hides_no_race, .outside = true, .workers = 1) \
+    {                                                         \
+        check((struct scenario){__VA_ARGS__}, RACE);          \
     }
 #define STEP(name, ...)    \
     static void name(void) \
@@ -152,6 +155,9 @@ STEP(close_buffered, pol_close(buffered))
 STEP(see_close, assert_status(pol_recv(buffered, NULL), POL_ECLOSED))
 STEP(select_receive, pol_case cases[] = {POL_RECV(rendezvous, NULL), POL_RECV(buffered, NULL)};
      assert_int_equal(pol_select(cases, 2, POL_FOREVER), 1))
+STEP(give_region, assert_ok(pol_give(buffered, &(int){1}, pol_region_new(NULL))))
+STEP(reset_timer, pol_timer_reset(timer, POL_USEC))
+STEP(await_timer, assert_ok(pol_recv(timer, NULL)))
 STEP(use_own_channel, pol_chan *own = test_chan(sizeof(int), 1); put(own); take(own))
 STEP(take_permit, assert_ok(pol_chan_send(semaphore, NULL, 0, POL_FOREVER)))
 STEP(poll_buffered, assert_status(pol_recv_until(buffered, NULL, POL_NOWAIT), POL_ETIMEDOUT))
@@ -162,6 +168,8 @@ ORDERS(buffered_message, send_buffered, receive_buffered, MAY_WAIT)
 ORDERS(message_of_a_parked_sender, send_full, receive_full_twice, MAY_WAIT)
 ORDERS(making_room, receive_full, send_full, MAY_WAIT)
 ORDERS(closing, close_buffered, see_close, MAY_WAIT)
+ORDERS(giving, give_region, receive_buffered, MAY_WAIT)
+ORDERS(timer_reset, reset_timer, await_timer, MAY_WAIT)
 ORDERS(selecting, send_buffered, select_receive, MAY_WAIT)
 HIDES_NO_RACE(buffered_message_backwards, receive_buffered, send_buffered, AT_ONCE)
 HIDES_NO_RACE(receiving_an_earlier_message, send_full, receive_full, AT_ONCE)
@@ -210,6 +218,19 @@ TEST(cond_signal_orders, .outside = true, .workers = 2)
 {
     assert_verdict(second_goes_first, &(struct scenario){signal_cond, wait_on_cond, AT_ONCE}, NULL);
 }
+
+/* ---- Descriptors ---- */
+
+STEP(write_pipe, assert_ok(pol_write(writer, "x", 1, NULL, POL_FOREVER)))
+STEP(read_pipe, assert_int_equal(pol_read(reader, &(char){0}, 1, POL_FOREVER), 1))
+STEP(close_pipe, assert_ok(pol_fd_close(writer)))
+STEP(see_end_of_pipe, assert_int_equal(pol_read(reader, &(char){0}, 1, POL_FOREVER), 0))
+STEP(poll_pipe, assert_status(pol_read(reader, &(char){0}, 1, POL_NOWAIT), POL_ETIMEDOUT))
+
+ORDERS(writing_to_a_pipe, write_pipe, read_pipe, MAY_WAIT)
+ORDERS(closing_a_pipe, close_pipe, see_end_of_pipe, MAY_WAIT)
+HIDES_NO_RACE(two_writes, write_pipe, write_pipe, AT_ONCE)
+HIDES_NO_RACE(read_that_gets_nothing, poll_pipe, poll_pipe, AT_ONCE)
 
 /* ---- Regions ---- */
 

@@ -2,7 +2,9 @@
 #include "tests/sanitizers/verdict.h"
 
 #include <pthread.h>
+#include <signal.h>
 #include <stdatomic.h>
+#include <stdlib.h>
 #include <unistd.h>
 
 typedef struct Link {
@@ -26,6 +28,31 @@ static void advance(void)
 static bool has_reached(int wanted)
 {
     return atomic_load_explicit(&progress, memory_order_relaxed) >= wanted;
+}
+
+/* ---- The plainest race ---- */
+
+static void increment(void)
+{
+    contested++;
+}
+POL_ROUTINE(increment);
+
+static void increment_twice(void *unused)
+{
+    (void)unused;
+    pol_group *group = test_group();
+    assert_ok(POL_GO_IN(group, increment));
+    assert_ok(POL_GO_IN(group, increment));
+    assert_ok(pol_group_wait(group));
+}
+
+TEST(race_is_reported_on_one_worker_and_in_a_seeded_run, .outside = true, .workers = 1)
+{
+    const char *report = "data race.*increment.*increment.*created by.*increment_twice";
+    assert_verdict(increment_twice, NULL, report);
+    setenv("POLDER_SEED", "1", 1);
+    assert_verdict(increment_twice, NULL, report);
 }
 
 /* ---- The end of a run, and cancellation ---- */
@@ -240,4 +267,34 @@ TEST(holder_blocked_in_read_is_stopped, .workers = 2)
     assert_ok(pol_region_collect(region));
     assert_int_equal(write(ends[1], "x", 1), 1);
     assert_ok(pol_group_wait(reader));
+}
+
+/* ---- The program's own signals ---- */
+
+static void note_signal(int number)
+{
+    (void)number;
+    advance();
+}
+
+static void tell_thread(pol_chan *threads)
+{
+    pol_bind_thread();
+    assert_ok(pol_send(threads, &(uintptr_t){test_thread()}));
+    (void)pol_recv((pol_chan *)NULL, NULL);
+}
+POL_ROUTINE(tell_thread, pol_chan *);
+
+TEST(handler_runs_on_a_thread_that_sleeps_in_the_runtime, .workers = 1)
+{
+    struct sigaction action = {.sa_handler = note_signal, .sa_flags = SA_RESTART};
+    assert_int_equal(sigaction(SIGUSR1, &action, NULL), 0);
+    pol_chan *threads = test_chan(sizeof(uintptr_t), 0);
+    assert_ok(POL_GO(tell_thread, threads));
+    uintptr_t thread;
+    assert_ok(pol_recv(threads, &thread));
+    test_await_parked(1);
+    assert_ok(pol_sleep(POL_MSEC));
+    assert_int_equal(pthread_kill((pthread_t)thread, SIGUSR1), 0);
+    AWAIT(has_reached(1));
 }
