@@ -321,21 +321,19 @@ static inline void sanitizer_retire(struct sanitizer_fiber *fiber)
 /* ThreadSanitizer puts a signal off until the fiber that got it next calls libc or uses an atomic,
  * which a computation or a restarted system call may never do. */
 
-typedef void signal_handler(int number, siginfo_t *info, void *ucontext);
-
-void pol__tsan_expedite(int number, signal_handler *handler);
+void pol__tsan_expedite(int number);
 void pol__tsan_stop_expediting(int number);
 void pol__tsan_bypass(int number, void (*handler)(int));
 void pol__tsan_deliver_signals(void);
 void *pol__tsan_interrupt(void *resumed);
-bool pol__tsan_was_put_off(const ucontext_t *interrupted);
+const ucontext_t *pol__tsan_signal_context(void);
 
-/* After `handler` was installed: runs it at once, unless the signal lands in the sanitizer's own
+/* After a handler was installed: runs it at once, unless the signal lands in the sanitizer's own
  * code. So a sender has to keep trying. */
-static inline void sanitizer_expedite_signal(int number, signal_handler *handler)
+static inline void sanitizer_expedite_signal(int number)
 {
     if (WITH_TSAN)
-        pol__tsan_expedite(number, handler);
+        pol__tsan_expedite(number);
 }
 
 static inline void sanitizer_stop_expediting(int number)
@@ -359,10 +357,11 @@ static inline void sanitizer_deliver_signals(void)
         pol__tsan_deliver_signals();
 }
 
-/* In a handler: whether `interrupted` is of an earlier moment, whose frames may be gone. */
-static inline bool sanitizer_put_signal_off(const ucontext_t *interrupted)
+/* In the handler of an expedited signal, which was passed `given`: where the thread is interrupted.
+ * NULL if the signal was put off after all, and the frames of that moment are gone. */
+static inline const ucontext_t *sanitizer_signal_context(const ucontext_t *given)
 {
-    return WITH_TSAN && pol__tsan_was_put_off(interrupted);
+    return WITH_TSAN ? pol__tsan_signal_context() : given;
 }
 
 /* Around runtime work in a signal handler. */

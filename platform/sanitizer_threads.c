@@ -35,15 +35,18 @@ void last_interceptor(void) __asm__("__sigsetjmp");
 #define CELL sizeof(uint64_t) /* what one entry of the sanitizer's tables covers */
 #define MOST_TLS_BLOCKS 32
 
+typedef void signal_handler(int number, siginfo_t *info, void *ucontext);
+
 struct range {
     uintptr_t start, size;
 };
 
 static _Thread_local struct {
-    void *own;          /* the thread as the program knows it */
-    void *in_runtime;   /* program scope: the fiber that is ignored */
-    void *ended;        /* runtime scope: to destroy once it is switched from */
-    uint64_t last_user; /* the serial of the goroutine that last used the thread-locals */
+    void *own;                   /* the thread as the program knows it */
+    void *in_runtime;            /* program scope: the fiber that is ignored */
+    void *ended;                 /* runtime scope: to destroy once it is switched from */
+    uint64_t last_user;          /* the serial of the goroutine that last used the thread-locals */
+    const ucontext_t *signalled; /* from the kernel, while an expedited signal is handled */
     struct range tls[MOST_TLS_BLOCKS];
     size_t tls_count;
 } this_thread;
@@ -240,7 +243,7 @@ void pol__tsan_retire(struct sanitizer_fiber *fiber)
 
 /* ---- Signals ---- */
 
-void pol__tsan_deliver_signals(void)
+UNSEEN_BY_TSAN void pol__tsan_deliver_signals(void)
 {
     static const char anything;
     (void)relaxed_load(&anything, 0);
@@ -251,15 +254,13 @@ void *pol__tsan_interrupt(void *resumed)
     return become(resumed ? resumed : this_thread.in_runtime);
 }
 
-/* A handler that runs on time is on the signal stack. */
-bool pol__tsan_was_put_off(const ucontext_t *interrupted)
+SWITCHING const ucontext_t *pol__tsan_signal_context(void)
 {
-    uintptr_t frame = (uintptr_t)__builtin_frame_address(0);
-    return frame - (uintptr_t)interrupted->uc_stack.ss_sp >= interrupted->uc_stack.ss_size;
+    return this_thread.signalled;
 }
 
 static struct range sanitizer_code;
-static signal_handler *prompt_handler, *deferring_handler;
+static signal_handler *deferring_handler;
 
 static int find_sanitizer_code(struct dl_phdr_info *module, size_t info_size, void *unused)
 {
@@ -279,7 +280,8 @@ static int find_sanitizer_code(struct dl_phdr_info *module, size_t info_size, vo
     return 0;
 }
 
-/* Inside the sanitizer the thread may own locks that every other needs. */
+/* Inside the sanitizer the thread may own locks that every other needs. Elsewhere the sanitizer
+ * still has to be the caller: within a function that it intercepts, it would ignore our edges. */
 SWITCHING static void on_expedited_signal(int number, siginfo_t *info, void *ucontext)
 {
     const mcontext_t *registers = &((const ucontext_t *)ucontext)->uc_mcontext;
@@ -289,7 +291,11 @@ SWITCHING static void on_expedited_signal(int number, siginfo_t *info, void *uco
     uintptr_t pc = registers->pc;
 #endif
     bool is_inside = pc - sanitizer_code.start < sanitizer_code.size;
-    (is_inside ? deferring_handler : prompt_handler)(number, info, ucontext);
+    this_thread.signalled = ucontext;
+    deferring_handler(number, info, ucontext);
+    if (!is_inside)
+        pol__tsan_deliver_signals();
+    this_thread.signalled = NULL;
 }
 
 /* Changes the handler in the kernel, and not the sanitizer's record of it. Returns the old one. */
@@ -308,12 +314,10 @@ static signal_handler *swap_kernel_handler(int number, uintptr_t handler)
     return (signal_handler *)before;
 }
 
-void pol__tsan_expedite(int number, signal_handler *handler)
+void pol__tsan_expedite(int number)
 {
-    if (!dl_iterate_phdr(find_sanitizer_code, NULL))
-        return;
-    prompt_handler = handler;
-    deferring_handler = swap_kernel_handler(number, (uintptr_t)on_expedited_signal);
+    if (dl_iterate_phdr(find_sanitizer_code, NULL))
+        deferring_handler = swap_kernel_handler(number, (uintptr_t)on_expedited_signal);
 }
 
 /* Until then sigaction() reports our own function, and not the one that was installed. */

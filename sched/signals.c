@@ -86,10 +86,10 @@ static void on_stop_signal(int number, siginfo_t *info, void *ucontext)
     struct goroutine *self = pol__current();
     if (self->thread && atomic_load(&self->activity) == ACTIVITY_USER) {
         void *interrupted = sanitizer_interrupt_begin();
-        if (sanitizer_put_signal_off(ucontext))
+        if (WITH_TSAN && !sanitizer_signal_context(ucontext))
             stop_late(self);
         else
-            stop_here(self, ucontext);
+            stop_here(self, sanitizer_signal_context(ucontext));
         sanitizer_interrupt_end(interrupted);
     }
     errno = saved;
@@ -183,7 +183,7 @@ void pol__signals_start(void)
         if (before.sa_sigaction != handled[i].handler)
             handled[i].before = before;
     }
-    sanitizer_expedite_signal(STOP_SIGNAL, on_stop_signal);
+    sanitizer_expedite_signal(STOP_SIGNAL);
 }
 
 void pol__signals_stop(void)
