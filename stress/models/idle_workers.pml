@@ -1,0 +1,101 @@
+/* Starting idle workers: sched/pool.c and sched/sentinel.c, under their names there.
+ *
+ * One worker is busy: it starts a goroutine, may yield to it, and then computes for ever. The other
+ * is searching at first. Whatever is left in the busy worker's queue must come to run on the other,
+ * with no time-out to help.
+ *
+ * pool_notify() has only a light fence, so the store that queues may linger in a store buffer while
+ * the census is loaded. A look at the queue reads its two lists one after the other. */
+
+mtype = { SEARCHING, SENTINEL };
+
+mtype other = SEARCHING;
+bool watching, pool_locked;
+bit fresh, yielded, buffered; /* `buffered` is a store to `fresh` */
+bool computing;
+
+#define WANTS_START (other == SENTINEL && !watching)
+
+inline drain() {
+    atomic { if :: buffered -> fresh = 1; buffered = 0 :: else fi }
+}
+
+inline lock_pool() {
+    atomic { !pool_locked -> pool_locked = true }
+}
+
+inline pool_notify() {
+    if
+    :: WANTS_START ->
+        drain();
+        lock_pool();
+        if :: WANTS_START -> other = SEARCHING :: else fi;
+        pool_locked = false
+    :: else
+    fi
+}
+
+inline any_queued_work(found) {
+    found = yielded;
+    found = found || fresh
+}
+
+active proctype busy_worker() {
+    buffered = 1;
+    pool_notify();
+    if
+    :: drain();
+        yielded = 1;
+#ifndef FLAW_YIELD_DOES_NOT_NOTIFY
+        pool_notify();
+#endif
+        atomic { if :: fresh -> fresh = 0 :: else -> yielded = 0 fi }
+    :: skip
+    fi;
+    drain();
+    computing = true
+}
+
+active proctype store_buffer() {
+end:
+    atomic { buffered -> fresh = 1; buffered = 0 }
+}
+
+active proctype other_thread() {
+    bool found;
+end:
+    do
+    /* A search may miss anything; or it steals, and is back when that goroutine parks. */
+    :: other == SEARCHING ->
+        if
+        :: atomic { fresh -> fresh = 0 }
+        :: atomic { yielded -> yielded = 0 }
+        :: !computing || !(fresh || yielded) ->
+            /* release() */
+            lock_pool();
+#ifndef FLAW_NO_WATCH
+            watching = true;
+#endif
+            other = SENTINEL;
+            pool_locked = false
+        fi
+    /* After a nap it sees work that waits, or that nothing has moved: end_watch(). */
+    :: other == SENTINEL && watching ->
+        lock_pool();
+        if
+        :: fresh || yielded -> other = SEARCHING; watching = false
+        :: skip ->
+            watching = false;
+#ifndef FLAW_NO_HEAVY_FENCE
+            drain();
+#endif
+            any_queued_work(found);
+            watching = found
+        fi;
+        pool_locked = false
+    od
+}
+
+active proctype observer() {
+    timeout -> assert(computing && !fresh && !yielded)
+}
