@@ -137,10 +137,19 @@ void await_use(pol_fd fd)
     AWAIT(atomic_load(&pol__descriptor_slot(fd)->state) & 1);
 }
 
+/* The monitor may have a file of /proc open for a moment, which qemu-user may be faking. */
+static bool is_open_for_long(int number)
+{
+    char link[32], target[256] = "";
+    snprintf(link, sizeof link, "/proc/self/fd/%d", number);
+    return readlink(link, target, sizeof target - 1) > 0 && strncmp(target, "/proc/", 6) != 0 &&
+           !strstr(target, "qemu-open");
+}
+
 int open_descriptor_count(void)
 {
     int count = 0;
     for (int number = 0; number < 256; number++)
-        count += fcntl(number, F_GETFD) >= 0;
+        count += is_open_for_long(number);
     return count;
 }
