@@ -11,10 +11,13 @@
 #include "sched/goroutine.h"
 
 /* Values of `outcome` that mean "not claimed yet". Any other is what pol__park() returns. */
-#define OUTCOME_PENDING INT32_MIN
-#define OUTCOME_PENDING_CANCELABLE (INT32_MIN + 1)
-/* Whoever can claim it has one and the same lock, and so may claim with a plain store. */
-#define OUTCOME_PENDING_EXCLUSIVE (INT32_MIN + 2)
+enum pending_outcome {
+    OUTCOME_PENDING = INT32_MIN,
+    OUTCOME_PENDING_CANCELABLE,
+    /* Whoever can claim it has one and the same lock, and so may claim with a plain store. */
+    OUTCOME_PENDING_EXCLUSIVE,
+    OUTCOME_LAST_PENDING = OUTCOME_PENDING_EXCLUSIVE /* the gdb script reads this */
+};
 
 /* A kind of wait. The functions are optional, and are called while the waiter is kept quiet. */
 struct wait_reason {
@@ -26,7 +29,7 @@ struct wait_reason {
 };
 
 static inline void park_prepare_as(struct goroutine *self, const struct wait_reason *reason,
-                                   const void *object, int32_t pending)
+                                   const void *object, enum pending_outcome pending)
 {
     self->wait_reason = reason;
     self->wait_object = object;
@@ -46,7 +49,7 @@ int pol__park(struct goroutine *self, int64_t deadline);
 
 static inline bool outcome_is_pending(int32_t outcome)
 {
-    return outcome <= OUTCOME_PENDING_EXCLUSIVE;
+    return outcome <= OUTCOME_LAST_PENDING;
 }
 
 /* The winner owns the goroutine's wait until it calls pol__wake(), which it must. */

@@ -15,7 +15,6 @@ import gdb  # type: ignore[import]
 import gdb.unwinder  # type: ignore[import]
 
 Value = Any
-LAST_PENDING_OUTCOME = -(2**31) + 1
 GC_KINDS = ["plain", "moving", "fixed"]
 HOLDERS_SHOWN = 8
 PAGE_SIZE = os.sysconf("SC_PAGE_SIZE")
@@ -90,7 +89,7 @@ def state_of(goroutine: Value) -> str:
         return "has not run yet"
     if not is_quiet(goroutine):
         return f"is running on thread {thread_of(goroutine).num}"
-    if int(goroutine["outcome"]) <= LAST_PENDING_OUTCOME:
+    if int(goroutine["outcome"]) <= int(evaluate("OUTCOME_LAST_PENDING")):
         reason = goroutine["wait_reason"]
         if not int(reason["on_watch"]):
             return f"waits {text(reason['text'])}"
