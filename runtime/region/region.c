@@ -256,7 +256,7 @@ void pol__region_free_memory(struct goroutine *self, pol_region *region)
         }
     }
     region->pages = NULL;
-    region->abandoned = false;
+    region->abandoned = region->lingers = false;
     region_set_bytes(self, region, 0);
 }
 
@@ -266,6 +266,8 @@ void pol__region_reclaim(struct goroutine *self, pol_region *region)
         pol__unlink_all(self, region);
     if (atomic_load(&region->objects))
         pol__region_finalize_objects(self, region);
+    if (unlikely(region->lingers))
+        return;
     pol__region_free_memory(self, region);
     for (pol_region *alias; (alias = region->next_alias);) {
         region->next_alias = alias->next_alias;

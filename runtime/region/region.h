@@ -61,6 +61,7 @@ struct pol_region {
     struct spinlock objects_lock;
     _Atomic bool live; /* statistics may read it */
     bool abandoned;    /* a straggler can reach it, so its pages outlive the run */
+    bool lingers;      /* the run is ending, and other regions' deferred functions may use it */
     bool shuffled;     /* a merge has put `deferred` out of order */
     uint8_t gc;
     uint32_t merges; /* the number of its aliases */

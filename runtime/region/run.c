@@ -2,7 +2,9 @@
  *
  * At the end, the finishing goroutine takes over the holds of all that were dropped and releases
  * them in the ordinary way, so a region still goes before those that it is linked to. What is left
- * then is held by pol_global() or by parcels that nobody will open, and is freed by force. */
+ * then is held by pol_global() or by parcels that nobody will open, and is freed by force.
+ * Nothing says in which order the dropped would have released their regions, so the memory of all
+ * of them stays until the last deferred function has returned. */
 #include "platform/meta.h"
 #include "runtime/gc/zone.h"
 #include "runtime/region/buffers.h"
@@ -70,6 +72,7 @@ static void take_over_holds(pol_region *region, void *context)
     struct goroutine *self = context;
     struct hold *hold = atomic_load(&region->live) ? region->holds : NULL;
     spin_lock(&region->lock);
+    region->lingers = hold != NULL;
     for (struct hold *next; hold; hold = next) {
         next = hold->next;
         if (hold->kind != HOLD_GOROUTINE || hold->goroutine == self)
@@ -114,7 +117,7 @@ static void free_remaining(pol_region *region, void *self)
     bool live = atomic_exchange(&region->live, false);
     spin_unlock(&region->lock);
     /* A goroutine may have been dropped half-way through reclaiming it. */
-    if (!live && !region->bytes && !region->heap)
+    if (!live && !region->lingers && !region->bytes && !region->heap)
         return;
     pol__region_free_memory(self, region);
     counter_add(&region_worker(self)->reclaimed, !is_global(region));

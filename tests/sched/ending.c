@@ -171,3 +171,30 @@ TEST(goroutine_that_waits_inside_a_call_is_no_straggler, .prints = "none", .debu
     AWAIT(waiting);
     at_the_end(expect_no_straggler, NULL);
 }
+
+static void read_ticket(void *ticket)
+{
+    printf("%ld;", *(long *)ticket);
+}
+
+/* Each region's deferred function reads the other, so no order of reclaiming them would do. */
+static void hold_a_pair(pol_gc gc)
+{
+    pol_region *pair[2];
+    for (int i = 0; i < 2; i++)
+        pair[i] = pol_region_new(&(pol_region_options){.gc = gc});
+    for (int i = 0; i < 2; i++) {
+        long *ticket = pol_alloc(pair[i], sizeof *ticket);
+        *ticket = 7;
+        assert_ok(pol_region_defer(pair[1 - i], read_ticket, ticket));
+    }
+    pol_recv(lasting_chan(), NULL);
+}
+POL_ROUTINE(hold_a_pair, pol_gc);
+
+TEST(memory_of_the_dropped_outlasts_all_deferred_functions, .prints = "7;7;7;7;", .debug = "check")
+{
+    assert_ok(POL_GO(hold_a_pair, POL_GC_OFF));
+    assert_ok(POL_GO(hold_a_pair, POL_GC_FIXED));
+    test_await_parked(2);
+}
