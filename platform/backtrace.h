@@ -35,8 +35,8 @@ static inline struct foreign_stack interrupted_stack(const ucontext_t *interrupt
     return stack;
 }
 
-/* Like pol__backtrace(), for such a stack. Where a frame was not left by a call, its address is one past the
- * instruction's, so that every frame can be looked up like a return address. */
+/* Like pol__backtrace(), for such a stack. Where a frame was not left by a call, its address is one
+ * past the instruction's, so that every frame can be looked up like a return address. */
 size_t pol__backtrace_of(const struct foreign_stack *stack, void **frames, size_t capacity);
 
 #endif

@@ -31,6 +31,7 @@ static int64_t milliseconds(void)
 
 static void name_the_round(int number)
 {
+    /* NOLINTNEXTLINE(bugprone-signal-handler): it formats on the stack, and makes one write. */
     pol__print("property: %s after %" PRId64 " ms, in the round of --seed %" PRIu64 "\n",
                number == SIGALRM ? "hung" : "failed", milliseconds() - began, current.seed);
     if (number == SIGALRM) {

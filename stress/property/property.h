@@ -143,7 +143,7 @@ struct round {
 };
 
 /* The first goroutine of a run. */
-void play_round(void *round);
+void play_round(void *argument);
 
 /* Whether `memory` is there. Its absence is a failure unless faults are being injected. */
 bool granted(const void *memory);
