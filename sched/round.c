@@ -54,7 +54,8 @@ static struct goroutine *begin_turn(struct worker *worker, int64_t now)
         pol__queue_woken(queue, next, next, 1);
         pool_notify();
     }
-    if (now - worker->oldest_served < OLDEST_FRESH_INTERVAL)
+    /* Only every other turn, or new goroutines that each compute for long would get them all. */
+    if (!worker->fresh_turn || now - worker->oldest_served < OLDEST_FRESH_INTERVAL)
         return NULL;
     worker->oldest_served = now;
     return pol__queue_take_oldest_fresh(queue);

@@ -110,6 +110,19 @@ TEST(spinning_goroutines_do_not_stop_a_ticker, .skip = UNDER_VALGRIND)
     pol_group_wait(group);
 }
 
+TEST(sleeper_does_not_wait_for_every_new_goroutine, .workers = 1, .skip = UNDER_VALGRIND)
+{
+    const int spinners = 20;
+    pol_group *group = test_group();
+    for (int i = 0; i < spinners; i++)
+        assert_ok(POL_GO_IN(group, spin));
+    assert_ok(pol_sleep(POL_MSEC));
+    long arrived_first = arrived;
+    stop = true;
+    pol_group_wait(group);
+    assert_in_range(arrived_first, 0, spinners / 2);
+}
+
 static void answer(pol_chan *calls)
 {
     while (pol_recv(calls, NULL) == POL_OK)
