@@ -137,7 +137,7 @@ static struct block *block_map(unsigned slots, size_t stride, bool guard_now)
     for (unsigned slot = 0; slot < slots; slot++) {
         char *high = (char *)block - slot * stride;
         block->stacks[slot] =
-            (struct stack){.low = high - stride + STACK_GUARD_SIZE, .high = high, .block = block};
+            (struct stack){.low = high - pol__settings.stack_size, .high = high, .block = block};
         block->records[slot].slot = (uint8_t)slot;
         atomic_init(&block->records[slot].attention, pol__settings.seeded ? ATTENTION_SEEDED : 0);
         if (guard_now && !stack_guard(&block->stacks[slot])) {
@@ -150,7 +150,8 @@ static struct block *block_map(unsigned slots, size_t stride, bool guard_now)
 
 static bool pool_grow(void)
 {
-    size_t stride = pol__settings.stack_size + STACK_GUARD_SIZE;
+    /* An odd number of pages, or the tops of all stacks would share a few sets of the TLB. */
+    size_t stride = (pol__settings.stack_size + STACK_GUARD_SIZE) | pol__page_size();
     size_t slots = BLOCK_TARGET_SIZE / stride;
     slots = slots > BLOCK_SLOTS ? BLOCK_SLOTS : slots + (slots == 0);
     bool guard_now = !pol__guards_are_free();
