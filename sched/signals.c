@@ -86,10 +86,11 @@ static void on_stop_signal(int number, siginfo_t *info, void *ucontext)
     struct goroutine *self = pol__current();
     if (self->thread && atomic_load(&self->activity) == ACTIVITY_USER) {
         void *interrupted = sanitizer_interrupt_begin();
-        if (WITH_TSAN && !sanitizer_signal_context(ucontext))
+        const ucontext_t *context = sanitizer_signal_context(ucontext);
+        if (WITH_TSAN && !context)
             stop_late(self);
         else
-            stop_here(self, sanitizer_signal_context(ucontext));
+            stop_here(self, context);
         sanitizer_interrupt_end(interrupted);
     }
     errno = saved;
