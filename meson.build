@@ -32,6 +32,13 @@ if tsan_checks_programs
   add_project_arguments('-DPOL_IMPL_TSAN_PROGRAM', language: 'c')
 endif
 
+# A flag, so that installing Valgrind later rebuilds the library. Meson would remember a missing
+# header, so that is asked for second.
+has_valgrind = dependency('valgrind', required: false).found() and cc.has_header('valgrind/memcheck.h')
+if has_valgrind
+  add_project_arguments('-DPOL_IMPL_VALGRIND', language: 'c')
+endif
+
 public_includes = include_directories('include')
 internal_includes = include_directories('.', 'include')
 threads_dep = dependency('threads')

@@ -9,7 +9,7 @@
 #include <stdlib.h>
 #include <string.h>
 
-#if __has_include(<valgrind/memcheck.h>)
+#if defined(POL_IMPL_VALGRIND)
 #include <valgrind/memcheck.h>
 #else
 #define RUNNING_ON_VALGRIND 0

@@ -2,6 +2,7 @@
 # Sourced by the scripts, from the root of the checkout: installs packages and configures builds.
 
 library_packages=(gcc libc6-dev meson ninja-build pkg-config liburcu-dev)
+refresh=--reconfigure
 
 as_root() {
     if [ "$(id -u)" -eq 0 ]; then
@@ -36,6 +37,7 @@ need_packages() {
     [ ${#missing[@]} -gt 0 ] || return 0
 
     echo "Installing ${missing[*]}" >&2
+    refresh=--wipe # Meson would remember that their headers were missing
     for name in "${missing[@]}"; do
         [[ $name != *:* ]] || as_root dpkg --add-architecture "${name#*:}"
     done
@@ -49,7 +51,7 @@ need_packages() {
 # newly installed packages. Meson's report is shown only if it fails.
 configure() {
     local directory=$1 again=() report
-    [ ! -f "$directory/build.ninja" ] || again=(--reconfigure)
+    [ ! -f "$directory/build.ninja" ] || again=("$refresh")
     if ! report=$(meson setup "${again[@]}" "$@" 2>&1); then
         echo "$report" >&2
         return 1

@@ -5,7 +5,7 @@ elif get_option('b_sanitize').contains('address')
   test_suites += {'memory_tools': sanitizer_tests}
 elif get_option('b_sanitize') == 'none' and not meson.is_cross_build()
   valgrind = find_program('valgrind', required: false)
-  if valgrind.found() and cc.has_header('valgrind/memcheck.h')
+  if valgrind.found() and has_valgrind
     valgrind_log = meson.current_build_dir() / 'valgrind.log'
     test(
       'valgrind',
