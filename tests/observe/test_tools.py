@@ -142,7 +142,8 @@ class Trace(Tools):
 
     def test_reader_that_goes_away_does_not_end_the_program(self) -> None:
         script = 'set -o pipefail; "$SUBJECT" busy 5000 3>&1 >/dev/null | head -c 1000'
-        result = run("bash", "-c", script, POLDER_TRACE="/dev/fd/3")
+        # On one worker every yield is an event, so the trace cannot fit in the pipe.
+        result = run("bash", "-c", script, POLDER_TRACE="/dev/fd/3", POLDER_WORKERS="1")
         self.assertEqual(result.returncode, 0, result.stderr)
         self.assertEqual(result.stderr.count("the trace ends here"), 1)
 
