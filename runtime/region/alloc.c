@@ -41,7 +41,8 @@ static void *bump(struct pol_impl_buffer *buffer, size_t size, size_t align)
     return (void *)start;
 }
 
-/* How much to reserve. A sole holder takes all there is; one of many earns it bit by bit. */
+/* How much to reserve. A sole holder takes all there is; one of many earns it bit by bit.
+ * Under the region's lock, since a merge changes the limit without stopping us. */
 static size_t appetite(struct goroutine *self, const pol_region *region)
 {
     size_t holders = region_counter(region);
@@ -139,9 +140,9 @@ static void *plain_allocate(struct goroutine *self, pol_region *region,
     if (item)
         return item;
     region_for_use(self, region, request->call);
+    spin_lock(&region->lock);
     size_t wanted = buffer ? appetite(self, region) : size;
     buffer = buffer ? buffer : &exact;
-    spin_lock(&region->lock);
     if (buffer->cursor != buffer->limit)
         pol__buffer_empty(region, buffer);
     bool reserved = plain_reserve(self, region, size, align, wanted, buffer);
@@ -176,9 +177,9 @@ static void *collected_try(struct goroutine *self, pol_region *region,
     if (item)
         return item;
     region_for_use(self, region, request->call);
+    spin_lock(&region->lock);
     size_t wanted = buffer ? appetite(self, region) : 1;
     buffer = buffer ? buffer : &exact;
-    spin_lock(&region->lock);
     *due = *due && heap->allocated >= heap->budget;
     bool reserved = !*due && pol__zone_reserve(self, region, shape, wanted, buffer);
     spin_unlock(&region->lock);
@@ -196,15 +197,17 @@ struct search {
 
 /* Collects ever more thoroughly: the young, everything, and then, for as long as that gives pages
  * back, the sparsest ones. If others have taken the room that we made, we make it again. */
-static COLD bool make_room(struct goroutine *self, pol_region *region, struct search *search)
+static COLD bool make_room(struct goroutine *self, pol_region *region, size_t size,
+                           struct search *search)
 {
     spin_lock(&region->lock);
     bool others_came = region->heap->allocated != 0, shrank = region->bytes < search->bytes;
+    bool hopeless = region->limit && size > region->limit;
     search->bytes = region->bytes;
     spin_unlock(&region->lock);
     unsigned done = search->collections++;
     bool squeezes = region->gc == POL_GC_MOVING && (done == 2 || shrank);
-    if (done >= COLLECTIONS_MAX || (done >= 2 && !others_came && !squeezes))
+    if (hopeless || done >= COLLECTIONS_MAX || (done >= 2 && !others_came && !squeezes))
         return false;
     enum collect_goal goal = done == 1 || !squeezes ? COLLECT_FULL : COLLECT_SQUEEZE;
     pol__collect(self, region, done == 0 ? COLLECT_MINOR : goal, POL_FOREVER);
@@ -240,8 +243,7 @@ static void *allocate(struct goroutine *self, const struct request *request, siz
             pol__collect(self, region, COLLECT_IF_DUE, POL_FOREVER);
             continue;
         }
-        bool hopeless = region->limit && request->size > region->limit;
-        if (hopeless || !make_room(self, region, &search))
+        if (!make_room(self, region, request->size, &search))
             return NULL;
     }
 }

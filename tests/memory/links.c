@@ -346,6 +346,40 @@ TEST(merge_is_safe_against_allocation_release_and_collection)
     }
 }
 
+static atomic_int merge_stage;
+
+/* Relaxed, so that only the runtime orders what follows: ThreadSanitizer is the judge here. */
+static void pass_merge_stage(int stage)
+{
+    while (atomic_load_explicit(&merge_stage, memory_order_relaxed) < stage)
+        continue;
+    atomic_store_explicit(&merge_stage, stage + 1, memory_order_relaxed);
+}
+
+static void allocate_across_a_merge(pol_region *region)
+{
+    Node *before = new_list(region, 1);
+    pass_merge_stage(0);
+    pass_merge_stage(3);
+    check_list(new_list(region, 1000), 1000);
+    check_list(before, 1);
+}
+POL_ROUTINE(allocate_across_a_merge, pol_region *);
+
+TEST(holder_of_the_survivor_allocates_while_its_limit_changes, .workers = 2)
+{
+    pol_group *group = pol_group_new(pol_global());
+    POL_SCOPED pol_region *survivor = present(pol_region_new(&(pol_region_options){.limit = MIB}));
+    present(pol_alloc(survivor, MIB / 4));
+    assert_ok(POL_GO_IN(group, allocate_across_a_merge, survivor));
+    pass_merge_stage(1);
+    assert_ok(pol_region_merge(survivor, pol_local()));
+    pass_merge_stage(2);
+    pass_merge_stage(4);
+    assert_ok(pol_group_wait(group));
+    assert_int_equal(pol_region_stats(survivor).limit, 0);
+}
+
 static void expect_turn(void *turn)
 {
     static intptr_t next;
