@@ -26,6 +26,9 @@ add_project_arguments(
   '-Wshadow',
   language: 'c',
 )
+if not cc.has_header_symbol('signal.h', 'tgkill', args: '-D_GNU_SOURCE')
+  add_project_arguments('-include' + meson.current_source_dir() / 'platform/libc.h', language: 'c')
+endif
 add_project_link_arguments('-Wl,-z,noexecstack', language: 'c')
 
 tsan_checks_programs = get_option('b_sanitize').contains('thread') and get_option('tsan_scope') == 'program'
@@ -50,7 +53,8 @@ polder_user_dep = declare_dependency(
 public_includes = include_directories('include')
 internal_includes = include_directories('.', 'include')
 threads_dep = dependency('threads')
-urcu_dep = dependency('liburcu-memb')
+# Older versions have the same flavour only under the second name.
+urcu_dep = dependency('liburcu-memb', 'liburcu')
 
 # The layers, lowest first. Each appends to `polder_sources`.
 polder_sources = []

@@ -53,12 +53,20 @@ static unsigned llvm_version(void)
         LLVMGetVersion(&major, NULL, NULL);
         return major;
     }
+#ifdef __GLIBC__
     for (major = FIRST_LLVM_TO_TELL_ITS_VERSION - 1; major > 0; major--) {
         char symbol_version[sizeof "LLVM_4294967295"];
         snprintf(symbol_version, sizeof symbol_version, "LLVM_%u", major);
         if (dlvsym(RTLD_DEFAULT, "LLVMContextCreate", symbol_version))
             break;
     }
+#else
+    /* musl has no versions of symbols, so go by a function that each release added. */
+    if (dlsym(RTLD_DEFAULT, "LLVMContextSetOpaquePointers"))
+        major = 15;
+    else if (dlsym(RTLD_DEFAULT, "LLVMAddAlias2"))
+        major = 14;
+#endif
     return major;
 }
 

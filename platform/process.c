@@ -1,15 +1,19 @@
 #include "platform/process.h"
 
 #include "platform/cgroup.h"
+#include "platform/compiler.h"
 #include "platform/sanitizer.h"
 #include "polder/base.h"
 
 #include <fcntl.h>
+#include <pthread.h>
 #include <sched.h>
 #include <stdint.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/auxv.h>
+#include <sys/resource.h>
 #include <sys/stat.h>
 #include <unistd.h>
 
@@ -77,6 +81,44 @@ size_t pol__mapping_limit(void)
     size_t limit =
         strtoul(pol__read_text("/proc/sys/vm/max_map_count", text, sizeof text), NULL, 10);
     return limit ? limit : SIZE_MAX;
+}
+
+/* Of the main thread's stack, musl reports only the part that has been used so far. The kernel
+ * puts random bytes just above that part, and the program's path and a null word at the very top.
+ */
+static char *lowest_reach(char *low, size_t size)
+{
+#ifndef __GLIBC__
+    const size_t page = (size_t)getpagesize(), most = (size_t)1 << 30;
+    const char *path = (const char *)getauxval(AT_EXECFN);
+    struct rlimit limit;
+    if (getauxval(AT_RANDOM) - (uintptr_t)low >= size + page || !path ||
+        getrlimit(RLIMIT_STACK, &limit) != 0)
+        return low;
+    uintptr_t top = round_up((uintptr_t)path + strlen(path) + 1 + sizeof(void *), page);
+    uintptr_t reach = round_up(top - (limit.rlim_cur < most ? limit.rlim_cur : most), page);
+    if (reach < (uintptr_t)low)
+        return (char *)reach;
+#endif
+    (void)size;
+    return low;
+}
+
+bool pol__thread_stack(char **low, char **high)
+{
+    pthread_attr_t attributes;
+    void *start = NULL;
+    size_t size = 0;
+    int saved = errno;
+    bool known = pthread_getattr_np(pthread_self(), &attributes) == 0;
+    if (known) {
+        pthread_attr_getstack(&attributes, &start, &size);
+        pthread_attr_destroy(&attributes);
+        *high = (char *)start + size;
+        *low = lowest_reach(start, size);
+    }
+    errno = saved;
+    return known;
 }
 
 bool pol__thread_is_asleep(pid_t thread)

@@ -22,6 +22,10 @@ unsigned pol__process_threads(void);
 /* How many mappings the process may have. */
 size_t pol__mapping_limit(void);
 
+/* The bounds of the calling thread's own stack, with the room that it may grow into. Unlike the
+ * rest, this may call malloc. */
+bool pol__thread_stack(char **low, char **high);
+
 /* Whether a thread of this process is waiting in the kernel, and not just for a CPU. */
 bool pol__thread_is_asleep(pid_t thread);
 

@@ -1,8 +1,7 @@
 #include "sched/stacks/registry.h"
 
+#include "platform/rcu.h"
 #include "sched/stacks/blocks.h"
-
-#include <urcu/urcu-memb.h>
 
 static struct block *_Atomic registry;
 
@@ -26,7 +25,7 @@ void pol__registry_remove(struct block *block)
 
 void pol__registry_await_readers(void)
 {
-    urcu_memb_synchronize_rcu();
+    synchronize_rcu();
 }
 
 struct block *pol__registry_first(void)
@@ -39,7 +38,7 @@ void pol__each_goroutine(void (*visit)(struct goroutine *goroutine, void *contex
     /* The monitor needs no read section, as it alone unmaps blocks, and is not registered. */
     bool is_reader = pol__current()->id != 0;
     if (is_reader)
-        urcu_memb_read_lock();
+        rcu_read_lock();
     for (struct block *block = atomic_load(&registry); block; block = atomic_load(&block->next)) {
         for (unsigned slot = 0; slot < block->slots; slot++) {
             if (atomic_load(&block->records[slot].phase) != GOROUTINE_FREE)
@@ -47,5 +46,5 @@ void pol__each_goroutine(void (*visit)(struct goroutine *goroutine, void *contex
         }
     }
     if (is_reader)
-        urcu_memb_read_unlock();
+        rcu_read_unlock();
 }

@@ -90,7 +90,9 @@ static void stop_here(struct goroutine *self, const ucontext_t *interrupted)
 static NOINLINE void stop_late(struct goroutine *self)
 {
     ucontext_t present = {0};
+#if WITH_TSAN /* musl lacks the function */
     getcontext(&present);
+#endif
     stop_here(self, &present);
 }
 

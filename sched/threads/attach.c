@@ -1,5 +1,6 @@
 #include "sched/threads/attach.h"
 
+#include "platform/process.h"
 #include "polder/goroutine.h"
 #include "sched/lifecycle.h"
 #include "sched/stacks/stack.h"
@@ -8,17 +9,13 @@
 
 int pol__attach_thread(struct goroutine **attached)
 {
-    pthread_attr_t attributes;
-    void *low = NULL;
-    size_t size = 0;
-    if (pthread_getattr_np(pthread_self(), &attributes) != 0)
+    char *low, *high;
+    if (!pol__thread_stack(&low, &high))
         return POL_ENOMEM;
-    pthread_attr_getstack(&attributes, &low, &size);
-    pthread_attr_destroy(&attributes);
 
     struct thread *thread = pol__thread_adopt();
     struct goroutine *self = thread ? pol__goroutine_new(NULL, 0) : NULL;
-    if (!self || !pol__stack_adopt(self, low, (char *)low + size)) {
+    if (!self || !pol__stack_adopt(self, low, high)) {
         if (self)
             pol__goroutine_discard(NULL, self);
         if (thread)

@@ -3,6 +3,7 @@
 #include "platform/fault.h"
 #include "platform/memory.h"
 #include "platform/meta.h"
+#include "platform/rcu.h"
 #include "sched/dispatch.h"
 #include "sched/lifecycle.h"
 #include "sched/stacks/blocks.h"
@@ -13,7 +14,6 @@
 #include <link.h>
 #include <sys/prctl.h>
 #include <unistd.h>
-#include <urcu/urcu-memb.h>
 
 /* The loop needs little, but the program's signal handlers and thread-local storage go here too. */
 #define THREAD_STACK_SIZE ((size_t)512 << 10)
@@ -51,12 +51,12 @@ static void thread_set_up(struct thread *thread)
                     .ss_size = SIGNAL_STACK_SIZE};
     sigaltstack(&ours, &thread->signal_stack_before);
     pol__signals_unblock(thread);
-    urcu_memb_register_thread();
+    rcu_register_thread();
 }
 
 static void thread_tear_down(struct thread *thread)
 {
-    urcu_memb_unregister_thread();
+    rcu_unregister_thread();
     pol__signals_reblock(thread);
     sigaltstack(&thread->signal_stack_before, NULL);
 }

@@ -9,6 +9,10 @@
 #include <time.h>
 #include <unistd.h>
 
+#ifndef sigev_notify_thread_id
+#define sigev_notify_thread_id _sigev_un._tid
+#endif
+
 #define PREEMPT_SIGNAL SIGUSR2
 #define LONGEST_RUN (200 * POL_USEC)
 #define LONGEST_ABSENCE (300 * POL_USEC)
@@ -66,7 +70,7 @@ __attribute__((noinline)) void preempt_this_thread(void)
     if (!enabled || own.has_timer)
         return;
     struct sigevent event = {.sigev_notify = SIGEV_THREAD_ID, .sigev_signo = PREEMPT_SIGNAL};
-    event._sigev_un._tid = gettid();
+    event.sigev_notify_thread_id = gettid();
     own.dice = (dice)gettid();
     CHECK(timer_create(CLOCK_MONOTONIC, &event, &own.timer) == 0);
     CHECK(pthread_setspecific(thread_exit, &own) == 0);

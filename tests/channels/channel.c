@@ -297,6 +297,16 @@ static void echo(pol_chan *ch)
 POL_ROUTINE(echo, pol_chan *);
 
 /* One worker: a second thread's start would be an allocation, though not the channel's. */
+/* Only glibc tells. */
+static size_t bytes_from_malloc(void)
+{
+#if defined(__GLIBC__) && __GLIBC_MINOR__ >= 33
+    return mallinfo2().uordblks;
+#else
+    return 0;
+#endif
+}
+
 TEST(send_receive_and_small_select_allocate_nothing, .workers = 1, .debug = "")
 {
     long value = 0;
@@ -310,14 +320,14 @@ TEST(send_receive_and_small_select_allocate_nothing, .workers = 1, .debug = "")
     pol__fault_arm(FAULT_THREAD, 0, FAULT_ALWAYS);
     pol__fault_arm(FAULT_META, 0, FAULT_ALWAYS);
     pol__fault_arm(FAULT_PAGE, 0, FAULT_ALWAYS);
-    size_t from_malloc = mallinfo2().uordblks;
+    size_t from_malloc = bytes_from_malloc();
     for (long i = 0; i < test_scale(10000); i++) {
         assert_ok(pol_send(ch, &i));
         assert_status(pol_select(cases, 16, pol_now() + 3600 * POL_SEC), 0);
         assert_ok(pol_send(buffered, &value));
         receive_expecting(buffered, i, POL_OK);
     }
-    assert_int_equal(mallinfo2().uordblks, from_malloc);
+    assert_int_equal(bytes_from_malloc(), from_malloc);
     assert_int_equal(pol__faults_injected(FAULT_PAGE), 0);
     pol__fault_arm(FAULT_THREAD, 0, 0);
     pol__fault_arm(FAULT_META, 0, 0);

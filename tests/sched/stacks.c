@@ -3,7 +3,6 @@
 #include "platform/memory.h"
 #include "tests/harness/harness.h"
 
-#include <execinfo.h>
 #include <netdb.h>
 #include <signal.h>
 #include <stdatomic.h>
@@ -252,6 +251,9 @@ TEST(longjmp_works_across_a_migration)
     assert_int_equal(landings, 50);
 }
 
+#ifdef __GLIBC__
+#include <execinfo.h>
+
 __attribute__((noinline)) static void find_caller_in_backtrace(void)
 {
     void *frames[64];
@@ -268,3 +270,4 @@ TEST(backtrace_ends_at_the_bottom_of_the_stack)
     find_caller_in_backtrace();
     pol_yield();
 }
+#endif
