@@ -1,6 +1,12 @@
 orders = executable('orders', 'orders.c', dependencies: polder_dep)
 wordfreq = executable('wordfreq', 'wordfreq.c', dependencies: polder_dep)
-http_server = executable('http_server', 'http_server.c', dependencies: polder_dep)
+http_server = executable(
+  'http_server',
+  'http_server.c',
+  'http/parse.c',
+  'http/read.c',
+  dependencies: polder_dep,
+)
 
 # Each entry: a class of tests/examples/test_services.py, its suite, and the example that it runs.
 service_tests = [['Http', 'programs', http_server], ['Load', 'release', http_server]]

@@ -24,6 +24,7 @@ from script_tests import InScratch, main
 
 PATIENCE = 60
 GREETING = b"Hello from Polder\n"
+CHUNKED = "Transfer-Encoding: chunked\r\n"
 OVERWRITE = """
 request = function()
     local path = "/kv/" .. math.random(1000)
@@ -152,7 +153,7 @@ class Http(WithServer):
     def test_requests_may_be_pipelined_or_split_anywhere(self) -> None:
         self.serve()
         client = self.connect()
-        pair = request("PUT", "/kv/a", b"value") + request("GET", "/kv/a")
+        pair = request("PUT", "/kv/a", b"value") + b"\r\n" + request("GET", "/kv/a")
         client.socket.sendall(pair * 200)
         for byte in pair:
             client.socket.sendall(bytes([byte]))
@@ -189,11 +190,116 @@ class Http(WithServer):
             "Content-Length : 1": 400,
             "no colon": 400,
             "X: a\nY: b": 400,
-            "Transfer-Encoding: chunked": 501,
+            "X: a\rY: b": 400,
+            "X: a\x7f": 400,
+            "X: a\r\n b": 400,
+            "X(: a": 400,
+            "Transfer-Encoding: gzip, chunked": 501,
+            "Transfer-Encoding: chunked, gzip": 400,
+            "Transfer-Encoding: gzip": 400,
+            "Transfer-Encoding:": 400,
+            "Transfer-Encoding: chunked\r\nTransfer-Encoding: chunked": 400,
+            "Transfer-Encoding: chunked\r\nContent-Length: 0": 400,
             "Expect: more": 417,
         }.items():
             self.expect_refusal(request("PUT", "/kv/a", None, header + "\r\n"), status)
         self.assertEqual(self.connect().ask(request("GET", "/kv/a")).status, 404)
+
+    def test_request_whose_condition_fails_changes_nothing(self) -> None:
+        self.serve()
+        ask = self.connect().ask
+        for method, target, header, status in [
+            ("PUT", "/kv/a", "If-Match: *", 412),
+            ("GET", "/kv/a", "If-Match: *", 404),
+            ("PUT", "/kv/a", "If-None-Match: *", 201),
+            ("PUT", "/kv/a", 'If-None-Match: "a,*,b"', 204),
+            ("PUT", "/kv/a", "if-match:* ", 204),
+            ("PUT", "/kv/a", "If-None-Match: *", 412),
+            ("PUT", "/kv/a", 'If-Match: "1", W/"2"', 412),
+            ("PUT", "/kv/a", "Content-Range: bytes 0-2/9", 400),
+            ("PUT", "/kv/a", "Content-Encoding: gzip", 415),
+            ("GET", "/kv/a", 'If-Match: "1"\r\nIf-None-Match: *', 412),
+            ("GET", "/kv/a", "If-None-Match: *", 304),
+            ("HEAD", "/", "If-None-Match: *", 304),
+            ("GET", "/kv/a", "If-Modified-Since: Fri, 01 Jan 2100 00:00:00 GMT", 200),
+            ("POST", "/kv/a", 'If-Match: "1"', 405),
+        ]:
+            with self.subTest(method=method, header=header):
+                before, body = ask(request("GET", "/kv/a")).body, os.urandom(8)
+                reply = ask(request(method, target, body, header + "\r\n"))
+                self.assertEqual(reply.status, status)
+                self.assertEqual("Content-Length" in reply.headers, status not in (204, 304))
+                after = ask(request("GET", "/kv/a")).body
+                self.assertEqual(after, body if status in (201, 204) else before)
+
+    def test_only_one_client_creates_a_key(self) -> None:
+        self.serve()
+        puts = [request("PUT", f"/kv/{i}", b"x", "If-None-Match: *\r\n") for i in range(200)]
+        clients = [self.connect() for _ in range(4)]
+        for client in clients:
+            client.socket.sendall(b"".join(puts))
+        for _ in puts:
+            self.assertEqual(sorted(c.reply().status for c in clients), [201, 412, 412, 412])
+
+    def test_host_must_be_given_once_and_be_valid(self) -> None:
+        self.serve()
+        ask = self.connect().ask
+        for host in b"", b"a.example:80", b"[::1]:80", b"caf%C3%A9":
+            self.assertEqual(ask(b"GET / HTTP/1.1\r\nhost: %s\r\n\r\n" % host).status, 200, host)
+        for host in b"a b", b"a/b", b"me@a", b"a:b", b"[::1", b"[x]", b"%4", b"a\r\nHost: a":
+            self.expect_refusal(b"GET / HTTP/1.0\r\nHost: %s\r\n\r\n" % host, 400)
+        for target in b"/", b"http://a/":
+            self.expect_refusal(b"GET %s HTTP/1.1\r\n\r\n" % target, 400)
+
+    def test_every_form_of_request_line_gets_its_answer(self) -> None:
+        self.serve()
+        ask = self.connect().ask
+        self.assertEqual(ask(request("PUT", "HTTP://a:80/kv/a?b", b"value")).status, 201)
+        self.assertEqual(ask(request("GET", "/kv/a?b")).body, b"value")
+        self.assertEqual(ask(request("GET", "http://[::1]")).body, GREETING)
+        self.assertEqual(ask(request("get", "/")).status, 501)
+        self.assertNotIn("Connection", ask(b"GET / HTTP/1.9\r\nHost: a\r\n\r\n").headers)
+        for target in "*", "a:80", "/#a", "/%zz", "/\t", "http:///", "http://:80/", "http://me@a/":
+            self.expect_refusal(request("GET", target), 400)
+        self.expect_refusal(request("GET", "https://a/"), 421)
+        self.expect_refusal(request("OPTIONS", "*"), 501)
+        self.expect_refusal(request("CONNECT", "a:80"), 501)
+        for version in b"HTTP/1", b"HTTP/1.10", b"http/1.1", b"HTTP/1.1 ", b"HTTP/x.y":
+            self.expect_refusal(b"GET / %s\r\nHost: a\r\n\r\n" % version, 400)
+
+    def test_refusal_of_head_has_no_body(self) -> None:
+        self.serve()
+        self.expect_refusal(request("HEAD", "/" + "x" * 9000), 414)
+        self.expect_refusal(b"HEAD / HTTP/1.1\r\n\r\n", 400)
+
+    def test_connection_options_are_whole_words_and_close_wins(self) -> None:
+        self.serve()
+        reply = self.connect().ask(request("GET", "/", None, "Connection: disclose\r\n"))
+        self.assertNotIn("Connection", reply.headers)
+        self.expect_refusal(request("GET", "/", None, "Connection: a,, Close ,b\r\n"), 200)
+        both = b"Connection: close\r\nConnection: keep-alive\r\n"
+        self.expect_refusal(b"GET / HTTP/1.0\r\n%s\r\n" % both, 200)
+
+    def test_chunked_body_is_put_together(self) -> None:
+        self.serve()
+        ask = self.connect().ask
+        head = request("PUT", "/kv/a", None, CHUNKED)
+        expect = "Expect: 100-Continue\r\n"
+        self.assertEqual(ask(request("PUT", "/kv/a", None, CHUNKED + expect)).status, 100)
+        chunks = b'2 ;a="b"\r\n\r\n\r\n00A\r\n0123456789\r\n0;c\r\nContent-Length: 5\r\n\r\n'
+        self.assertEqual(ask(chunks).status, 201)
+        self.assertEqual(ask(request("GET", "/kv/a")).body, b"\r\n0123456789")
+        pieces = [os.urandom(256) for _ in range(4096)]
+        largest = b"".join(b"100\r\n%s\r\n" % piece for piece in pieces)
+        self.assertEqual(ask(head + largest + b"0\r\n\r\n").status, 204)
+        for bad in b"\r\n", b"0x1\r\n", b"-1\r\n", b"1 \r\n", b"1\nx", b"1\r\nxy\r\n", b"0\r\nx\r\n":
+            self.expect_refusal(head + bad, 400)
+        padded = b"1;%s\r\nx\r\n" % (b"e" * 5000)
+        for long in largest + b"1\r\n", b"1\r\nx\r\n1%s\r\n" % (b"0" * 16), padded * 2:
+            self.expect_refusal(head + long, 413)
+        self.expect_refusal(head + b"0\r\n" + b"A: b\r\n" * 2000, 431)
+        self.expect_refusal(head.replace(b"1.1", b"1.0") + b"0\r\n\r\n", 400)
+        self.assertTrue(ask(request("GET", "/kv/a")).body == b"".join(pieces))
 
     def test_idle_and_slow_clients_time_out(self) -> None:
         self.serve("50")
@@ -224,7 +330,7 @@ class Http(WithServer):
     def test_sigterm_finishes_requests_that_have_begun(self) -> None:
         self.serve()
         idle, busy = self.connect(), self.connect()
-        idle.ask(request("GET", "/"))
+        idle.ask(request("GET", "/") + b"\r\n")
         message = request("PUT", "/kv/a", b"value", "Expect: 100-continue\r\n")
         self.assertEqual(busy.ask(message[:-5]).status, 100)
         self.terminate()
