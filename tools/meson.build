@@ -10,17 +10,22 @@ tool_deps = [polder_internal_dep]
 tool_args = []
 
 jansson_dep = dependency('jansson', version: '>=2.11', required: wanted['tools'])
-if jansson_dep.found()
-  tool_sources += files(
+zlib_dep = dependency('zlib', required: wanted['tools'])
+has_report = jansson_dep.found() and zlib_dep.found()
+if has_report
+  report_sources = files(
     'report/charts.c',
     'report/draw.c',
     'report/page.c',
     'report/read.c',
     'report/report.c',
+    'report/source.c',
     'report/timeline.c',
     'report/trace.c',
   )
-  tool_deps += [jansson_dep, cc.find_library('m')]
+  report_deps = [jansson_dep, zlib_dep, cc.find_library('m')]
+  tool_sources += report_sources
+  tool_deps += report_deps
   tool_args += '-DWITH_REPORT'
 endif
 
@@ -34,7 +39,7 @@ polder_command = executable(
 install_man('polder.1')
 install_data('polder-gdb.py', install_dir: get_option('datadir') / 'polder')
 
-if cmocka_dep.found() and jansson_dep.found() and not meson.is_cross_build()
+if cmocka_dep.found() and has_report and not meson.is_cross_build()
   foreach name, suite : {'Trace': 'programs', 'Report': 'programs', 'Release': 'release'}
     test(
       'observe_' + name.to_lower(),

@@ -174,6 +174,54 @@ class Report(Tools):
         piped = run("bash", "-c", '"$POLDER" report <(cat "$0") -o -', VERSION_1)
         self.assertIn("bystander", piped.stdout)
 
+    def test_standard_input_and_gzip_give_the_same_page(self) -> None:
+        whole = VERSION_1.read_bytes()
+        expected = self.page(self.file("standard input", whole)).text
+        members = gzip.compress(whole[:1000]) + gzip.compress(whole[1000:])
+        for content in whole, gzip.compress(whole), members:
+            trace = self.file("standard input", content)
+            for script in (
+                '"$POLDER" report "$0" -o -',
+                '"$POLDER" report - -o - <"$0"',
+                '(head -c 1 "$0"; tail -c +2 "$0") | "$POLDER" report -o -',
+                '(echo a; cat "$0") >"$0.2"; (read -r; "$POLDER" report -o -) <"$0.2"',
+            ):
+                result = run("bash", "-c", script, trace)
+                self.assertEqual((result.returncode, result.stderr), (0, ""), script)
+                self.assertEqual(Page(result.stdout).text, expected, script)
+
+    def test_gzip_that_is_cut_short_is_drawn_with_a_warning(self) -> None:
+        packed = gzip.compress(VERSION_1.read_bytes())
+        for cut in len(packed) // 2, len(packed) - 1:
+            self.assertRegex(self.page(self.file("cut.gz", packed[:cut])).text, "(?s)truncated.*serve")
+
+    def test_trouble_with_standard_input_is_named_and_loses_nothing(self) -> None:
+        trace = self.file("trace.json", VERSION_1.read_bytes())
+        for script, status, reason in [
+            ('"$POLDER" report - -o "$0" <"$0"', 2, "would overwrite"),
+            ('"$POLDER" report "$0" -o - >>"$0"', 2, "would overwrite"),
+            ('"$POLDER" report -o "$0" </dev/null', 2, "name one trace"),
+            (': | "$POLDER" report -o "$0"', 1, "standard input: the file is empty"),
+            ('"$POLDER" report - -o "$0" <&-', 1, "standard input: cannot read"),
+            ('echo { | TMPDIR="$0.d" "$POLDER" report -o "$0"', 1, "fix: set TMPDIR"),
+        ]:
+            result = run("bash", "-c", script, trace)
+            self.assertEqual(result.returncode, status, script)
+            self.assertIn(reason, result.stderr)
+        self.assertEqual(trace.read_bytes(), VERSION_1.read_bytes())
+
+    def test_events_that_are_not_understood_are_counted(self) -> None:
+        self.assertEqual(self.report(VERSION_1).stderr, "")
+        self.assertNotIn("understood", self.page(VERSION_1).text)
+        whole = VERSION_1.read_bytes()
+        total = len(json.loads(whole)["traceEvents"])
+        for old, new in (b'"cat":"gc"', b'"cat":"GC"'), (b'"cat":"run",', b""), (b'"C"', b'"i"'):
+            trace = self.file("edited.json", whole.replace(old, new))
+            line = whole[: whole.index(old)].count(b"\n") + 1
+            count = f"{whole.count(old)} of {total}"
+            self.assertRegex(self.report(trace).stderr, f": {count} events .* line {line}\n")
+            self.assertIn(f"not understood are left out: {count}.", self.page(trace).text)
+
     def test_trace_may_be_cut_anywhere(self) -> None:
         whole = VERSION_1.read_bytes().replace(b'"cache"', '"c\u20ac\\u00e9"'.encode())
         start = whole.rindex(b"\n", 0, whole.index(b'"cat":"gc"')) - 1
@@ -194,7 +242,9 @@ class Report(Tools):
             (b'{"traceEvents": [{"cat": "gc"}]}', 'no "otherData"'),
             (b"{1: 2}", "line 1: invalid JSON"),
             (good[:20], "cut short before"),
-            (gzip.compress(good), "gunzip"),
+            (gzip.compress(good)[:-8] + bytes(8), "gzip data is damaged"),
+            (gzip.compress(good)[:5], "gzip data is cut short"),
+            (gzip.compress(b""), "empty"),
             (good.decode().encode("utf-16"), "UTF-16"),
             (good.replace(b'"version":1', b'"version":99'), "version 99"),
             (good.replace(b'"version":1', b'"version":"x"'), "no valid format version"),

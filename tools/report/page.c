@@ -161,6 +161,11 @@ void write_page(const struct page *page, const char *title)
         fputs("<p class=\"warning\">Warning: the trace is truncated, and is drawn as far as it "
               "goes. Near its end some events may be missing.</p>\n",
               out);
+    if (trace->unknown_events)
+        fprintf(out,
+                "<p class=\"warning\">Warning: events that were not understood are left out: %zu "
+                "of %zu.</p>\n",
+                trace->unknown_events, trace->events);
     write_headlines(out, trace);
     if (begin_section(out, "Memory by region", trace->resizes.count, "No region had pages."))
         draw_memory(page);

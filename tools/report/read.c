@@ -1,19 +1,17 @@
 /* Reads a trace. Jansson parses one value at a time, and only the commas and brackets around the
  * events are read here. So a file of any size needs no tree, and one that stops short still gives
- * its events. Layout and the order of keys do not matter, and unknown events are passed over. */
+ * its events. Layout and the order of keys do not matter, and unknown events are counted. */
 #include "tools/report/trace.h"
 
 #include "sched/observe/trace_file.h"
 #include "sched/settings.h"
+#include "tools/report/source.h"
 
-#include <errno.h>
 #include <jansson.h>
 #include <limits.h>
 #include <stdarg.h>
 #include <stdlib.h>
 #include <string.h>
-#include <sys/mman.h>
-#include <sys/stat.h>
 
 #define NOT_A_TRACE "this is not a trace from POLDER_TRACE: "
 #define LARGEST_FIGURE 1e16
@@ -28,17 +26,21 @@ struct reader {
     const char *bad_field, *bad_event;
 };
 
+static size_t line_of(const struct reader *reader, const char *place)
+{
+    size_t line = 1;
+    for (const char *at = reader->start; at < place; at++)
+        line += *at == '\n';
+    return line;
+}
+
 /* `place` may be NULL. Returns false. */
 static PRINTF_LIKE(3, 4) bool fail(struct reader *reader, const char *place, const char *format,
                                    ...)
 {
     fprintf(stderr, "polder report: %s", reader->path);
-    if (place) {
-        size_t line = 1;
-        for (const char *at = reader->start; at < place; at++)
-            line += *at == '\n';
-        fprintf(stderr, ", line %zu", line);
-    }
+    if (place)
+        fprintf(stderr, ", line %zu", line_of(reader, place));
     fputs(": ", stderr);
     va_list arguments;
     va_start(arguments, format);
@@ -199,16 +201,29 @@ static void read_collection(struct reader *reader, const json_t *event, const js
     }
 }
 
+static bool is_kind(const json_t *event, const char *category, const char *phase)
+{
+    return has_text(event, "cat", category) && has_text(event, "ph", phase);
+}
+
+/* These give names to a viewer's tracks, and hold nothing that the page would show. */
+static bool is_metadata(const json_t *event)
+{
+    return has_text(event, "ph", "M") && !json_object_get(event, "cat");
+}
+
 static void read_event(struct reader *reader, const json_t *event)
 {
     const json_t *args = json_object_get(event, "args");
     text_at(reader, event, "ph");
-    if (has_text(event, "cat", "run"))
+    if (is_kind(event, "run", "X"))
         read_turn(reader, event, args);
-    else if (has_text(event, "cat", "region"))
+    else if (is_kind(event, "region", "C"))
         read_resize(reader, event, args);
-    else if (has_text(event, "cat", "gc"))
+    else if (is_kind(event, "gc", "X"))
         read_collection(reader, event, args);
+    else if (!is_metadata(event) && reader->trace->unknown_events++ == 0)
+        reader->trace->first_unknown_line = line_of(reader, reader->at);
     reader->trace->events++;
 }
 
@@ -289,8 +304,6 @@ static bool open_object(struct reader *reader)
         reader->end--;
     if (reader->at == reader->end)
         return fail(reader, NULL, "the file is empty");
-    if (starts_with(reader, "\x1f\x8b", 2))
-        return fail(reader, NULL, "the file is compressed\n  fix: unpack it with gunzip");
     if (starts_with(reader, "\xff\xfe", 2) || starts_with(reader, "\xfe\xff", 2) ||
         starts_with(reader, "{\0", 2) || starts_with(reader, "\0{", 2))
         return fail(reader, NULL,
@@ -320,52 +333,20 @@ static bool read_document(struct reader *reader)
     return true;
 }
 
-/* A pipe cannot be mapped. Closes it, and returns NULL with errno set on failure. */
-static FILE *copy_of(FILE *pipe)
-{
-    FILE *copy = tmpfile();
-    char bytes[BUFSIZ];
-    for (size_t size; copy && (size = fread(bytes, 1, sizeof bytes, pipe));) {
-        if (fwrite(bytes, 1, size, copy) != size || fflush(copy) != 0) {
-            fclose(copy);
-            copy = NULL;
-        }
-    }
-    fclose(pipe);
-    return copy;
-}
-
-static bool map_file(struct reader *reader)
-{
-    FILE *file = fopen(reader->path, "rb");
-    struct stat status = {0};
-    if (file && fstat(fileno(file), &status) == 0 && S_ISFIFO(status.st_mode))
-        file = copy_of(file);
-    bool opened = file && fstat(fileno(file), &status) == 0;
-    if (opened && S_ISDIR(status.st_mode))
-        fail(reader, NULL, "this is a directory, not a trace");
-    else if (opened && status.st_size == 0)
-        fail(reader, NULL, "the file is empty");
-    else if (!opened || (reader->start = mmap(NULL, (size_t)status.st_size, PROT_READ, MAP_PRIVATE,
-                                              fileno(file), 0)) == MAP_FAILED)
-        fail(reader, NULL, "cannot read it: %s", strerror(errno));
-    else
-        reader->end = reader->start + status.st_size;
-    if (file)
-        fclose(file);
-    return !reader->failed;
-}
-
 bool trace_read(struct trace *trace, const char *path)
 {
-    struct reader reader = {.trace = trace, .path = path};
-    if (!map_file(&reader))
+    struct source source;
+    if (!source_open(&source, path))
         return false;
-    size_t size = (size_t)(reader.end - reader.start);
-    reader.at = reader.start;
-    reader.name_numbers = must(json_object());
+    struct reader reader = {.trace = trace,
+                            .path = source_name(path),
+                            .start = source.bytes,
+                            .at = source.bytes,
+                            .end = source.bytes + source.size,
+                            .name_numbers = must(json_object())};
     bool good = read_document(&reader);
+    trace->truncated |= source.truncated;
     json_decref(reader.name_numbers);
-    munmap((void *)reader.start, size);
+    source_close(&source);
     return good;
 }

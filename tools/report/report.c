@@ -2,6 +2,7 @@
 #include "tools/report/report.h"
 
 #include "tools/report/page.h"
+#include "tools/report/source.h"
 
 #include <errno.h>
 #include <getopt.h>
@@ -9,10 +10,12 @@
 #include <stdlib.h>
 #include <string.h>
 #include <sys/stat.h>
+#include <unistd.h>
 
 static const char usage[] =
-    "usage: polder report TRACE [-o PAGE] [--from MS] [--to MS]\n"
+    "usage: polder report [TRACE] [-o PAGE] [--from MS] [--to MS]\n"
     "Draws a trace, which POLDER_TRACE=file records, as one self-contained HTML page.\n"
+    "TRACE may be compressed with gzip. With - or no TRACE, it comes from standard input.\n"
     "  -o, --output PAGE   where to write it (default: report.html; - is standard output)\n"
     "  --from MS, --to MS  chart only this part, in milliseconds from the start\n";
 
@@ -35,11 +38,21 @@ static bool parse_time(const char *text, double *microseconds)
            isfinite(*microseconds);
 }
 
-static bool is_same_file(const char *one, const char *other)
+static bool would_overwrite(const struct request *request)
 {
-    struct stat first, second;
-    return stat(one, &first) == 0 && stat(other, &second) == 0 && S_ISREG(first.st_mode) &&
-           first.st_dev == second.st_dev && first.st_ino == second.st_ino;
+    struct stat trace, page;
+    return (is_standard_stream(request->trace_path) ? fstat(STDIN_FILENO, &trace)
+                                                    : stat(request->trace_path, &trace)) == 0 &&
+           (is_standard_stream(request->page_path) ? fstat(STDOUT_FILENO, &page)
+                                                   : stat(request->page_path, &page)) == 0 &&
+           S_ISREG(trace.st_mode) && trace.st_dev == page.st_dev && trace.st_ino == page.st_ino;
+}
+
+/* False for a terminal and for /dev/null, where the user has more likely forgotten the name. */
+static bool input_is_redirected(void)
+{
+    struct stat status;
+    return fstat(STDIN_FILENO, &status) == 0 && !S_ISCHR(status.st_mode);
 }
 
 /* Returns the exit status, or -1 to go on. */
@@ -62,13 +75,14 @@ static int parse_request(int argc, char **argv, struct request *request)
         else if (!parse_time(optarg, option == 'f' ? &request->window.from : &request->window.to))
             return bad_usage("expected a number of milliseconds, not ", optarg);
     }
-    if (argc - optind != 1)
+    if (argc - optind > 1 || (argc == optind && !input_is_redirected()))
         return bad_usage("name one trace", "");
-    request->trace_path = argv[optind];
+    request->trace_path = argc > optind ? argv[optind] : "-";
     if (request->window.to - request->window.from < 1e-3)
         return bad_usage("--to must be later than --from", "");
-    if (is_same_file(request->trace_path, request->page_path))
-        return bad_usage("the page would overwrite the trace ", request->trace_path);
+    if (would_overwrite(request))
+        return bad_usage("the page would overwrite the trace in ",
+                         source_name(request->trace_path));
     return -1;
 }
 
@@ -81,12 +95,19 @@ static int report(const struct request *request, const struct trace *trace)
         return 2;
     }
     page.window.to = fmin(page.window.to, fmax(trace->end, page.window.from + 1));
+    const char *name = source_name(request->trace_path);
     if (trace->truncated)
         fprintf(stderr, "polder report: warning: %s is truncated; drawing its %zu whole events\n",
-                request->trace_path, trace->events);
-    page.out = strcmp(request->page_path, "-") == 0 ? stdout : fopen(request->page_path, "w");
+                name, trace->events);
+    if (trace->unknown_events)
+        fprintf(stderr,
+                "polder report: warning: %s: %zu of %zu events %s not understood and left out, the "
+                "first on line %zu\n",
+                name, trace->unknown_events, trace->events,
+                trace->unknown_events == 1 ? "was" : "were", trace->first_unknown_line);
+    page.out = is_standard_stream(request->page_path) ? stdout : fopen(request->page_path, "w");
     if (page.out) {
-        write_page(&page, basename(request->trace_path));
+        write_page(&page, basename(name));
         bool written = !ferror(page.out);
         if ((page.out == stdout ? fflush(stdout) : fclose(page.out)) == 0 && written)
             return 0;

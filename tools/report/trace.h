@@ -71,6 +71,7 @@ struct name {
 struct trace {
     bool truncated;
     size_t events;
+    size_t unknown_events, first_unknown_line; /* among `events`, and left out of the rest */
     uint32_t workers, runs;
     double end, peak_bytes;
     LIST_OF(struct name) names;
@@ -85,7 +86,8 @@ struct trace {
 void *must(void *allocated);
 void *grow(void *items, size_t count, size_t *capacity, size_t item_size);
 
-/* Fills in the events of an all-zero trace, or prints why the file is none. */
+/* Fills in the events of an all-zero trace, or prints why the file is none. "-" is standard input.
+ */
 bool trace_read(struct trace *trace, const char *path);
 /* Puts the events in order, and works out the rest. */
 void trace_digest(struct trace *trace);
