@@ -7,8 +7,17 @@
 #include <sys/syscall.h>
 #include <unistd.h>
 
-#define gettid() ((pid_t)syscall(SYS_gettid))
-#define tgkill(process, thread, number) ((int)syscall(SYS_tgkill, (process), (thread), (number)))
+static inline pid_t pol__gettid(void)
+{
+    return (pid_t)syscall(SYS_gettid);
+}
+#define gettid pol__gettid
+
+static inline int pol__tgkill(pid_t process, pid_t thread, int number)
+{
+    return (int)syscall(SYS_tgkill, process, thread, number);
+}
+#define tgkill pol__tgkill
 
 #ifndef TEMP_FAILURE_RETRY
 #define TEMP_FAILURE_RETRY(call)                     \

@@ -15,15 +15,40 @@
 
 #define POL_API __attribute__((visibility("default")))
 
-/* The size of what a pointer points at; 0 for NULL and other pointers to void. */
+/* POL_IMPL_SIZE_AT is the size of a value that will be copied as bytes, given a pointer to it; 0
+ * for NULL, nullptr and pointers to void. POL_IMPL_COPIED(type) is 1. In C++ both refuse a type
+ * that such a copy would break. std::pair is let through: only its assignment is not trivial. */
 #ifdef __cplusplus
-template <typename T> char (&pol_impl_size_plus_one(T *))[sizeof(T) + 1];
+template <typename T> struct pol_impl_copied {
+    static_assert(__is_trivially_copyable(T) || __is_trivially_constructible(T, const T &),
+                  "polder: this value is copied as bytes, but its type is not trivially copyable; "
+                  "pass a pointer to it instead");
+    static const size_t one = 1;
+};
+template <> struct pol_impl_copied<void> : pol_impl_copied<char> {
+};
+template <typename T> struct pol_impl_copied<T &> : pol_impl_copied<T> {
+};
+template <typename T, size_t N> struct pol_impl_copied<T[N]> : pol_impl_copied<T> {
+};
+#define POL_IMPL_COPIED(...) pol_impl_copied<__VA_ARGS__>::one
+template <typename T> char (&pol_impl_size_plus_one(T *))[sizeof(T) + POL_IMPL_COPIED(T)];
 char (&pol_impl_size_plus_one(const void *))[1];
 #define POL_IMPL_SIZE_AT(...) (sizeof pol_impl_size_plus_one(__VA_ARGS__) - 1)
 #else
-#define POL_IMPL_SIZE_AT(...) \
-    (sizeof *_Generic((__VA_ARGS__), void *: "", const void *: "", default: (__VA_ARGS__)) * \
-     _Generic((__VA_ARGS__), void *: 0U, const void *: 0U, default: 1U))
+#define POL_IMPL_COPIED(...) 1
+/* Compilers had nullptr before they claimed C23, and drafts of C23 before they had nullptr. */
+#if defined(__STDC_VERSION__) && __STDC_VERSION__ > 201710L && \
+    (__GNUC__ >= 13 || (defined(__clang__) && __clang_major__ >= 16))
+#define POL_IMPL_IF_UNTYPED(then) void * : then, const void * : then, __typeof__(nullptr) : then
+#else
+#define POL_IMPL_IF_UNTYPED(then) void * : then, const void * : then
+#endif
+#define POL_IMPL_AT(...) \
+    (*_Generic((__VA_ARGS__), POL_IMPL_IF_UNTYPED(""), default : (__VA_ARGS__)))
+#define POL_IMPL_SIZE_AT(...)          \
+    (sizeof POL_IMPL_AT(__VA_ARGS__) * \
+     _Generic((__VA_ARGS__), POL_IMPL_IF_UNTYPED(0U), default : 1U))
 #endif
 
 #ifdef __cplusplus

@@ -13,8 +13,6 @@ template <typename T> char (&pol_impl_two_if_pointer(T *const *))[2];
 char pol_impl_two_if_pointer(const volatile void *);
 #define POL_IMPL_POINTER_AT(...) (sizeof pol_impl_two_if_pointer(__VA_ARGS__) == 2)
 #else
-#define POL_IMPL_AT(...) \
-    (*_Generic((__VA_ARGS__), void * : "", const void * : "", default : (__VA_ARGS__)))
 /* An array is of the class of pointers too, but is not of the type that it decays to. */
 #define POL_IMPL_IS_POINTER(value)                                            \
     ((__builtin_classify_type(value) == __builtin_classify_type((void *)0)) & \
@@ -40,7 +38,8 @@ POL_API pol_chan *pol_chan_new(pol_region *region, size_t item_size, size_t capa
 /**
  * `pol_send(ch, &v)` sends a copy of `v`. Aborts if `v` is not of the channel's size. While it
  * waits in a channel of a collected region, a `v` that is a pointer is like a pointer field: the
- * collector may update it.
+ * collector may update it. In C++, `v` must be trivially copyable, in every form of send and
+ * receive.
  */
 #define pol_send(ch, ...) \
     pol_chan_send((ch), (__VA_ARGS__), POL_IMPL_SEND_SIZE(__VA_ARGS__), POL_FOREVER)

@@ -66,7 +66,9 @@ POL_API void *pol_map_insert(pol_map *map, pol_key key, bool *added);
 
 /** `pol_map_put(map, key, &v)` makes a copy of `v` the value of `key`. Returns POL_OK, or
  * POL_ENOMEM with the entries unchanged. Aborts if `v` is not of the size of the map's values. */
-#define pol_map_put(map, key, ...) pol_map_store((map), (key), (__VA_ARGS__), sizeof *(__VA_ARGS__))
+#define pol_map_put(map, key, ...)             \
+    pol_map_store((map), (key), (__VA_ARGS__), \
+                  sizeof *(__VA_ARGS__)*POL_IMPL_COPIED(decltype(*(__VA_ARGS__))))
 
 /** pol_map_put() for a value whose size is known only at run time. */
 POL_API int pol_map_store(pol_map *map, pol_key key, const void *value, size_t size);

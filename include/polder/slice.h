@@ -39,7 +39,7 @@ extern "C" {
 /* In C a pointer of another type is only a warning, and none in a system header. So one that would
  * be read beyond its end is made an error, which names the undefined struct. */
 #ifdef __cplusplus
-#define POL_IMPL_ELEMENTS(T, ...) (1 ? (__VA_ARGS__) : (T const *)0)
+#define POL_IMPL_ELEMENTS(T, ...) (POL_IMPL_COPIED(T) ? (__VA_ARGS__) : (T const *)0)
 #else
 struct pol_impl_element_is_not_of_the_slice_type;
 #define POL_IMPL_ELEMENTS(T, ...)                                                              \

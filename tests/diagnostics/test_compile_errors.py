@@ -19,6 +19,7 @@ import script_tests
 Commands = list[list[str]]
 C = [[name, "-xc", "-std=c11"] for name in ("gcc", "clang") if shutil.which(name)]
 CXX = [[name, "-xc++", "-std=c++17"] for name in ("g++", "clang++") if shutil.which(name)]
+C23 = [[name, "-xc", "-std=c2x"] for name in ("gcc", "gcc-14", "clang-19") if shutil.which(name)]
 STRICT = ["-Wall", "-Wextra", "-Wpedantic", "-Wshadow", "-Werror"]
 PRELUDE = """
 #include <polder.h>
@@ -31,6 +32,32 @@ typedef struct Node {
 } Node;
 void work(pol_chan *out, long count);
 """
+# Every macro that copies the bytes of a T, which `v` points to.
+COPYING = [
+    "pol_send(ch, v)",
+    "pol_send_until(ch, v, 0)",
+    "pol_recv(ch, v)",
+    "pol_recv_until(ch, v, 0)",
+    "pol_give(ch, v, r)",
+    "pol_give_until(ch, v, r, 0)",
+    "POL_SEND(ch, v)",
+    "POL_RECV(ch, v)",
+    "POL_GIVE(ch, v, r)",
+    "POL_SLICE_APPEND(r, s, T, v)",
+    "POL_SLICE_EXTEND(r, s, T, v, 0)",
+    "pol_map_put(m, pol_key_int(1), v)",
+]
+
+
+def copying(name: str, definition: str, calls: list[str]) -> str:
+    body = "".join(f"(void){call}; " for call in calls)
+    return f"""namespace {name} {{ {definition}; POL_TYPE(T);
+        void f(pol_chan *ch, pol_region *r, pol_slice *s, pol_map *m, T *v) {{ {body} }} }}"""
+
+
+def has_nullptr(compiler: list[str]) -> bool:
+    command = [*compiler, "-fsyntax-only", "-"]
+    return subprocess.run(command, input=b"void *p = nullptr;", capture_output=True).returncode == 0
 
 
 class Compiling(unittest.TestCase):
@@ -67,6 +94,45 @@ class Compiling(unittest.TestCase):
     def test_routine_whose_argument_cannot_be_copied_as_bytes(self) -> None:
         code = "struct Owner { ~Owner(); }; void own(Owner); POL_ROUTINE(own, Owner);"
         self.refused(code, "copied as bytes", CXX)
+
+    def test_each_macro_refuses_a_value_that_cannot_be_copied_as_bytes(self) -> None:
+        for call in COPYING:
+            self.refused(copying("a", "struct T { ~T(); }", [call]), "not trivially copyable", CXX)
+
+    def test_each_kind_of_value_that_cannot_be_copied_as_bytes(self) -> None:
+        for definition in (
+            "struct T { T(const T &); }",
+            "struct T { T(T &&); }",
+            "struct T { virtual void f(); }",
+            "struct Owner { ~Owner(); }; typedef const Owner T[2]",
+        ):
+            self.refused(copying("a", definition, COPYING[:1]), "not trivially copyable", CXX)
+
+    def test_values_that_can_be_copied_as_bytes(self) -> None:
+        definitions = (
+            "struct T { T(int); int x = 1; }",
+            "struct T { T(T &&) = default; int x; }",
+            "struct Owner { ~Owner(); }; typedef Owner *T",
+            "typedef std::pair<int, long> T",
+            "typedef std::pair<int, long> T[2]",
+        )
+        code = "".join(copying(f"n{i}", text, COPYING) for i, text in enumerate(definitions))
+        self.accepted("#include <utility>\n" + code, CXX)
+
+    def test_nullptr_goes_wherever_null_does(self) -> None:
+        body = "".join(f"(void){call}; " for call in COPYING[:-1])
+        code = f"""typedef Node T; POL_TYPE(T, next); POL_ROUTINE(work, pol_chan *, long);
+            static_assert(POL_IMPL_SEND_SIZE(nullptr) == 0, "nullptr has no message");
+            void f(pol_chan *ch, pol_region *r, pol_slice *s, Node *n, void (*fn)(void *)) {{
+                {re.sub(r", v([,)])", lambda found: ", nullptr" + found[1], body)}
+                (void)POL_RECV(nullptr, n); POL_STORE(n, next, nullptr); POL_KEEP_ALIVE(nullptr);
+                POL_GO(work, nullptr, 1); POL_GO_IN(nullptr, work, ch, 1);
+                POL_SPAWN(nullptr, work, ch, 1); pol_spawn(nullptr, fn, nullptr, 0); }}"""
+        self.accepted(code, CXX)
+        self.accepted(code, list(filter(has_nullptr, C23)))
+
+    def test_draft_of_c23_without_nullptr(self) -> None:
+        self.accepted("int f(pol_chan *ch) { return pol_recv(ch, NULL); }", C23)
 
     def test_routines_of_every_shape(self) -> None:
         self.accepted("""
