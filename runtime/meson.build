@@ -1,5 +1,6 @@
 polder_sources += files(
   'attach.c',
+  'debugger.c',
   'explore.c',
   'group.c',
   'run.c',

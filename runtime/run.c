@@ -5,6 +5,7 @@
 #include "runtime/run.h"
 
 #include "runtime/attach.h"
+#include "runtime/debugger.h"
 #include "runtime/group.h"
 #include "runtime/heap/huge.h"
 #include "runtime/heap/pressure.h"
@@ -218,6 +219,7 @@ int pol__run(const struct settings *settings, void (*fn)(void *), void *arg)
     }
     int saved = errno;
     sanitizer_thread_begin();
+    keep_layout_for_debuggers();
     pol__settings = *settings;
     pol__choices_start();
     int result = run_observed(fn, arg);

@@ -45,8 +45,13 @@ if cmocka_dep.found() and has_report and not meson.is_cross_build()
       'observe_' + name.to_lower(),
       tools_test,
       args: name,
-      env: {'POLDER': polder_command.full_path(), 'SUBJECT': observed_subject.full_path()},
-      depends: [polder_command, observed_subject],
+      env: {
+        'POLDER': polder_command.full_path(),
+        'LIBRARY': polder_shared.full_path(),
+        'SUBJECT': observed_subject.full_path(),
+        'SUBJECT_WITH_LIBRARY': embedding_subject.full_path(),
+      },
+      depends: [polder_command, observed_subject, embedding_subject],
       suite: suite,
       timeout: 300,
     )

@@ -1,13 +1,15 @@
 """gdb commands for programs that use Polder, live or from a core file: `help polder`.
 
-They only read memory, through the library's debug information, so they follow the layouts in
-sched/ and runtime/. A core file's registers cannot be set, so a goroutine that is on no thread is
+They only read memory, by the table of layouts that the library carries (runtime/debugger.c), so they
+need no debug information and no symbols.
+A core file's registers cannot be set, so a goroutine that is on no thread is
 shown by an unwinder which says that the goroutine's saved context called the newest frame.
 """
 
 import contextlib
 import itertools
 import os
+import re
 import struct
 from typing import Any, BinaryIO, Callable, Dict, Iterator, List, NamedTuple, Optional, Tuple
 
@@ -17,38 +19,107 @@ import gdb.unwinder  # type: ignore[import]
 Value = Any
 GC_KINDS = ["plain", "moving", "fixed"]
 HOLDERS_SHOWN = 8
+LAYOUT_ENTRY = struct.Struct("<QqQ")
 PAGE_SIZE = os.sysconf("SC_PAGE_SIZE")
 PT_LOAD, PF_W = 1, 2
 PAGE_PRESENT_OR_SWAPPED = 3 << 62
 
 
-def evaluate(expression: str) -> Value:
-    try:
-        return gdb.parse_and_eval(expression)
-    except gdb.error as error:
-        raise gdb.GdbError(
-            f"cannot read Polder's state: {error}\n"
-            "It needs a program that has started, and a library built with debug information."
-        ) from None
+class Fact(NamedTuple):
+    value: int
+    size: int
 
 
-def chain(pointer: Value) -> Iterator[Value]:
-    """Follows `next`. A program may be stopped halfway through changing a list."""
-    seen = set()
-    while int(pointer) and int(pointer) not in seen:
-        seen.add(int(pointer))
-        yield pointer.dereference()
-        pointer = pointer["next"]
+# Read anew for each command: the program may have been started again, or be another.
+layout: Dict[str, Fact] = {}
 
 
-def text(value: Value) -> str:
-    raw = str(value.string(encoding="utf-8", errors="replace"))
+def read(address: int, size: int) -> bytes:
+    return bytes(gdb.selected_inferior().read_memory(address, size))
+
+
+def string_at(address: int) -> str:
+    pointer = gdb.Value(address).cast(gdb.lookup_type("char").pointer())
+    return str(pointer.string(encoding="utf-8", errors="replace"))
+
+
+def text(address: int) -> str:
+    raw = string_at(address)
     return "".join(c if c.isascii() and c.isprintable() else ascii(c)[1:-1] for c in raw)
 
 
-def stack_blocks() -> List[Value]:
-    blocks = list(chain(evaluate("'sched/stacks/registry.c'::registry")))
-    if any(int(block["slots"]) == 0 for block in blocks):
+def table_at(address: int) -> Dict[str, Fact]:
+    table = {}
+    for at in itertools.count(address, LAYOUT_ENTRY.size):
+        name, value, size = LAYOUT_ENTRY.unpack(read(at, LAYOUT_ENTRY.size))
+        if not name:
+            break
+        table[string_at(name)] = Fact(value, size)
+    return table
+
+
+def is_in_a_run(table: Dict[str, Fact]) -> bool:
+    return any(read(table["pol__registry"].value, 8))
+
+
+def load_layout() -> None:
+    """Plugins may each have a copy of the library: one that is in a run comes first."""
+    sections = gdb.execute("info files", to_string=True) if gdb.selected_thread() else ""
+    starts = re.findall(r"(0x[0-9a-f]+) - 0x[0-9a-f]+ is polder_layout\b", sections)
+    if not starts:
+        raise gdb.GdbError(
+            "cannot find Polder's state\n"
+            "It needs a program that has started, and the version of Polder that this script is from."
+        )
+    layout.clear()
+    layout.update(max((table_at(int(start, 16)) for start in starts), key=is_in_a_run))
+
+
+def constant(name: str) -> int:
+    return layout[name].value
+
+
+class Struct:
+    """A struct in the program's memory. Indexing it reads a field that is a number or a pointer."""
+
+    def __init__(self, kind: str, address: int) -> None:
+        self.kind = kind
+        self.address = address
+
+    def address_of(self, field: str) -> int:
+        return self.address + constant(f"{self.kind}.{field}")
+
+    def number(self, field: str, signed: bool) -> int:
+        raw = read(self.address_of(field), layout[f"{self.kind}.{field}"].size)
+        return int.from_bytes(raw, "little", signed=signed)
+
+    def __getitem__(self, field: str) -> int:
+        return self.number(field, signed=False)
+
+    def inner(self, field: str, kind: str) -> "Struct":
+        return Struct(kind, self.address_of(field))
+
+    def follow(self, field: str, kind: str) -> "Struct":
+        return Struct(kind, self[field])
+
+
+def array(kind: str, address: int, count: int) -> Iterator[Struct]:
+    return (Struct(kind, address + i * constant(kind)) for i in range(count))
+
+
+def chain(item: Struct) -> Iterator[Struct]:
+    """Follows `next`. A program may be stopped halfway through changing a list."""
+    seen = set()
+    while item.address and item.address not in seen:
+        seen.add(item.address)
+        yield item
+        item = item.follow("next", item.kind)
+
+
+def stack_blocks() -> List[Struct]:
+    first = int.from_bytes(read(constant("pol__registry"), 8), "little")
+    blocks = list(chain(Struct("block", first)))
+    if any(block["slots"] == 0 for block in blocks):
         raise gdb.GdbError(
             "this core file lacks the goroutines and their stacks: gcore stops at a stack's guard\n"
             "Write it with `polder gcore FILE`, or let the kernel write it."
@@ -56,51 +127,55 @@ def stack_blocks() -> List[Value]:
     return blocks
 
 
-def goroutines() -> List[Value]:
-    free = int(evaluate("GOROUTINE_FREE"))
-    records = (b["records"][slot] for b in stack_blocks() for slot in range(int(b["slots"])))
-    return sorted((r for r in records if int(r["phase"]) != free), key=lambda r: int(r["id"]))
+def goroutines() -> List[Struct]:
+    load_layout()
+    records = itertools.chain.from_iterable(
+        array("goroutine", block.address_of("records"), block["slots"]) for block in stack_blocks()
+    )
+    free = constant("GOROUTINE_FREE")
+    return sorted((r for r in records if r["phase"] != free), key=lambda r: r["id"])
 
 
-def name_of(goroutine: Value) -> str:
-    if int(goroutine["name"]):
+def name_of(goroutine: Struct) -> str:
+    if goroutine["name"]:
         return text(goroutine["name"])
-    symbol = str(goroutine["entry"]).partition("<")[2]
-    return symbol.rstrip(">") or "?"
+    shown = str(gdb.execute(f"output/a {goroutine['entry']:#x}", to_string=True)).strip()
+    return shown.partition("<")[2][:-1] or shown
 
 
-def has_begun(goroutine: Value) -> bool:
-    return int(goroutine["phase"]) == int(evaluate("GOROUTINE_STARTED"))
+def has_begun(goroutine: Struct) -> bool:
+    return goroutine["phase"] == constant("GOROUTINE_STARTED")
 
 
-def is_quiet(goroutine: Value) -> bool:
-    return int(goroutine["activity"]) == int(evaluate("ACTIVITY_QUIET"))
+def is_quiet(goroutine: Struct) -> bool:
+    return goroutine["activity"] == constant("ACTIVITY_QUIET")
 
 
-def thread_of(goroutine: Value) -> Any:
+def thread_of(goroutine: Struct) -> Any:
+    wanted = goroutine.follow("thread", "thread")["id"]
     for thread in gdb.selected_inferior().threads():
-        if thread.ptid[1] == int(goroutine["thread"]["id"]):
+        if thread.ptid[1] == wanted:
             return thread
-    raise gdb.GdbError(f"gdb does not know the thread of goroutine {int(goroutine['id'])}")
+    raise gdb.GdbError(f"gdb does not know the thread of goroutine {goroutine['id']}")
 
 
-def state_of(goroutine: Value) -> str:
+def state_of(goroutine: Struct) -> str:
     if not has_begun(goroutine):
         return "has not run yet"
     if not is_quiet(goroutine):
         return f"is running on thread {thread_of(goroutine).num}"
-    if int(goroutine["outcome"]) <= int(evaluate("OUTCOME_LAST_PENDING")):
-        reason = goroutine["wait_reason"]
-        if not int(reason["on_watch"]):
+    if goroutine.number("outcome", signed=True) <= constant("OUTCOME_LAST_PENDING"):
+        reason = goroutine.follow("wait_reason", "wait_reason")
+        if not reason["on_watch"]:
             return f"waits {text(reason['text'])}"
-        watch = goroutine["wait_object"].cast(gdb.lookup_type("struct watch").pointer())
-        return f"waits {text(reason['text'])} ({int(watch['number'])})"
-    return "is suspended" if int(goroutine["suspensions"]) else "is ready to run"
+        number = goroutine.follow("wait_object", "watch").number("number", signed=True)
+        return f"waits {text(reason['text'])} ({number})"
+    return "is suspended" if goroutine["suspensions"] else "is ready to run"
 
 
-def describe(goroutine: Value) -> str:
-    site = f", started at {text(goroutine['site'])}" if int(goroutine["site"]) else ""
-    return f"goroutine {int(goroutine['id'])} \"{name_of(goroutine)}\" {state_of(goroutine)}{site}"
+def describe(goroutine: Struct) -> str:
+    site = f", started at {text(goroutine['site'])}" if goroutine["site"] else ""
+    return f"goroutine {goroutine['id']} \"{name_of(goroutine)}\" {state_of(goroutine)}{site}"
 
 
 class FrameId(NamedTuple):
@@ -133,11 +208,11 @@ class Splice(gdb.unwinder.Unwinder):  # type: ignore[misc]
     def filter(self, frames: Iterator[Any]) -> Iterator[Any]:
         return itertools.dropwhile(lambda f: f.inferior_frame().level() < self.hidden, frames)
 
-    def enter(self, context: Value) -> None:
+    def enter(self, context: Struct) -> None:
         frame = gdb.newest_frame()
         on_x86 = "x86-64" in frame.architecture().name()
         names = ["rsp", "rip", "rbp"] if on_x86 else ["sp", "pc", "x29"]
-        self.registers = {n: int(context[field]) for n, field in zip(names, ["sp", "pc", "fp"])}
+        self.registers = {n: context[field] for n, field in zip(names, ["sp", "pc", "fp"])}
         self.host = (int(frame.read_register(names[0])), int(frame.read_register(names[1])))
         self.enabled = True
         gdb.invalidate_cached_frames()
@@ -155,14 +230,14 @@ class Splice(gdb.unwinder.Unwinder):  # type: ignore[misc]
 splice = Splice()
 
 
-def run_in(goroutine: Value, command: str) -> None:
+def run_in(goroutine: Struct, command: str) -> None:
     print(describe(goroutine))
     if not has_begun(goroutine):
         return
     thread, level = gdb.selected_thread(), gdb.selected_frame().level()
     try:
         if is_quiet(goroutine):
-            splice.enter(goroutine["context"])
+            splice.enter(goroutine.inner("context", "context"))
         else:
             thread_of(goroutine).switch()
         gdb.execute(command)
@@ -191,44 +266,43 @@ def in_goroutine(argument: str) -> None:
     which, _, command = argument.strip().partition(" ")
     if which != "all" and not which.isdecimal():
         raise gdb.GdbError("usage: polder goroutine ID|all [COMMAND]")
-    chosen = [g for g in goroutines() if which == "all" or int(g["id"]) == int(which)]
+    chosen = [g for g in goroutines() if which == "all" or g["id"] == int(which)]
     if not chosen and which != "all":
         raise gdb.GdbError(f"there is no goroutine {which}; `polder goroutines` lists them")
     for goroutine in chosen:
         run_in(goroutine, command or "backtrace")
 
 
-def regions() -> List[Value]:
-    state = evaluate("pol__regions")
-    kind = state["global"].type
-    descriptors = [state["global"]]
-    for page in chain(state["regions"]["pages"]):
-        first = page["start"].cast(kind.pointer())
-        descriptors += [first[i] for i in range(int(page["size"]) // kind.sizeof)]
-    return sorted((d for d in descriptors if int(d["live"])), key=lambda d: int(d["id"]))
+def regions() -> List[Struct]:
+    state = Struct("region_run", constant("pol__regions"))
+    descriptors = [state.inner("global", "region")]
+    for page in chain(state.inner("regions", "shared_records").follow("pages", "page")):
+        descriptors += array("region", page["start"], page["size"] // constant("region"))
+    return sorted((d for d in descriptors if d["live"]), key=lambda d: d["id"])
 
 
-def holder_of(hold: Value) -> str:
-    if int(hold["kind"]) == int(evaluate("HOLD_GOROUTINE")):
-        return f"goroutine {int(hold['goroutine']['id'])}"
-    if int(hold["kind"]) == int(evaluate("HOLD_LINK")):
-        return f"a link from region {int(hold['from']['id'])}"
+def holder_of(hold: Struct) -> str:
+    if hold["kind"] == constant("HOLD_GOROUTINE"):
+        return f"goroutine {hold.follow('goroutine', 'goroutine')['id']}"
+    if hold["kind"] == constant("HOLD_LINK"):
+        return f"a link from region {hold.follow('from', 'region')['id']}"
     return "a message in transit"
 
 
 def list_regions(_: str) -> None:
     """List the regions: id, name, kind, bytes of pages, and holders."""
+    load_layout()
     stack_blocks()
     found = regions()
     for region in found:
-        holds = itertools.chain(chain(region["holds"]), chain(region["links_in"]))
+        holds = (h for field in ("holds", "links_in") for h in chain(region.follow(field, "hold")))
         holders = [holder_of(hold) for hold in itertools.islice(holds, HOLDERS_SHOWN)]
-        more = int(region["counter"]) - len(holders)
-        if region.address == evaluate("&pol__regions.global"):
+        more = region["counter"] - len(holders)
+        if region.address == constant("pol__regions") + constant("region_run.global"):
             holders, more = ["every goroutine"], 0
         print(
-            f"region {int(region['id'])} \"{text(region['name'])}\" ({int(region['handle']):#x}): "
-            f"{GC_KINDS[int(region['gc'])]}, {int(region['bytes'])} bytes, held by "
+            f"region {region['id']} \"{text(region.address_of('name'))}\" ({region['handle']:#x}): "
+            f"{GC_KINDS[region['gc']]}, {region['bytes']} bytes, held by "
             + (", ".join(holders) or "nobody")
             + (f" and {more} more" if more > 0 else "")
         )
@@ -288,7 +362,10 @@ def define(name: str, action: Callable[[str], None], prefix: bool = False) -> No
         __doc__ = action.__doc__
 
         def invoke(self, argument: str, _from_terminal: bool) -> None:
-            action(argument)
+            try:
+                action(argument)
+            except gdb.MemoryError as error:
+                raise gdb.GdbError(f"cannot read Polder's state: {error}") from None
 
     Command(name, gdb.COMMAND_STACK, gdb.COMPLETE_NONE, prefix)
 

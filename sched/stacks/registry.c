@@ -3,16 +3,16 @@
 #include "platform/rcu.h"
 #include "sched/stacks/blocks.h"
 
-static struct block *_Atomic registry;
+struct block *_Atomic pol__registry;
 
 void pol__registry_add(struct block *block)
 {
-    struct block *first = atomic_load(&registry);
+    struct block *first = atomic_load(&pol__registry);
     atomic_init(&block->next, first);
     if (first)
         first->link = &block->next;
-    block->link = &registry;
-    atomic_store(&registry, block);
+    block->link = &pol__registry;
+    atomic_store(&pol__registry, block);
 }
 
 void pol__registry_remove(struct block *block)
@@ -30,7 +30,7 @@ void pol__registry_await_readers(void)
 
 struct block *pol__registry_first(void)
 {
-    return atomic_load(&registry);
+    return atomic_load(&pol__registry);
 }
 
 void pol__each_goroutine(void (*visit)(struct goroutine *goroutine, void *context), void *context)
@@ -39,7 +39,8 @@ void pol__each_goroutine(void (*visit)(struct goroutine *goroutine, void *contex
     bool is_reader = pol__current()->id != 0;
     if (is_reader)
         rcu_read_lock();
-    for (struct block *block = atomic_load(&registry); block; block = atomic_load(&block->next)) {
+    for (struct block *block = atomic_load(&pol__registry); block;
+         block = atomic_load(&block->next)) {
         for (unsigned slot = 0; slot < block->slots; slot++) {
             if (atomic_load(&block->records[slot].phase) != GOROUTINE_FREE)
                 visit(&block->records[slot], context);

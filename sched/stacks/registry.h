@@ -11,6 +11,9 @@
  * `visit` must not pass a safepoint. */
 void pol__each_goroutine(void (*visit)(struct goroutine *goroutine, void *context), void *context);
 
+/* The first block. Outside registry.c, only debuggers read it. */
+extern INTERNAL struct block *_Atomic pol__registry;
+
 /* ---- For blocks.c, which lets one thread at a time change the list ---- */
 
 void pol__registry_add(struct block *block);

@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""Traces, `polder report` and the gdb script. The environment names POLDER and SUBJECT."""
+"""Traces, `polder report` and the gdb script. tools/meson.build sets the environment."""
 
 import gzip
 import json
@@ -285,10 +285,11 @@ class Release(Tools):
 
         self.assertLess(peak_kib("300000"), peak_kib("1") + 2048)
 
-    def gdb(self, *commands: str, core: str = "") -> str:
+    def gdb(self, *commands: str, core: str = "", program: str = "") -> str:
         script = HERE.parent.parent / "tools" / "polder-gdb.py"
         options = [f"-ex={command}" for command in (f"source {script}", *commands)]
-        result = run("gdb", "-batch", "-nx", *options, os.environ["SUBJECT"], *filter(None, [core]))
+        program = program or os.environ["SUBJECT"]
+        result = run("gdb", "-batch", "-nx", *options, program, *filter(None, [core]))
         self.assertNotRegex(result.stderr, "Traceback|Python Exception")
         return result.stdout + result.stderr
 
@@ -320,6 +321,27 @@ class Release(Tools):
             self.skipTest("core files are not allowed")
         (core,) = self.dir.glob("core*")
         self.check_answers(self.gdb(*QUESTIONS, core=str(core)))
+
+    def stripped(self, variable: str) -> str:
+        copy = str(self.dir / variable.lower())
+        subprocess.run(["strip", "-o", copy, os.environ[variable]], check=True)
+        return copy
+
+    def test_gdb_needs_no_debug_information_or_symbols_of_the_library(self) -> None:
+        library, core = self.stripped("LIBRARY"), str(self.dir / "core")
+        start = [f"set exec-wrapper env LD_PRELOAD={library}", "run trap", "info sharedlibrary"]
+        live = self.gdb(*start, *QUESTIONS, f"polder gcore {core}")
+        self.assertIn(f"(*)     {library}", live)
+        self.assertNotIn("libpolder.so", live)
+        self.check_answers(live)
+        self.check_answers(self.gdb(*QUESTIONS, core=core))
+
+    def test_gdb_shows_a_stripped_program_that_has_the_library_inside(self) -> None:
+        program, core = self.stripped("SUBJECT_WITH_LIBRARY"), str(self.dir / "core")
+        live = self.gdb("run trap", *QUESTIONS, f"polder gcore {core}", program=program)
+        for shown in live, self.gdb(*QUESTIONS, core=core, program=program):
+            self.assertRegex(shown, r'"clerk" waits to receive .*\n(#\d+ +0x.*\n){3}')
+            self.assertRegex(shown, r'"shop" .*fixed, [1-9]\d* bytes, held by goroutine [1-9]')
 
     def test_gdb_explains_a_program_that_has_not_started(self) -> None:
         self.assertIn("a program that has started", self.gdb("polder goroutines"))
