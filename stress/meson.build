@@ -48,5 +48,6 @@ if cmocka_dep.found() and not meson.is_cross_build()
     )
   endif
 endif
+subdir('fuzz')
 subdir('property')
 subdir('soak')

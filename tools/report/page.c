@@ -148,6 +148,11 @@ static bool begin_section(FILE *out, const char *title, bool has_content, const 
     return has_content;
 }
 
+struct span fit_window(const struct trace *trace, struct span wanted)
+{
+    return (struct span){wanted.from, fmin(wanted.to, fmax(trace->end, wanted.from + 1))};
+}
+
 void write_page(const struct page *page, const char *title)
 {
     FILE *out = page->out;

@@ -16,6 +16,8 @@ struct page {
     struct span window; /* the time that the charts show */
 };
 
+/* The part of `wanted` that the trace reaches, but not less than a moment. */
+struct span fit_window(const struct trace *trace, struct span wanted);
 void write_page(const struct page *page, const char *title);
 
 /* ---- Parts ---- */

@@ -88,13 +88,12 @@ static int parse_request(int argc, char **argv, struct request *request)
 
 static int report(const struct request *request, const struct trace *trace)
 {
-    struct page page = {.trace = trace, .window = request->window};
+    struct page page = {.trace = trace, .window = fit_window(trace, request->window)};
     if (page.window.from > trace->end) {
         fprintf(stderr, "polder report: --from is past the end of the trace, at %.3f ms\n",
                 trace->end / 1000);
         return 2;
     }
-    page.window.to = fmin(page.window.to, fmax(trace->end, page.window.from + 1));
     const char *name = source_name(request->trace_path);
     if (trace->truncated)
         fprintf(stderr, "polder report: warning: %s is truncated; drawing its %zu whole events\n",
