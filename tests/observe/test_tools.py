@@ -252,6 +252,11 @@ class Report(Tools):
             (good.replace(b'"dur":', b'"dur":-', 1), r'line \d+: .*"dur"'),
             (good.replace(b'"tid":1,', b'"tid":1e9,'), r'line \d+: .*"tid"'),
             (good.replace(b"},\n", b"}\n", 1), "line 3: invalid JSON"),
+            (good.replace(b'"ts":458.188', b'"ts":9e15'), r'line 6: .*"ts"'),
+            (good.replace(b'"C","pid":1', b'"C","pid":4294967297'), r'line 6: .*"pid"'),
+            (good.replace(b'"id":"3"', b'"id":"-3"'), r'line 6: .*"id"'),
+            (good.replace(b'"id":"3"', b'"id":""'), r'line 6: .*"id"'),
+            (good.replace(b"]}\n", b"],}\n"), "invalid JSON"),
             (good + good, "more text follows"),
         ]:
             with self.subTest(reason):

@@ -15,6 +15,8 @@
 
 #define NOT_A_TRACE "this is not a trace from POLDER_TRACE: "
 #define LARGEST_FIGURE 1e16
+/* Some thirty years. Much later, a double could not tell one microsecond from the next. */
+#define LATEST_TIME 1e15
 
 struct reader {
     struct trace *trace;
@@ -84,7 +86,10 @@ static json_t *read_value(struct reader *reader)
     reader->at += error.position;
     /* The position of a character that was cut in two is that of its start. */
     ptrdiff_t slack = !value && json_error_code(&error) == json_error_invalid_utf8 ? 3 : 0;
-    if (!value && reader->end - reader->at > slack)
+    /* A bracket out of place is no sign of truncation, even as the last byte. */
+    bool stray_bracket = !value && json_error_code(&error) == json_error_invalid_syntax &&
+                         (reader->end[-1] == '}' || reader->end[-1] == ']');
+    if (!value && (stray_bracket || reader->end - reader->at > slack))
         fail(reader, reader->at, "invalid JSON: %s", error.text);
     return value;
 }
@@ -133,7 +138,9 @@ static uint32_t name_at(struct reader *reader, const json_t *object, const char 
 static uint64_t key_of(struct reader *reader, const json_t *event, uint64_t id)
 {
     uint64_t run = (uint64_t)number_at(reader, event, "pid");
-    if (run > reader->trace->runs)
+    if (run > UINT32_MAX)
+        reader->bad_field = "pid";
+    else if (run > reader->trace->runs)
         reader->trace->runs = (uint32_t)run;
     return run << ID_BITS | ID_OF(id);
 }
@@ -142,6 +149,8 @@ static struct span span_of(struct reader *reader, const json_t *event, bool last
 {
     double from = number_at(reader, event, "ts");
     struct span span = {from, from + (lasts ? number_at(reader, event, "dur") : 0)};
+    if (span.to > LATEST_TIME && !reader->bad_field)
+        reader->bad_field = from > LATEST_TIME ? "ts" : "dur";
     if (span.to > reader->trace->end)
         reader->trace->end = span.to;
     return span;
@@ -167,9 +176,9 @@ static void read_turn(struct reader *reader, const json_t *event, const json_t *
 static void read_resize(struct reader *reader, const json_t *event, const json_t *args)
 {
     struct resize *resize = APPEND(reader->trace->resizes);
-    char *rest;
-    resize->region = key_of(reader, event, strtoull(text_at(reader, event, "id"), &rest, 10));
-    if (*rest)
+    const char *id = text_at(reader, event, "id");
+    resize->region = key_of(reader, event, strtoull(id, NULL, 10));
+    if (!*id || id[strspn(id, "0123456789")])
         reader->bad_field = "id";
     resize->time = span_of(reader, event, false).from;
     resize->position = reader->trace->events;
