@@ -13,7 +13,9 @@
  *                           -> ORPHANED (the last use closes it) -> FREE */
 #include "io/descriptor.h"
 
+#include "io/blocking.h"
 #include "platform/clock.h"
+#include "platform/descriptors.h"
 #include "platform/memory.h"
 #include "runtime/hooks.h"
 
@@ -97,6 +99,15 @@ static pol_fd current_handle(struct descriptor *descriptor, int number)
     return handle_make(number, (uint32_t)(atomic_load(&descriptor->state) >> 32));
 }
 
+void pol__descriptors_each(void (*visit)(struct descriptor *descriptor, pol_fd fd))
+{
+    for (int number = atomic_load(&highest_number); number >= 0; number--) {
+        struct descriptor *descriptor = slot_find(number);
+        if (descriptor && state_phase(atomic_load(&descriptor->state)) != PHASE_FREE)
+            visit(descriptor, current_handle(descriptor, number));
+    }
+}
+
 /* ThreadSanitizer watches the system calls on a number, and has to be told that each use comes
  * after the opening and before the closing. Uses stay unordered among themselves. */
 static const void *edge_from_opening(const struct descriptor *descriptor)
@@ -109,14 +120,13 @@ static const void *edge_to_closing(const struct descriptor *descriptor)
     return &descriptor->drained;
 }
 
-static void restore_blocking(int number);
-
 static int close_number(struct descriptor *descriptor, int number)
 {
     sanitizer_acquire(own_fiber(), edge_to_closing(descriptor));
     /* The shell, and the next program that it starts, share these with us. */
-    if (number <= STDERR_FILENO && atomic_load(&descriptor->was_blocking))
-        restore_blocking(number);
+    if (atomic_load(&descriptor->origin) == ORIGIN_STANDARD_STREAM &&
+        atomic_load(&descriptor->was_blocking))
+        pol__blocking_restore(number, ORIGIN_STANDARD_STREAM);
     io_release();
     /* On Linux the number is free after EINTR too. */
     return close(number) == 0 || errno == EINTR ? POL_OK : -errno;
@@ -144,47 +154,24 @@ static void use_end(struct descriptor *descriptor, pol_fd fd)
     }
 }
 
-/* The standard streams are often one open file, with one set of flags. If clearing O_NONBLOCK has
- * also cleared it for another stream that is still a pol_fd, it is set again, and that one clears
- * it when it is closed. */
-static void restore_blocking(int number)
+static int await_event(const struct io_operation *operation, struct descriptor *descriptor,
+                       struct watch_ticket *ticket, int64_t deadline)
 {
-    (void)fcntl(number, F_SETFL, fcntl(number, F_GETFL) & ~O_NONBLOCK);
-    for (int other = STDIN_FILENO; other <= STDERR_FILENO; other++) {
-        struct descriptor *descriptor = slot_find(other);
-        if (!descriptor)
-            return;
-        pol_fd fd = current_handle(descriptor, other);
-        if (!use_begin(descriptor, fd))
-            continue;
-        int flags = fcntl(other, F_GETFL);
-        if (flags >= 0 && !(flags & O_NONBLOCK) && !fcntl(other, F_SETFL, flags | O_NONBLOCK))
-            atomic_store(&descriptor->was_blocking, true);
-        use_end(descriptor, fd);
-    }
-}
-
-int pol__descriptor_wait(pol_fd fd, uint32_t event_count, unsigned interest, int64_t deadline,
-                         const char *call)
-{
-    struct watch_ticket ticket = {handle_epoch(fd), event_count};
-    struct goroutine *self = pol__enter(call);
-    int result =
-        pol__watch_wait(self, &slot_find(handle_number(fd))->watch, ticket, interest, deadline);
+    struct goroutine *self = pol__enter(operation->call);
+    int result = pol__watch_wait(self, &descriptor->watch, ticket, operation->interest, deadline);
     pol__leave(self);
     return result;
 }
 
-ssize_t pol__io_retry(const struct io_operation *operation, pol_fd fd, void *context,
-                      int64_t deadline)
+static ssize_t keep_trying(const struct io_operation *operation, struct descriptor *descriptor,
+                           pol_fd fd, void *context, struct watch_ticket *ticket, int64_t deadline)
 {
-    struct descriptor *descriptor = pol__descriptor_slot(fd);
-    while (descriptor && use_begin(descriptor, fd)) {
-        uint32_t event_count = atomic_load(&descriptor->watch.event_count);
-        if (operation->interest == WATCH_WRITE)
+    while (use_begin(descriptor, fd)) {
+        ticket->event_count = atomic_load(&descriptor->watch.event_count);
+        if (operation->interest == WRITE_IN_LINE)
             io_release();
         ssize_t result = operation->attempt(descriptor, handle_number(fd), context);
-        if (operation->interest == WATCH_READ && result >= 0)
+        if (operation->interest & WATCH_READ && result >= 0)
             io_acquire();
         use_end(descriptor, fd);
 
@@ -192,12 +179,47 @@ ssize_t pol__io_retry(const struct io_operation *operation, pol_fd fd, void *con
             continue;
         if (result != -EAGAIN || !operation->interest)
             return result;
-        result =
-            pol__descriptor_wait(fd, event_count, operation->interest, deadline, operation->call);
+        ticket->found_unready = true;
+        result = await_event(operation, descriptor, ticket, deadline);
         if (result != POL_OK)
             return result;
     }
     return POL_ECLOSED;
+}
+
+static ssize_t retry_in_turn(const struct io_operation *operation, pol_fd fd, void *context,
+                             struct watch_ticket ticket, int64_t deadline)
+{
+    struct descriptor *descriptor = pol__descriptor_slot(fd);
+    if (!descriptor)
+        return POL_ECLOSED;
+    /* It tries even if this wait fails, since a call that is ready succeeds. */
+    if (ticket.found_unready ||
+        (operation->interest & WATCH_IN_LINE &&
+         atomic_load(&watch_line_for(&descriptor->watch, operation->interest)->maybe_occupied)))
+        (void)await_event(operation, descriptor, &ticket, deadline);
+    ssize_t result = keep_trying(operation, descriptor, fd, context, &ticket, deadline);
+    if (ticket.has_turn) {
+        struct goroutine *self = pol__enter(operation->call);
+        pol__watch_pass_turn(self, &descriptor->watch, ticket.epoch, operation->interest);
+        pol__leave(self);
+    }
+    return result;
+}
+
+ssize_t pol__io_retry(const struct io_operation *operation, pol_fd fd, void *context,
+                      int64_t deadline)
+{
+    struct watch_ticket ticket = {.epoch = handle_epoch(fd)};
+    return retry_in_turn(operation, fd, context, ticket, deadline);
+}
+
+ssize_t pol__io_wait_and_retry(const struct io_operation *operation, pol_fd fd, void *context,
+                               uint32_t event_count, int64_t deadline)
+{
+    struct watch_ticket ticket = {
+        .epoch = handle_epoch(fd), .event_count = event_count, .found_unready = true};
+    return retry_in_turn(operation, fd, context, ticket, deadline);
 }
 
 /* ---- Closing ---- */
@@ -286,12 +308,13 @@ int pol_fd_detach(pol_fd fd)
         return POL_ECLOSED;
     await_uses(descriptor, fd, POL_FOREVER);
     bool was_blocking = atomic_load(&descriptor->was_blocking);
+    enum descriptor_origin origin = atomic_load(&descriptor->origin);
     if (!free_slot(descriptor, fd))
         return POL_ECLOSED;
     sanitizer_acquire(own_fiber(), edge_to_closing(descriptor));
     int number = handle_number(fd);
     if (was_blocking)
-        restore_blocking(number);
+        pol__blocking_restore(number, origin);
     return number;
 }
 
@@ -323,26 +346,40 @@ int pol_fd_number(pol_fd fd)
 
 /* ---- A run ---- */
 
+/* Deferred functions may still use the descriptor, and must not wait behind the dropped. */
+static void forget_waiters_of(struct descriptor *descriptor, pol_fd fd)
+{
+    (void)fd;
+    pol__lock(&descriptor->watch.lock);
+    pol__watch_forget_waiters(&descriptor->watch);
+    descriptor->writers = (struct wait_queue){0};
+    descriptor->writing = false;
+    pol__unlock(&descriptor->watch.lock);
+}
+
+static void forget_waiters(void)
+{
+    pol__descriptors_each(forget_waiters_of);
+}
+
+static void close_left_over(struct descriptor *descriptor, pol_fd fd)
+{
+    if (change_phase(descriptor, fd, PHASE_OPEN, PHASE_CLOSING))
+        pol__watch_abandon(&descriptor->watch);
+    (void)finish_closing(descriptor, fd);
+}
+
 static void stop_io(void)
 {
     pol__subscriptions_stop();
-    for (int number = atomic_load(&highest_number); number >= 0; number--) {
-        struct descriptor *descriptor = slot_find(number);
-        if (!descriptor)
-            continue;
-        pol_fd fd = current_handle(descriptor, number);
-        if (change_phase(descriptor, fd, PHASE_OPEN, PHASE_CLOSING)) {
-            pol__watch_abandon(&descriptor->watch);
-            descriptor->writers = (struct wait_queue){0};
-            descriptor->writing = false;
-        }
-        (void)finish_closing(descriptor, fd);
-    }
+    pol__blocking_restore_all();
+    pol__descriptors_each(close_left_over);
 }
 
 int pol__io_begin(const char *call)
 {
-    static const struct poller_client client = {pol__subscriptions_deliver, stop_io};
+    static const struct poller_client client = {pol__subscriptions_deliver, forget_waiters,
+                                                stop_io};
     struct goroutine *self = pol__enter(call);
     int result = pol__poller_start(&client);
     pol__leave(self);
@@ -354,7 +391,8 @@ int pol__io_begin(const char *call)
 /* The kernel gives a number to one caller at a time, so nobody competes for a free slot. A
  * goroutine that has outlived its run gets no handle, and the number is closed as the run's others
  * were. */
-static int take_slot(pol_fd *fd, int number, enum descriptor_kind kind, bool was_blocking)
+static int take_slot(pol_fd *fd, int number, enum descriptor_kind kind,
+                     enum descriptor_origin origin, bool was_blocking)
 {
     struct descriptor *descriptor = slot_make(number);
     if (!descriptor)
@@ -364,6 +402,7 @@ static int take_slot(pol_fd *fd, int number, enum descriptor_kind kind, bool was
     uint32_t epoch = atomic_load(&descriptor->watch.epoch);
     atomic_store(&descriptor->watch.number, number);
     descriptor->kind = kind;
+    atomic_store(&descriptor->origin, origin);
     atomic_store(&descriptor->was_blocking, was_blocking);
     atomic_store(&descriptor->drained, 0);
     sanitizer_release(own_fiber(), edge_from_opening(descriptor));
@@ -391,7 +430,7 @@ static int check_fresh(int result, int number, const char *call)
 
 int pol__descriptor_open(pol_fd *fd, int number, enum descriptor_kind kind, const char *call)
 {
-    return check_fresh(take_slot(fd, number, kind, false), number, call);
+    return check_fresh(take_slot(fd, number, kind, ORIGIN_MADE_HERE, false), number, call);
 }
 
 static enum descriptor_kind kind_of(int number, mode_t mode)
@@ -414,10 +453,12 @@ static int adopt(pol_fd *fd, int number)
     if (flags < 0 || fstat(number, &status) != 0)
         return -errno;
     bool is_storage = S_ISREG(status.st_mode) || S_ISDIR(status.st_mode) || S_ISBLK(status.st_mode);
-    bool was_blocking = !(flags & O_NONBLOCK) && !is_storage;
+    bool was_blocking = !(flags & O_NONBLOCK) && !is_storage && pol__blocking_restore_at_exit();
+    enum descriptor_origin origin =
+        is_storage ? ORIGIN_ADOPTED : pol__origin_of_adopted(number, &status);
     if (was_blocking && fcntl(number, F_SETFL, flags | O_NONBLOCK) != 0)
         return -errno;
-    int result = take_slot(fd, number, kind_of(number, status.st_mode), was_blocking);
+    int result = take_slot(fd, number, kind_of(number, status.st_mode), origin, was_blocking);
     if (result != POL_OK && was_blocking)
         (void)fcntl(number, F_SETFL, flags);
     return result;
@@ -439,8 +480,14 @@ int pol_open(pol_fd *fd, const char *path, int flags, mode_t mode)
     int result = pol__io_begin(__func__);
     if (result != POL_OK)
         return result;
-    int number = TEMP_FAILURE_RETRY(open(path, flags | O_CLOEXEC, mode));
+    int number = pol__above_standard(TEMP_FAILURE_RETRY(open(path, flags | O_CLOEXEC, mode)));
     return number < 0 ? -errno : check_fresh(adopt(fd, number), number, __func__);
+}
+
+static int open_pipe_end(pol_fd *fd, int number)
+{
+    number = pol__above_standard(number);
+    return number < 0 ? -errno : pol__descriptor_open(fd, number, DESCRIPTOR_PIPE, "pol_pipe");
 }
 
 int pol_pipe(pol_fd *reader, pol_fd *writer)
@@ -452,11 +499,10 @@ int pol_pipe(pol_fd *reader, pol_fd *writer)
     int ends[2];
     if (pipe2(ends, O_CLOEXEC | O_NONBLOCK) != 0)
         return -errno;
-    int reading = pol__descriptor_open(reader, ends[0], DESCRIPTOR_PIPE, __func__);
-    int writing = pol__descriptor_open(writer, ends[1], DESCRIPTOR_PIPE, __func__);
+    int reading = open_pipe_end(reader, ends[0]), writing = open_pipe_end(writer, ends[1]);
     if (reading == POL_OK && writing == POL_OK)
         return POL_OK;
     (void)pol_fd_close(*reader);
     (void)pol_fd_close(*writer);
-    return POL_ENOMEM;
+    return reading != POL_OK ? reading : writing;
 }

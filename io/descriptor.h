@@ -14,6 +14,13 @@ enum descriptor_kind {
     DESCRIPTOR_TCP
 };
 
+enum descriptor_origin {
+    ORIGIN_MADE_HERE,
+    ORIGIN_ADOPTED,
+    ORIGIN_ADOPTED_LISTENER,
+    ORIGIN_STANDARD_STREAM /* adopted: 0, 1, 2, or another descriptor of the same file */
+};
+
 struct descriptor {
     _Alignas(CACHE_LINE) _Atomic uint64_t state; /* see io/descriptor.c */
     struct watch watch;
@@ -21,7 +28,8 @@ struct descriptor {
     struct wait_queue writers; /* waiting for their turn; under the watch's lock, as `writing` is */
     bool writing;
     _Atomic bool was_blocking; /* we set O_NONBLOCK, and must clear it again */
-    enum descriptor_kind kind; /* fixed while it is open */
+    enum descriptor_kind kind; /* fixed while it is open, as `origin` is */
+    _Atomic enum descriptor_origin origin;
 };
 
 /* The top bit keeps a handle from looking like a pointer into a region. */
@@ -65,23 +73,31 @@ int pol__descriptor_open(pol_fd *fd, int number, enum descriptor_kind kind, cons
 /* The slot of the handle's number, whoever has that now; NULL if it cannot be a handle. */
 struct descriptor *pol__descriptor_slot(pol_fd fd);
 
-/* Parks until there has been an event since `event_count` was read. */
-int pol__descriptor_wait(pol_fd fd, uint32_t event_count, unsigned interest, int64_t deadline,
-                         const char *call);
+/* Visits each descriptor that is open or being closed. It takes no lock. */
+void pol__descriptors_each(void (*visit)(struct descriptor *descriptor, pol_fd fd));
 
 /* Makes a system call on `number`, which stays open meanwhile, and returns its system_result(). It
  * must not call the runtime. */
 typedef ssize_t io_attempt(struct descriptor *descriptor, int number, void *context);
 
+enum {
+    READ_IN_LINE = WATCH_READ | WATCH_IN_LINE,
+    WRITE_IN_LINE = WATCH_WRITE | WATCH_IN_LINE
+};
+
 struct io_operation {
     const char *call;
-    unsigned interest; /* 0: never wait, and let -EAGAIN through */
+    unsigned interest; /* of enum watch_interest. 0: never wait, and let -EAGAIN through */
     io_attempt *attempt;
 };
 
 /* Repeats the attempt for as long as it gives -EINTR or, after a wait, -EAGAIN. */
 ssize_t pol__io_retry(const struct io_operation *operation, pol_fd fd, void *context,
                       int64_t deadline);
+
+/* The same for a descriptor that was not ready after `event_count` was read: it waits first. */
+ssize_t pol__io_wait_and_retry(const struct io_operation *operation, pol_fd fd, void *context,
+                               uint32_t event_count, int64_t deadline);
 
 /* A call that need not wait still enters the runtime once, so that misuse is caught, a seeded run
  * can switch, and a goroutine whose descriptor is always ready can be preempted. */

@@ -4,16 +4,23 @@
  * signal to each subscriber's channel, which has room for one of each of its signals. No goroutine
  * is involved, so a subscription holds no region and is no leak.
  *
+ * A signal that every thread blocks never reaches the handler. We change no mask, which would
+ * outlast the subscription and pass to children: the poller reads such a signal from a signalfd.
+ * One that was sent to a single thread can be read only there, so while a subscribed signal is
+ * blocked, every poll reads.
+ *
  * A subscription ends, under the lock, before its channel's region is reclaimed.
  * Lock order: the subscriptions -> a channel. */
 #include "polder/signals.h"
 
 #include "channels/channel.h"
 #include "io/descriptor.h"
+#include "platform/descriptors.h"
 #include "platform/meta.h"
 #include "runtime/heap/table.h"
 
 #include <signal.h>
+#include <sys/signalfd.h>
 #include <unistd.h>
 
 #define LAST_SIGNAL 64
@@ -25,10 +32,12 @@ struct subscription {
 };
 
 static struct {
-    struct futex_lock lock; /* protects the next four */
+    struct futex_lock lock; /* protects the next six */
     struct table *all;
     size_t counts[LAST_SIGNAL + 1]; /* of each signal's subscribers */
     uint64_t caught;                /* the signals that have our handler */
+    uint64_t blocked;               /* those of them that a subscriber's thread blocked */
+    int reader;                     /* a signalfd for the caught signals, or 0 */
     struct sigaction earlier[LAST_SIGNAL + 1];
 
     _Atomic uint64_t pending;
@@ -93,13 +102,63 @@ static void deliver(struct table_entry *entry, void *context)
     }
 }
 
+static uint64_t read_pending(void)
+{
+    uint64_t signals = 0;
+    struct signalfd_siginfo info;
+    /* Bounded, so that a flood cannot keep the thread. The poller calls again for the rest. */
+    for (int i = 0; i < LAST_SIGNAL && subscriptions.reader &&
+                    read(subscriptions.reader, &info, sizeof info) == sizeof info;
+         i++)
+        signals |= signal_bit((int)info.ssi_signo);
+    return signals;
+}
+
 void pol__subscriptions_deliver(struct wake_list *woken)
 {
     pol__lock(&subscriptions.lock);
-    struct delivery delivery = {atomic_exchange(&subscriptions.pending, 0), woken};
+    struct delivery delivery = {atomic_exchange(&subscriptions.pending, 0) | read_pending(), woken};
     if (delivery.signals)
         pol__table_each(subscriptions.all, deliver, &delivery);
     pol__unlock(&subscriptions.lock);
+}
+
+static sigset_t to_sigset(uint64_t signals)
+{
+    sigset_t set;
+    sigemptyset(&set);
+    while (signals)
+        sigaddset(&set, take_signal(&signals));
+    return set;
+}
+
+static uint64_t blocked_among(uint64_t signals)
+{
+    sigset_t mask;
+    pthread_sigmask(SIG_BLOCK, NULL, &mask);
+    uint64_t blocked = 0;
+    while (signals) {
+        int number = take_signal(&signals);
+        blocked |= sigismember(&mask, number) ? signal_bit(number) : 0;
+    }
+    return blocked;
+}
+
+/* With the lock held. */
+static int open_reader(void)
+{
+    if (subscriptions.reader)
+        return POL_OK;
+    sigset_t caught = to_sigset(subscriptions.caught);
+    int reader = pol__above_standard(signalfd(-1, &caught, SFD_CLOEXEC | SFD_NONBLOCK));
+    if (reader < 0)
+        return -errno;
+    int result = pol__poller_notify_while_readable(reader);
+    if (result == POL_OK)
+        subscriptions.reader = reader;
+    else
+        close(reader);
+    return result;
 }
 
 /* With the lock held: counts a subscriber in or out, and gives our handler to exactly the signals
@@ -125,7 +184,13 @@ static void count_subscriber(uint64_t signals, int change)
             sigaction(number, &subscriptions.earlier[number], NULL);
         }
     }
+    if (subscriptions.reader && wanted != subscriptions.caught) {
+        sigset_t set = to_sigset(wanted);
+        (void)signalfd(subscriptions.reader, &set, 0);
+    }
     subscriptions.caught = wanted;
+    subscriptions.blocked &= wanted;
+    pol__poller_notify_always(subscriptions.blocked != 0);
     pol__poller_expect(change);
 }
 
@@ -171,6 +236,9 @@ void pol__subscriptions_stop(void)
     pol__lock(&subscriptions.lock);
     pol__table_each(subscriptions.all, free_subscription, NULL);
     pol__table_free(&subscriptions.all);
+    if (subscriptions.reader)
+        close(subscriptions.reader);
+    subscriptions.reader = 0;
     pol__unlock(&subscriptions.lock);
     atomic_store(&subscriptions.process, 0);
     for (unsigned attempts = 0; atomic_load(&subscriptions.running_handlers) > 0;)
@@ -210,18 +278,23 @@ static bool can_subscribe(int number)
 static int begin_subscription(pol_chan *ch, uint64_t signals)
 {
     struct subscription *made = pol__meta_alloc(sizeof *made);
+    uint64_t blocked = blocked_among(signals);
     pol__lock(&subscriptions.lock);
-    bool has_room = made && pol__table_prepare(&subscriptions.all, chan_of);
-    if (has_room) {
+    int result = open_reader();
+    /* The handler is enough for a signal that this thread lets through. */
+    if (result == POL_OK || !blocked)
+        result = made && pol__table_prepare(&subscriptions.all, chan_of) ? POL_OK : POL_ENOMEM;
+    if (result == POL_OK) {
+        subscriptions.blocked |= blocked;
         *made = (struct subscription){.chan = ch, .signals = signals};
         pol__table_add(&subscriptions.all, &made->by_chan);
         atomic_store(&subscriptions.process, getpid());
         count_subscriber(signals, 1);
     }
     pol__unlock(&subscriptions.lock);
-    if (!has_room)
+    if (result != POL_OK)
         pol__meta_free(made, sizeof *made);
-    return has_room ? POL_OK : POL_ENOMEM;
+    return result;
 }
 
 int pol_signal_subscribe(pol_chan **ch, pol_region *region, const int *signals, size_t count)

@@ -1,23 +1,24 @@
-/* Listening, connecting and datagrams.
+/* Making sockets, listening and datagrams.
  *
  * A socket gets its handle before the call next enters the runtime, so that the end of the run
  * closes it if the goroutine is dropped there. */
-#include "io/address.h"
-#include "io/descriptor.h"
-#include "platform/clock.h"
-#include "polder/goroutine.h"
+#include "io/socket.h"
+
+#include "platform/descriptors.h"
 
 #include <limits.h>
 #include <netinet/in.h>
 #include <netinet/tcp.h>
+#include <poll.h>
 
-/* How long to wait before trying again, where the kernel sends no event: when descriptors or memory
- * have run out, and when a Unix socket's queue is full. */
+/* How long to wait before trying again, when descriptors or memory have run out. */
 #define SHORTAGE_PAUSE (10 * POL_MSEC)
-#define FULL_QUEUE_PAUSE POL_MSEC
 
-/* An address that does not answer gets at least this long before the next one is tried. */
-#define MIN_DIAL_SHARE (2 * POL_SEC)
+/* As in Go: a peer that has vanished is noticed after two and a half minutes. */
+enum {
+    KEEP_ALIVE_SECONDS = 15,
+    KEEP_ALIVE_PROBES = 9
+};
 
 static const int socket_types[] = {
     [POL_TCP] = SOCK_STREAM,
@@ -33,32 +34,30 @@ static void set_option(int number, int level, int name, int value)
     (void)setsockopt(number, level, name, &value, sizeof value);
 }
 
-static int open_socket(pol_fd *fd, pol_network network, const pol_address *address,
-                       const char *call)
+static void keep_alive(int number)
+{
+    set_option(number, IPPROTO_TCP, TCP_KEEPIDLE, KEEP_ALIVE_SECONDS);
+    set_option(number, IPPROTO_TCP, TCP_KEEPINTVL, KEEP_ALIVE_SECONDS);
+    set_option(number, IPPROTO_TCP, TCP_KEEPCNT, KEEP_ALIVE_PROBES);
+    set_option(number, SOL_SOCKET, SO_KEEPALIVE, 1);
+}
+
+int pol__socket_open(pol_fd *fd, pol_network network, const pol_address *address, const char *call)
 {
     int type = socket_types[network] | SOCK_NONBLOCK | SOCK_CLOEXEC;
-    int number = socket(address_family(address), type, 0);
+    int number = pol__above_standard(socket(address_family(address), type, 0));
     if (number < 0)
         return -errno;
+    if (network == POL_UDP)
+        set_option(number, SOL_SOCKET, SO_BROADCAST, 1);
+    if (address_family(address) == AF_INET6)
+        set_option(number, IPPROTO_IPV6, IPV6_V6ONLY, 0);
     if (network != POL_TCP)
         return pol__descriptor_open(fd, number, DESCRIPTOR_SOCKET, call);
-    /* A listener passes this on to the sockets that it accepts. */
+    /* A listener passes these on to the sockets that it accepts. */
     set_option(number, IPPROTO_TCP, TCP_NODELAY, 1);
+    keep_alive(number);
     return pol__descriptor_open(fd, number, DESCRIPTOR_TCP, call);
-}
-
-static void discard(pol_fd *fd)
-{
-    (void)pol_fd_close(*fd);
-    *fd = (pol_fd){0};
-}
-
-/* Sleeps for `pause`, or until the deadline. POL_OK unless the call should give up. */
-static int pause_within(int64_t pause, int64_t deadline)
-{
-    int64_t end = pol_now() + pause;
-    int result = pol_sleep_until(end < deadline ? end : deadline);
-    return result == POL_OK && end > deadline ? POL_ETIMEDOUT : result;
 }
 
 /* ---- Names of sockets ---- */
@@ -77,12 +76,6 @@ static ssize_t try_peer_address(struct descriptor *descriptor, int number, void 
     pol_address *address = context;
     *address = (pol_address){.size = sizeof address->storage};
     return system_result(getpeername(number, address_raw(address), &address->size));
-}
-
-/* For a system call that never waits. */
-static int perform_once(const char *call, io_attempt *attempt, pol_fd fd, void *context)
-{
-    return (int)io_perform(&(struct io_operation){call, 0, attempt}, fd, context, POL_NOWAIT);
 }
 
 int pol_local_address(pol_fd fd, pol_address *address)
@@ -114,14 +107,23 @@ struct binding {
     const pol_address *address;
 };
 
+static bool is_multicast(const pol_address *address)
+{
+    struct sockaddr_in v4;
+    struct sockaddr_in6 v6;
+    memcpy(&v4, address->storage, sizeof v4);
+    memcpy(&v6, address->storage, sizeof v6);
+    return address_family(address) == AF_INET
+               ? IN_MULTICAST(ntohl(v4.sin_addr.s_addr))
+               : address_family(address) == AF_INET6 && IN6_IS_ADDR_MULTICAST(&v6.sin6_addr);
+}
+
 static ssize_t try_listen(struct descriptor *descriptor, int number, void *context)
 {
     (void)descriptor;
     const struct binding *binding = context;
-    if (binding->network == POL_TCP)
+    if (binding->network == POL_TCP || is_multicast(binding->address))
         set_option(number, SOL_SOCKET, SO_REUSEADDR, 1);
-    if (address_family(binding->address) == AF_INET6)
-        set_option(number, IPPROTO_IPV6, IPV6_V6ONLY, 0);
     if (bind(number, address_raw(binding->address), binding->address->size) != 0)
         return -errno;
     /* The kernel cuts the queue to the longest that it allows. */
@@ -139,10 +141,10 @@ int pol_listen(pol_fd *listener, pol_network network, const char *address)
         return result;
     for (int i = 0; i < list.count; i++) {
         struct binding binding = {network, &list.addresses[i]};
-        if ((result = open_socket(listener, network, binding.address, __func__)) == POL_OK &&
+        if ((result = pol__socket_open(listener, network, binding.address, __func__)) == POL_OK &&
             (result = perform_once(__func__, try_listen, *listener, &binding)) == POL_OK)
             break;
-        discard(listener);
+        socket_discard(listener);
         /* Only an address that this machine lacks is passed over; a busy port is an error. */
         if (result != -EAFNOSUPPORT && result != -EADDRNOTAVAIL)
             break;
@@ -156,10 +158,50 @@ struct acceptance {
 };
 
 /* Linux reports the failure of a queued connection as a failure of accept(). */
-static bool concerns_one_connection(int error)
+static bool concerns_one_connection(const struct descriptor *listener, int error)
 {
-    return error == ECONNABORTED || error == EPROTO || error == ENETDOWN || error == ENETUNREACH ||
-           error == EHOSTDOWN || error == EHOSTUNREACH || error == ENONET;
+    switch (error) {
+    case ECONNABORTED:
+    case ECONNRESET:
+    case EHOSTDOWN:
+    case EHOSTUNREACH:
+    case ENETDOWN:
+    case ENETUNREACH:
+    case ENONET:
+    case ENOPROTOOPT:
+    case EPROTO:
+    case ETIMEDOUT:
+        return true;
+    case EOPNOTSUPP:
+        /* It is also the lasting answer of a socket that takes no connections. */
+        return listener->kind == DESCRIPTOR_TCP;
+    default:
+        return false;
+    }
+}
+
+static bool is_shortage(int result)
+{
+    return result == -EMFILE || result == -ENFILE || result == -ENOBUFS || result == POL_ENOMEM;
+}
+
+static int accept_failure(const struct descriptor *listener, int number, int error)
+{
+    /* The kernel reports a shortage even if nobody is there to accept, which is no failure yet. */
+    if (is_shortage(-error) && poll(&(struct pollfd){.fd = number, .events = POLLIN}, 1, 0) == 0)
+        return -EAGAIN;
+    return concerns_one_connection(listener, error) ? -EINTR : -error;
+}
+
+/* For a connection whose listener was made by somebody else, who may have chosen a keep-alive. */
+static void add_tcp_defaults(int number)
+{
+    int keeps_alive = 0;
+    (void)getsockopt(number, SOL_SOCKET, SO_KEEPALIVE, &keeps_alive,
+                     &(socklen_t){sizeof keeps_alive});
+    if (!keeps_alive)
+        keep_alive(number);
+    set_option(number, IPPROTO_TCP, TCP_NODELAY, 1);
 }
 
 static ssize_t try_accept(struct descriptor *descriptor, int number, void *context)
@@ -171,119 +213,23 @@ static ssize_t try_accept(struct descriptor *descriptor, int number, void *conte
     int accepted = accept4(number, peer ? address_raw(peer) : NULL, peer ? &peer->size : NULL,
                            SOCK_NONBLOCK | SOCK_CLOEXEC);
     if (accepted < 0)
-        return concerns_one_connection(errno) ? -EINTR : -errno;
+        return accept_failure(descriptor, number, errno);
+    /* It has left the queue, so to fail now would lose it. */
+    accepted = pol__above_standard_if_possible(accepted);
+    if (descriptor->kind == DESCRIPTOR_TCP && atomic_load(&descriptor->origin) != ORIGIN_MADE_HERE)
+        add_tcp_defaults(accepted);
     return pol__descriptor_open(acceptance->connection, accepted, descriptor->kind, "pol_accept");
-}
-
-static bool is_shortage(int result)
-{
-    return result == -EMFILE || result == -ENFILE || result == -ENOBUFS || result == POL_ENOMEM;
 }
 
 int pol_accept(pol_fd listener, pol_fd *connection, pol_address *peer, int64_t deadline)
 {
-    static const struct io_operation operation = {"pol_accept", WATCH_READ, try_accept};
+    static const struct io_operation operation = {"pol_accept", READ_IN_LINE, try_accept};
     struct acceptance acceptance = {connection, peer};
     *connection = (pol_fd){0};
     int result = (int)io_perform(&operation, listener, &acceptance, deadline);
-    if (!is_shortage(result))
-        return result;
-
-    /* The kernel complains even if nobody is there to accept, and that is no failure yet. */
-    int waited = pol_fd_wait(listener, POL_READABLE, deadline);
-    if (waited < 0)
-        return waited;
-    result = (int)io_perform(&operation, listener, &acceptance, deadline);
     if (is_shortage(result) && pause_within(SHORTAGE_PAUSE, deadline) == POL_ECANCELED)
         return POL_ECANCELED;
     return result;
-}
-
-/* ---- Connecting ---- */
-
-static ssize_t try_connect(struct descriptor *descriptor, int number, void *context)
-{
-    (void)descriptor;
-    const pol_address *address = context;
-    io_release();
-    return system_result(connect(number, address_raw(address), address->size));
-}
-
-static ssize_t try_take_error(struct descriptor *descriptor, int number, void *context)
-{
-    (void)descriptor, (void)context;
-    int error = 0;
-    if (getsockopt(number, SOL_SOCKET, SO_ERROR, &error, &(socklen_t){sizeof error}) != 0)
-        return -errno;
-    return -error;
-}
-
-static int connect_to(pol_fd fd, const pol_address *address, int64_t deadline, const char *call)
-{
-    int result;
-    /* A Unix listener with a full queue turns us away, and nothing tells us when it has room. */
-    while ((result = perform_once(call, try_connect, fd, (void *)address)) == -EAGAIN &&
-           address_family(address) == AF_UNIX)
-        if ((result = pause_within(FULL_QUEUE_PAUSE, deadline)) != POL_OK)
-            return result;
-    if (result != -EINPROGRESS && result != -EALREADY)
-        return result;
-    result = pol_fd_wait(fd, POL_WRITABLE, deadline);
-    return result < 0 ? result : perform_once(call, try_take_error, fd, NULL);
-}
-
-int pol_connect(pol_fd fd, const pol_address *address, int64_t deadline)
-{
-    return connect_to(fd, address, deadline, __func__);
-}
-
-/* Dialling a local port that nobody has, the kernel may pick that very port to dial from. */
-static bool is_own_peer(pol_fd fd, const pol_address *peer)
-{
-    pol_address local;
-    return pol_local_address(fd, &local) == POL_OK && local.size == peer->size &&
-           memcmp(local.storage, peer->storage, local.size) == 0;
-}
-
-static int dial_one(pol_fd *fd, pol_network network, const pol_address *address, int64_t deadline)
-{
-    int result = open_socket(fd, network, address, "pol_dial");
-    if (result == POL_OK)
-        result = connect_to(*fd, address, deadline, "pol_dial");
-    if (result == POL_OK && network == POL_TCP && is_own_peer(*fd, address))
-        result = -ECONNREFUSED;
-    if (result != POL_OK)
-        discard(fd);
-    return result;
-}
-
-static int64_t share_of_time(int64_t deadline, int addresses_left)
-{
-    int64_t now = pol_now();
-    if (deadline == POL_FOREVER || deadline <= now)
-        return deadline;
-    int64_t share = (deadline - now) / addresses_left;
-    int64_t end = time_after(now, share > MIN_DIAL_SHARE ? share : MIN_DIAL_SHARE);
-    return end < deadline ? end : deadline;
-}
-
-int pol_dial(pol_fd *connection, pol_network network, const char *address, int64_t deadline)
-{
-    *connection = (pol_fd){0};
-    struct address_list list;
-    int first = pol__io_begin(__func__);
-    if (first < 0 ||
-        (first = pol__resolve(&list, network, address, EMPTY_IS_LOOPBACK, deadline)) < 0)
-        return first;
-    for (int i = 0; i < list.count; i++) {
-        int result = dial_one(connection, network, &list.addresses[i],
-                              share_of_time(deadline, list.count - i));
-        if (result == POL_OK || result == POL_ECANCELED)
-            return result;
-        if (i == 0)
-            first = result;
-    }
-    return first;
 }
 
 /* ---- Messages ---- */
@@ -310,14 +256,16 @@ static ssize_t try_sendmsg(struct descriptor *descriptor, int number, void *cont
 
 ssize_t pol_recvmsg(pol_fd fd, struct msghdr *message, int flags, int64_t deadline)
 {
-    static const struct io_operation operation = {"pol_recvmsg", WATCH_READ, try_recvmsg};
+    /* These take nothing that the readers in line are waiting for. */
+    unsigned interest = flags & (MSG_OOB | MSG_ERRQUEUE) ? WATCH_READ : READ_IN_LINE;
+    const struct io_operation operation = {__func__, interest, try_recvmsg};
     return io_perform(&operation, fd, &(struct transfer){message, flags},
                       flags & MSG_DONTWAIT ? POL_NOWAIT : deadline);
 }
 
 static ssize_t send_message(pol_fd fd, struct transfer transfer, int64_t deadline, const char *call)
 {
-    const struct io_operation operation = {call, WATCH_WRITE, try_sendmsg};
+    const struct io_operation operation = {call, WRITE_IN_LINE, try_sendmsg};
     const struct sockaddr *to = transfer.message->msg_name;
     if (!to || transfer.message->msg_namelen < sizeof to->sa_family || to->sa_family != AF_UNIX)
         return io_perform(&operation, fd, &transfer, deadline);
@@ -337,7 +285,7 @@ ssize_t pol_sendmsg(pol_fd fd, const struct msghdr *message, int flags, int64_t 
 
 ssize_t pol_recvfrom(pol_fd fd, void *buffer, size_t size, pol_address *from, int64_t deadline)
 {
-    static const struct io_operation operation = {"pol_recvfrom", WATCH_READ, try_recvmsg};
+    static const struct io_operation operation = {"pol_recvfrom", READ_IN_LINE, try_recvmsg};
     pol_address sender = {0};
     struct msghdr message = {.msg_name = sender.storage,
                              .msg_namelen = sizeof sender.storage,

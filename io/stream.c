@@ -8,11 +8,11 @@
  *
  * Writers take turns, in order of arrival, so that what one call writes stays in one piece. */
 #include "io/descriptor.h"
+#include "platform/sigpipe.h"
 
 #include <fcntl.h>
 #include <limits.h>
 #include <poll.h>
-#include <signal.h>
 #include <sys/socket.h>
 #include <sys/uio.h>
 #include <unistd.h>
@@ -50,17 +50,14 @@ static ssize_t try_read(struct descriptor *descriptor, int number, void *context
 
 static ssize_t read_some(pol_fd fd, void *buffer, size_t size, int64_t deadline, const char *call)
 {
-    const struct io_operation operation = {call, WATCH_READ, try_read};
+    const struct io_operation operation = {call, size > 0 ? READ_IN_LINE : WATCH_READ, try_read};
     struct iovec space = {buffer, size};
     struct descriptor *descriptor = pol__descriptor_slot(fd);
     if (descriptor && size > 0) {
         uint32_t event_count = atomic_load(&descriptor->watch.event_count);
         if (atomic_load(&descriptor->drained) == drained_at(event_count) &&
-            !atomic_load(&descriptor->watch.irregular)) {
-            /* Read even if the wait failed: there may be data that the poller has not seen yet. */
-            (void)pol__descriptor_wait(fd, event_count, WATCH_READ, deadline, call);
-            return pol__io_retry(&operation, fd, &space, deadline);
-        }
+            !atomic_load(&descriptor->watch.irregular))
+            return pol__io_wait_and_retry(&operation, fd, &space, event_count, deadline);
     }
     return io_perform(&operation, fd, &space, deadline);
 }
@@ -129,21 +126,6 @@ static void pass_turn(struct descriptor *descriptor, pol_fd fd, const char *call
     pol__leave(self);
 }
 
-/* A pipe has no MSG_NOSIGNAL, and the signal's action is not ours to change. The signal goes to the
- * writing thread, so we block it there and take it back. */
-static ssize_t write_to_pipe(int number, const struct iovec *pieces, int count)
-{
-    sigset_t broken_pipe, mask;
-    sigemptyset(&broken_pipe);
-    sigaddset(&broken_pipe, SIGPIPE);
-    pthread_sigmask(SIG_BLOCK, &broken_pipe, &mask);
-    ssize_t result = system_result(writev(number, pieces, count));
-    if (result == -EPIPE)
-        (void)TEMP_FAILURE_RETRY(sigtimedwait(&broken_pipe, NULL, &(struct timespec){0}));
-    pthread_sigmask(SIG_SETMASK, &mask, NULL);
-    return result;
-}
-
 /* What is left to write. */
 struct output {
     const struct iovec *pieces;
@@ -171,7 +153,7 @@ static ssize_t try_write(struct descriptor *descriptor, int number, void *contex
         count = 1;
     }
     if (descriptor->kind == DESCRIPTOR_PIPE)
-        return write_to_pipe(number, pieces, count);
+        return pol__write_without_sigpipe(number, pieces, count);
     if (!is_socket(descriptor))
         return system_result(writev(number, pieces, count));
     /* qemu-user sends nothing for a message with no pieces. */
@@ -187,7 +169,7 @@ static ssize_t try_write(struct descriptor *descriptor, int number, void *contex
 static int write_in_turn(pol_fd fd, struct output output, size_t *done, int64_t deadline,
                          const char *call)
 {
-    const struct io_operation operation = {call, WATCH_WRITE, try_write};
+    const struct io_operation operation = {call, WRITE_IN_LINE, try_write};
     output_advance(&output, 0);
     do {
         ssize_t count = pol__io_retry(&operation, fd, &output, deadline);
@@ -276,7 +258,7 @@ int pol_poll(int number, int events, int64_t deadline)
     if ((result = refusal) != POL_OK || (result = pol__io_begin(__func__)) != POL_OK)
         return result;
 
-    int duplicate = fcntl(number, F_DUPFD_CLOEXEC, 0);
+    int duplicate = fcntl(number, F_DUPFD_CLOEXEC, STDERR_FILENO + 1);
     if (duplicate < 0)
         return -errno;
     pol_fd fd;

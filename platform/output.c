@@ -1,26 +1,25 @@
 #include "platform/output.h"
 
+#include "platform/sigpipe.h"
 #include "polder/base.h"
 
 #include <poll.h>
-#include <signal.h>
 #include <stdarg.h>
 #include <stdio.h>
-#include <unistd.h>
 
 static int write_fully(int fd, const char *bytes, size_t size)
 {
     while (size > 0) {
-        ssize_t written = write(fd, bytes, size);
+        ssize_t written = pol__write_without_sigpipe(fd, &(struct iovec){(void *)bytes, size}, 1);
         if (written > 0) {
             bytes += written;
             size -= (size_t)written;
         } else if (written == 0) {
             return -EIO;
-        } else if (errno == EAGAIN) {
+        } else if (written == -EAGAIN) {
             poll(&(struct pollfd){.fd = fd, .events = POLLOUT}, 1, -1);
-        } else if (errno != EINTR) {
-            return -errno;
+        } else if (written != -EINTR) {
+            return (int)written;
         }
     }
     return 0;
@@ -29,14 +28,7 @@ static int write_fully(int fd, const char *bytes, size_t size)
 int pol__write_all(int fd, const void *bytes, size_t size)
 {
     int saved = errno;
-    sigset_t broken_pipe, before;
-    sigemptyset(&broken_pipe);
-    sigaddset(&broken_pipe, SIGPIPE);
-    pthread_sigmask(SIG_BLOCK, &broken_pipe, &before);
     int result = write_fully(fd, bytes, size);
-    if (result == -EPIPE)
-        sigtimedwait(&broken_pipe, NULL, &(struct timespec){0});
-    pthread_sigmask(SIG_SETMASK, &before, NULL);
     errno = saved;
     return result;
 }

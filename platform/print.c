@@ -1,10 +1,10 @@
 #include "platform/print.h"
 
+#include "platform/output.h"
 #include "polder/base.h"
 
 #include <stdio.h>
 #include <stdlib.h>
-#include <unistd.h>
 
 #define MESSAGE_SIZE 1024
 
@@ -18,13 +18,7 @@ void pol__vprint_to(int fd, const char *format, va_list arguments)
         length = sizeof text;
         text[length - 1] = '\n';
     }
-    for (size_t done = 0; done < length;) {
-        ssize_t written = write(fd, text + done, length - done);
-        if (written > 0)
-            done += (size_t)written;
-        else if (written == 0 || errno != EINTR)
-            break;
-    }
+    (void)pol__write_all(fd, text, length);
     errno = saved;
 }
 

@@ -6,7 +6,7 @@
 
 #include <stdarg.h>
 
-/* One write of at most 1 KiB. It keeps errno. */
+/* One write of at most 1 KiB. It keeps errno, and raises no SIGPIPE. */
 void pol__print_to(int fd, const char *format, ...) PRINTF_LIKE(2, 3);
 void pol__vprint_to(int fd, const char *format, va_list arguments) PRINTF_LIKE(2, 0);
 #define pol__print(...) pol__print_to(2, __VA_ARGS__)

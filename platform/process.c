@@ -2,6 +2,7 @@
 
 #include "platform/cgroup.h"
 #include "platform/compiler.h"
+#include "platform/descriptors.h"
 #include "platform/sanitizer.h"
 #include "polder/base.h"
 
@@ -20,7 +21,7 @@
 const char *pol__read_text(const char *path, char *text, size_t size)
 {
     int saved = errno;
-    int fd = open(path, O_RDONLY | O_CLOEXEC);
+    int fd = pol__above_standard(open(path, O_RDONLY | O_CLOEXEC));
     ssize_t length = fd < 0 ? 0 : read(fd, text, size - 1);
     text[length < 0 ? 0 : length] = '\0';
     if (fd >= 0)

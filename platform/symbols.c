@@ -3,6 +3,7 @@
  * by now: every offset in it is checked. */
 #include "platform/symbols.h"
 
+#include "platform/descriptors.h"
 #include "platform/module.h"
 #include "polder/base.h"
 
@@ -83,7 +84,8 @@ static void find_name(const struct module *module, uintptr_t address, char name[
 {
     int saved = errno;
     name[0] = '\0';
-    int fd = open(module->path[0] ? module->path : "/proc/self/exe", O_RDONLY | O_CLOEXEC);
+    int fd = pol__above_standard(
+        open(module->path[0] ? module->path : "/proc/self/exe", O_RDONLY | O_CLOEXEC));
     struct stat status;
     if (fd >= 0 && fstat(fd, &status) == 0) {
         size_t size = (size_t)status.st_size;

@@ -1,8 +1,9 @@
 /* Descriptors: sockets, pipes, terminals and files. A call that has to wait parks only its
  * goroutine, and gives up with POL_ETIMEDOUT at its deadline, with POL_ECANCELED when its group is
  * cancelled, or with POL_ECLOSED when the descriptor is closed. One that can complete at once does,
- * even after its deadline or a cancellation. None fails with -EINTR, or raises SIGPIPE while the
- * descriptor stays non-blocking. */
+ * even after its deadline or a cancellation. Goroutines that read, or write, one descriptor are
+ * served in order of arrival. No call fails with -EINTR or raises SIGPIPE. Descriptors 0, 1 and 2
+ * must stay open. */
 #ifndef POL_IO_H
 #define POL_IO_H
 
@@ -27,6 +28,7 @@ typedef struct pol_fd {
 /**
  * Takes over descriptor `number` and makes it non-blocking. From now on, close it only with
  * pol_fd_close. On failure it is still the caller's; -EEXIST means that it has a pol_fd already.
+ * A stream blocks again, if it did before, at the end of the run or when the process calls exit.
  */
 POL_API int pol_fd_adopt(pol_fd *fd, int number);
 

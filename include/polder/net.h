@@ -1,5 +1,6 @@
 /* Sockets. They are read, written and closed as any pol_fd is. Those made here do not survive an
- * exec, and TCP ones have TCP_NODELAY. A call that fails leaves the pol_fd it would make closed. */
+ * exec, and TCP ones have TCP_NODELAY and keep-alive. A call that fails leaves the pol_fd it would
+ * make closed. */
 #ifndef POL_NET_H
 #define POL_NET_H
 
@@ -13,7 +14,8 @@ struct msghdr;
 
 /**
  * A kind of socket, and so of address. TCP and UDP take "host:port", where the host is a name, an
- * IPv4 address, an IPv6 address in brackets, or empty. The others take a path or "@abstract-name".
+ * IPv4 address, an IPv6 address in brackets, or empty, and the port is a number or the name of a
+ * service. The others take a path or "@abstract-name".
  */
 typedef enum pol_network {
     POL_TCP = 1,
@@ -36,8 +38,9 @@ typedef struct pol_address {
 
 /**
  * Stores up to `capacity` of the addresses that `text` stands for, best first and at most 16, and
- * returns how many. An empty host is loopback. Fails with POL_EINVAL if the text is malformed, and
- * with POL_ENOHOST if the name is unknown.
+ * returns how many. An empty host is loopback. Fails with POL_EINVAL if the text is malformed or
+ * the service unknown, with POL_ENOHOST if the name is unknown, or with what kept it from finding
+ * out, such as -EMFILE.
  */
 POL_API int pol_resolve(pol_address *addresses, size_t capacity, pol_network network,
                         const char *text, int64_t deadline);
@@ -69,7 +72,8 @@ POL_API int pol_accept(pol_fd listener, pol_fd *connection, pol_address *peer, i
 
 /**
  * Makes a socket and connects it. The addresses of a name are tried in turn, each for its share of
- * the time that is left. If all fail, the result is that of the first.
+ * the time that is left. For TCP, the second address family starts 300 ms after the first. If all
+ * fail, the result is that of the first address that this machine has a way to.
  */
 POL_API int pol_dial(pol_fd *connection, pol_network network, const char *address,
                      int64_t deadline);

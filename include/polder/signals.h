@@ -11,7 +11,8 @@ extern "C" {
 /**
  * Makes a channel of `int` in `region`, on which each of the `count` signals arrives in place of
  * its usual action. Every subscriber gets it. A signal that is still waiting in the channel is not
- * queued twice, and none is lost. While there is a subscription, no deadlock is reported.
+ * queued twice, and none is lost. They arrive even if the inherited signal mask blocks them. While
+ * there is a subscription, no deadlock is reported.
  *
  * Returns POL_OK, POL_ENOMEM, -EMFILE, or POL_EINVAL for a signal that cannot be caught, one that
  * reports a fault, or SIGURG, which the runtime uses.

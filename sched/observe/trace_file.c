@@ -4,6 +4,7 @@
 #include "sched/observe/trace_file.h"
 
 #include "platform/clock.h"
+#include "platform/descriptors.h"
 #include "platform/lock.h"
 #include "platform/output.h"
 #include "platform/print.h"
@@ -34,7 +35,7 @@ static struct {
 
 static int open_file(const char *path)
 {
-    return open(path, O_WRONLY | O_CREAT | O_APPEND | O_CLOEXEC, 0666);
+    return pol__above_standard(open(path, O_WRONLY | O_CREAT | O_APPEND | O_CLOEXEC, 0666));
 }
 
 /* A record lock, because a forked child does not inherit it. */
@@ -76,6 +77,12 @@ static int begin_run(void)
     return pol__write_all(file.fd, opening, strlen(opening));
 }
 
+/* Then the setting is at fault, and not the machine. */
+static bool is_bad_path(int result)
+{
+    return result == -ENOENT || result == -ENOTDIR || result == -EISDIR || result == -ENAMETOOLONG;
+}
+
 int pol__trace_file_open(const char *path, struct trace_run *run)
 {
     file.failed = false;
@@ -90,7 +97,7 @@ int pol__trace_file_open(const char *path, struct trace_run *run)
                path, pol_strerror(result));
     if (file.fd >= 0)
         close(file.fd);
-    return POL_EINVAL;
+    return is_bad_path(result) ? POL_EINVAL : result;
 }
 
 void pol__trace_file_append(const char *events, size_t size)

@@ -121,7 +121,11 @@ UNSANITIZED static int waiter_count(pol_fd fd)
     struct goroutine *self = pol__enter(__func__);
     struct descriptor *descriptor = pol__descriptor_slot(fd);
     pol__lock(&descriptor->watch.lock);
-    int count = list_length(&descriptor->watch.waiters) + list_length(&descriptor->writers);
+    int count = list_length(&descriptor->writers);
+    for (int i = 0; i < 2; i++)
+        count += list_length(&descriptor->watch.lines[i].waiters);
+    for (int i = 0; i < 3; i++)
+        count += list_length(&descriptor->watch.observers[i]);
     pol__unlock(&descriptor->watch.lock);
     pol__leave(self);
     return count;
