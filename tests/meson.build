@@ -7,7 +7,7 @@ harness_dep = declare_dependency(
     dependencies: [polder_internal_dep, cmocka_dep],
     build_by_default: false,
   ),
-  dependencies: [polder_internal_dep, cmocka_dep, cc.find_library('m')],
+  dependencies: [polder_internal_dep, cmocka_dep, cc.find_library('m'), cc.find_library('dl', required: false)],
 )
 
 # A directory is a suite: its meson.build adds {name: sources} here, and gets one executable,
@@ -29,6 +29,8 @@ foreach name, sources : test_suites
   program = executable('test_' + name, sources, dependencies: harness_dep)
   test(name, program, depends: test_libraries, suite: 'unit', timeout: 0)
 endforeach
+
+executable('old_kernel', 'harness/old_kernel.c', build_by_default: false)
 
 test('doc_links', find_program('../scripts/lib/check_doc_links.py'), suite: 'release')
 

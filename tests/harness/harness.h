@@ -38,6 +38,13 @@ enum {
     UNDER_ANY = UNDER_TOOL | UNDER_GCSTRESS | UNDER_CHECK,
 };
 
+/* Whether a backtrace can get through libc's functions: musl has no tables for that. */
+#ifdef __GLIBC__
+#define LIBC_UNWINDS true
+#else
+#define LIBC_UNWINDS false
+#endif
+
 /* Patterns are POSIX extended regular expressions, searched for in all that the test printed.
  * `.` matches a newline too. */
 struct test {

@@ -309,6 +309,10 @@ static bool opener_is_in_the_kernel(void)
     int number = open(path, O_RDONLY);
     bool known = read(number, call, sizeof call - 1) > 0;
     close(number);
+#ifdef SYS_open /* which musl prefers */
+    if (known && strtol(call, NULL, 10) == SYS_open)
+        return true;
+#endif
     return known && strtol(call, NULL, 10) == SYS_openat;
 }
 

@@ -298,7 +298,8 @@ TEST(descriptor_can_be_passed_in_a_control_message, .workers = 2)
                              .msg_controllen = sizeof control};
     assert_status(pol_recvmsg(carrier.in, &message, MSG_DONTWAIT, POL_FOREVER), POL_ETIMEDOUT);
     struct cmsghdr *header = CMSG_FIRSTHDR(&message);
-    *header = (struct cmsghdr){CMSG_LEN(sizeof(int)), SOL_SOCKET, SCM_RIGHTS};
+    *header = (struct cmsghdr){
+        .cmsg_len = CMSG_LEN(sizeof(int)), .cmsg_level = SOL_SOCKET, .cmsg_type = SCM_RIGHTS};
     int number = pol_fd_number(cargo.out);
     memcpy(CMSG_DATA(header), &number, sizeof number);
     assert_int_equal(pol_sendmsg(carrier.out, &message, 0, POL_FOREVER), 1);

@@ -6,8 +6,12 @@
 #include "platform/text.h"
 
 #include <alloca.h>
+#include <dlfcn.h>
+#include <link.h>
+#include <pthread.h>
 #include <stdlib.h>
 #include <string.h>
+#include <unistd.h>
 
 #define FRAMES 32
 
@@ -40,10 +44,44 @@ static NOINLINE void sort_in_realigned_frame(size_t count)
 
 TEST(backtrace_passes_through_libc_and_a_realigned_frame, .workers = 1)
 {
+    if (!LIBC_UNWINDS)
+        test_skip("libc cannot be unwound");
     sort_in_realigned_frame((size_t)test_workers() + 1);
     assert_matches(names, "^record_stack \\(test_observe\\+0x[0-9a-f]+\\)\ncompare_and_record .*"
                           "\nsort_in_realigned_frame [^\n]*\nbacktrace_passes_through_libc");
     assert_matches(names, "pol__context_entry [^\n]*\n$");
+}
+
+static _Atomic bool in_loader, may_leave_loader;
+
+static int linger(struct dl_phdr_info *module, size_t size, void *unused)
+{
+    (void)module, (void)size, (void)unused;
+    in_loader = true;
+    while (!may_leave_loader)
+        usleep(100);
+    return 1;
+}
+
+static void *linger_in_loader(void *unused)
+{
+    dl_iterate_phdr(linger, NULL);
+    return unused;
+}
+
+/* The owner of that lock could be a goroutine that a dump has suspended. */
+TEST(backtrace_does_not_wait_for_the_loader, .workers = 1, .skip = UNDER_GCSTRESS)
+{
+    pthread_t thread;
+    assert_int_equal(pthread_create(&thread, NULL, linger_in_loader, NULL), 0);
+    AWAIT(in_loader);
+    record_stack(0);
+    char text[SYMBOL_TEXT_SIZE];
+    pol__frame_text((const char *)dlsym(RTLD_DEFAULT, "getppid") + 1, text);
+    may_leave_loader = true;
+    assert_int_equal(pthread_join(thread, NULL), 0);
+    assert_matches(names, "^record_stack .*backtrace_does_not_wait");
+    assert_matches(text, "^getppid \\((libc|ld-musl)");
 }
 
 TEST(backtrace_skips_frames_and_keeps_to_its_capacity, .workers = 1)

@@ -109,7 +109,7 @@ TEST(dump_does_not_interrupt_a_system_call)
     pol_waitgroup_add(&gate, 1);
     assert_ok(POL_GO(block_in_poll, ends[0]));
     AWAIT(arrived == 1 && strstr(dump(), "is blocked in a system call"));
-    if (!test_under(UNDER_TOOL))
+    if (LIBC_UNWINDS && !test_under(UNDER_TOOL))
         assert_matches(text, "\"block_in_poll\" is blocked .*\n    poll .*\n    block_in_poll ");
     assert_int_equal(write(ends[1], "", 1), 1);
     assert_ok(pol_waitgroup_wait(&gate));
