@@ -29,7 +29,9 @@ add_project_arguments(
 if not cc.has_header_symbol('signal.h', 'tgkill', args: '-D_GNU_SOURCE')
   add_project_arguments('-include' + meson.current_source_dir() / 'platform/libc.h', language: 'c')
 endif
-add_project_link_arguments('-Wl,-z,noexecstack', language: 'c')
+# The index that backtraces need. gcc leaves it out of static programs, and musl-gcc out of all.
+unwind_index_arg = '-Wl,--eh-frame-hdr'
+add_project_link_arguments('-Wl,-z,noexecstack', unwind_index_arg, language: 'c')
 
 tsan_checks_programs = get_option('b_sanitize').contains('thread') and get_option('tsan_scope') == 'program'
 if tsan_checks_programs
@@ -115,7 +117,7 @@ polder_static = polder_libraries.get_static_lib()
 # Polder as a user links it.
 polder_dep = declare_dependency(
   link_with: get_option('default_library') == 'static' ? polder_static : polder_shared,
-  link_args: own_link_args,
+  link_args: [unwind_index_arg, own_link_args],
   include_directories: public_includes,
   dependencies: [polder_user_dep, threads_dep],
 )

@@ -1,7 +1,8 @@
 libdir = get_option('prefix') / get_option('libdir')
 
 # Outside /usr the loader would not find the library without LD_LIBRARY_PATH or ldconfig.
-run_path = get_option('prefix') == '/usr' ? [] : ['-Wl,-rpath,${libdir}']
+# It is a variable, so that a user can leave it out.
+run_path = get_option('prefix') == '/usr' ? [] : ['runpath=-Wl,-rpath,${libdir}']
 
 pkgconfig = import('pkgconfig')
 
@@ -13,10 +14,12 @@ compiler_dir = {
 pkgconfig.generate(
   polder_shared,
   description: 'Goroutines, channels and memory regions for C',
-  variables: compiler_dir['installed'],
-  uninstalled_variables: compiler_dir['uninstalled'],
+  variables: [compiler_dir['installed']] + run_path,
+  uninstalled_variables: [compiler_dir['uninstalled']] + run_path,
   extra_cflags: any_compiler_args + gcc_args.format('${compilerdir}').split(';'),
-  libraries: [threads_dep, run_path],
+  libraries: [threads_dep, unwind_index_arg, run_path.length() == 0 ? [] : '${runpath}'],
+  # The spec file takes the run path out of a static PIE.
+  libraries_private: gcc_args.format('${compilerdir}').split(';'),
 )
 
 # Apart from `polder`, because a clang that cannot load the plugin stops with an error.
@@ -41,6 +44,8 @@ foreach name : ['polder-config.cmake', 'polder-config-version.cmake']
       'LIBDIR': libdir,
       'INCLUDEDIR': get_option('prefix') / get_option('includedir'),
       'ANY_COMPILER_ARGS': ';'.join(any_compiler_args),
+      'UNWIND_INDEX_ARG': unwind_index_arg,
+      'URCU_LIBRARY': urcu_dep.name() == 'liburcu' ? 'urcu' : 'urcu-memb',
       'GCC_ARGS': gcc_args.format(cmake_compiler_dir),
       'CLANG_ARGS': clang_args.format(cmake_compiler_dir),
       'CLANG_LINK_ARGS': clang_link_args.format(cmake_compiler_dir),

@@ -21,7 +21,7 @@ static struct {
 static _Thread_local struct waiter own_entry;
 
 static pthread_key_t exit_key;
-static bool has_exit_key;
+static _Atomic bool has_exit_key;
 
 static void detach_at_exit(void *unused)
 {
@@ -33,6 +33,14 @@ static void detach_at_exit(void *unused)
 static void create_exit_key(void)
 {
     has_exit_key = pthread_key_create(&exit_key, detach_at_exit) == 0;
+}
+
+/* After a dlclose, a thread that was once attached must not call detach_at_exit(). The priority
+ * puts this after the other destructors of a module that has us inside. */
+__attribute__((destructor(101))) static void delete_exit_key(void)
+{
+    if (has_exit_key)
+        pthread_key_delete(exit_key);
 }
 
 void pol__attach_open(void)

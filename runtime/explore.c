@@ -2,6 +2,7 @@
  * crash, which name the seed and then do what would have been done without them. */
 #include "polder/explore.h"
 
+#include "platform/module.h"
 #include "runtime/run.h"
 #include "sched/seeded/step_log.h"
 #include "sched/settings.h"
@@ -66,13 +67,15 @@ static void catch_crashes(void)
         sigaction(crash_signals[i], &action, &exploration.previous[i]);
 }
 
-/* A handler that the program has installed meanwhile stays. */
+/* A handler that the program has installed meanwhile stays, and may pass signals on to ours. */
 static void stop_catching_crashes(void)
 {
     for (size_t i = 0; i < CRASH_SIGNALS; i++) {
         struct sigaction present;
         if (sigaction(crash_signals[i], NULL, &present) == 0 && present.sa_sigaction == on_crash)
             sigaction(crash_signals[i], &exploration.previous[i], NULL);
+        else
+            pol__stay_loaded();
     }
 }
 

@@ -10,6 +10,7 @@
 
 #include "platform/memory.h"
 #include "platform/meta.h"
+#include "platform/module.h"
 #include "polder/base.h"
 #include "sched/choices.h"
 
@@ -20,20 +21,6 @@
 #include <unistd.h>
 
 #define BUFFER_SIZE (32 * KIB)
-
-/* The list of libraries that the loader keeps for debuggers. A static program has none. */
-static const struct r_debug *find_loader(const struct dl_phdr_info *program)
-{
-    for (size_t i = 0; i < program->dlpi_phnum; i++) {
-        const ElfW(Phdr) *header = &program->dlpi_phdr[i];
-        const ElfW(Dyn) *entry = (const void *)(program->dlpi_addr + header->p_vaddr);
-        for (; header->p_type == PT_DYNAMIC && entry->d_tag != DT_NULL; entry++) {
-            if (entry->d_tag == DT_DEBUG)
-                return (const struct r_debug *)entry->d_un.d_ptr;
-        }
-    }
-    return NULL;
-}
 
 /* Takes no lock. */
 UNSANITIZED static uint64_t digest_of_modules(const struct r_debug *loader)
@@ -50,7 +37,7 @@ static int add_segments(struct dl_phdr_info *module, size_t info_size, void *con
     (void)info_size;
     struct statics *statics = context;
     if (statics->count == 0) {
-        statics->loader = find_loader(module);
+        statics->loader = pol__loader_of(module);
         statics->digest = digest_of_modules(statics->loader);
     }
     for (size_t i = 0; i < module->dlpi_phnum; i++) {

@@ -2,6 +2,7 @@
 #include "sched/observe/dump.h"
 
 #include "platform/memory.h"
+#include "platform/module.h"
 #include "platform/output.h"
 #include "platform/symbols.h"
 #include "polder/observe.h"
@@ -210,21 +211,24 @@ static void on_quit(int number)
     pol__monitor_call(dump_on_monitor);
 }
 
-static void replace_quit_handler(void (*expected)(int), void (*wanted)(int))
+static bool replace_quit_handler(void (*expected)(int), void (*wanted)(int))
 {
     struct sigaction action;
     if (sigaction(SIGQUIT, NULL, &action) != 0 || action.sa_handler != expected)
-        return;
+        return false;
     action = (struct sigaction){.sa_handler = wanted, .sa_flags = SA_RESTART | SA_ONSTACK};
-    sigaction(SIGQUIT, &action, NULL);
+    return sigaction(SIGQUIT, &action, NULL) == 0;
 }
+
+static bool handles_quit;
 
 void pol__dump_start(void)
 {
-    replace_quit_handler(SIG_DFL, on_quit);
+    handles_quit = replace_quit_handler(SIG_DFL, on_quit);
 }
 
 void pol__dump_stop(void)
 {
-    replace_quit_handler(on_quit, SIG_DFL);
+    if (!replace_quit_handler(on_quit, SIG_DFL) && handles_quit)
+        pol__stay_loaded(); /* the handler that replaced ours may pass signals on to it */
 }

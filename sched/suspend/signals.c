@@ -1,6 +1,7 @@
 #include "sched/suspend/signals.h"
 
 #include "platform/clock.h"
+#include "platform/module.h"
 #include "sched/settings.h"
 #include "sched/suspend/safepoint.h"
 #include "sched/thread.h"
@@ -255,6 +256,8 @@ void pol__signals_stop(void)
         sigaction(handled[i].number, NULL, &now);
         if (now.sa_sigaction == handled[i].handler)
             sigaction(handled[i].number, &handled[i].before, NULL);
+        else
+            pol__stay_loaded(); /* the handler that replaced ours may pass signals on to it */
     }
 }
 

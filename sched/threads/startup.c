@@ -1,6 +1,7 @@
 #include "sched/threads/startup.h"
 
 #include "platform/memory.h"
+#include "platform/module.h"
 #include "sched/choices.h"
 #include "sched/lifecycle.h"
 #include "sched/poller.h"
@@ -82,8 +83,11 @@ void pol__scheduler_run(struct goroutine *first)
     join_threads();
 }
 
+static bool has_left_stragglers;
+
 static void retain_straggler(struct thread *thread)
 {
+    has_left_stragglers = true;
     struct goroutine *straggler = thread->workerless;
     thread->references = pol__stack_retain(straggler);
     atomic_store(&straggler->phase, GOROUTINE_FREE);
@@ -111,4 +115,6 @@ void pol__scheduler_stop(void)
     pol__stacks_stop();
     pol__wait_memory_stop();
     pol__unmap(workers, workers_size());
+    if (has_left_stragglers)
+        pol__stay_loaded();
 }
