@@ -1,4 +1,5 @@
 /* Ordinary threads that use the runtime, and goroutines that keep to one thread. */
+#include "platform/process.h"
 #include "tests/harness/harness.h"
 
 #include <pthread.h>
@@ -213,4 +214,20 @@ TEST(goroutine_that_ends_bound_takes_its_thread_with_it)
     for (int i = 0; i < 10; i++)
         assert_ok(POL_GO(leave_state_behind));
     AWAIT(finished == 10);
+}
+
+static __attribute__((noinline)) void expect_deep_frame_within(const char *low, const char *high)
+{
+    volatile char frame[1 << 20];
+    frame[0] = 0;
+    assert_in_range((uintptr_t)frame, (uintptr_t)low, (uintptr_t)high);
+}
+
+/* The collector reads an attached thread's stack only within these bounds. */
+TEST(main_threads_stack_has_room_for_frames_yet_to_come, .outside = true, .workers = 1,
+     .skip = UNDER_TOOL)
+{
+    char *low, *high;
+    assert_true(pol__thread_stack(&low, &high));
+    expect_deep_frame_within(low, high);
 }
