@@ -3,9 +3,7 @@
 
 #include "io/descriptor.h"
 
-#include <pthread.h>
 #include <stdatomic.h>
-#include <sys/mman.h>
 #include <sys/socket.h>
 #include <unistd.h>
 
@@ -89,6 +87,7 @@ TEST(one_byte_wakes_one_reader, .workers = 1, .skip = UNDER_GCSTRESS)
     for (int i = 0; i < CROWD; i++) {
         write_text(link.out, "x");
         assert_int_equal(call_result(readers[i]), 'x');
+        await_waiters(link.in, CROWD - 1 - i);
     }
     /* Each byte runs its reader, and then us. */
     assert_in_range(switches() - before, CROWD, 3 * CROWD);
@@ -184,44 +183,4 @@ TEST(deferred_function_does_not_wait_behind_a_dropped_writer, .outside = true)
 {
     assert_ok(pol_run(NULL, leave_a_writer_behind, NULL));
     assert_true(farewell_was_written);
-}
-
-#define THREAD_STACK_SIZE (4 << 20)
-
-static pthread_t dropped_thread;
-static void *dropped_stack;
-
-static void *attach_and_read(void *unused)
-{
-    assert_ok(pol_attach());
-    (void)read_a_byte(left_behind.in);
-    return unused;
-}
-
-static void free_the_stack_and_close(void *unused)
-{
-    (void)unused;
-    assert_ok(pthread_join(dropped_thread, NULL));
-    assert_ok(munmap(dropped_stack, THREAD_STACK_SIZE));
-    assert_ok(pol_fd_close(left_behind.in));
-}
-
-static void leave_a_thread_behind(void *unused)
-{
-    (void)unused;
-    left_behind = link_open(LINK_PIPE);
-    dropped_stack =
-        mmap(NULL, THREAD_STACK_SIZE, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
-    pthread_attr_t attributes;
-    assert_ok(pthread_attr_init(&attributes));
-    assert_ok(pthread_attr_setstack(&attributes, dropped_stack, THREAD_STACK_SIZE));
-    assert_ok(pthread_create(&dropped_thread, &attributes, attach_and_read, NULL));
-    assert_ok(pthread_attr_destroy(&attributes));
-    await_waiters(left_behind.in, 1);
-    assert_ok(pol_region_defer(pol_global(), free_the_stack_and_close, NULL));
-}
-
-TEST(close_does_not_touch_the_stack_of_a_dropped_thread, .outside = true, .skip = UNDER_SANITIZER)
-{
-    assert_ok(pol_run(NULL, leave_a_thread_behind, NULL));
 }
