@@ -2,13 +2,14 @@
  * mocked, so no name leaves the process, and no address is ever connected to.
  *
  * - An address that is accepted, written as text, resolves to the same bytes.
- * - A port in digits is the port that results, and a path is kept as it is.
+ * - A port in digits, or that of a service, is the port that results, and a path is kept as it is.
  * - The resolver is given the whole host, and nothing else.
  * - Text that does not fit is cut short and terminated. */
 #include "stress/fuzz/fuzz.h"
 
 #include <polder.h>
 
+#include <ctype.h>
 #include <netdb.h>
 
 #define CAPACITY 4
@@ -36,8 +37,8 @@ int __wrap_getaddrinfo(const char *host, const char *service, const struct addri
         check_is_whole_host(host);
         host = strcmp(host, "known.test") == 0 ? "127.0.0.2" : host;
     }
-    if (service && !(hints->ai_flags & AI_NUMERICSERV) && strcmp(service, "http") == 0)
-        service = "80";
+    if (service && !(hints->ai_flags & AI_NUMERICSERV) && strcmp(service, "known") == 0)
+        service = "4711";
     struct addrinfo numeric = *hints;
     numeric.ai_flags |= AI_NUMERICHOST | AI_NUMERICSERV;
     return __real_getaddrinfo(host, service, &numeric, found);
@@ -58,10 +59,13 @@ static void check_address(const pol_address *address, pol_network network, const
     } else {
         const char *port = strrchr(given, ':');
         CHECK(port++);
-        if (strcmp(port, "http") == 0)
-            port = "80";
-        CHECK(!port[strspn(port, "0123456789")]);
-        CHECK(pol_address_port(address) == strtol(port, NULL, 10));
+        if (strcasecmp(port, "known") == 0)
+            port = "4711";
+        if (!port[strspn(port, "0123456789")])
+            CHECK(*port && pol_address_port(address) == strtol(port, NULL, 10));
+        else /* one of the services that Polder knows by itself */
+            CHECK(isalpha((unsigned char)*port) && pol_address_port(address) > 0 &&
+                  pol_address_port(address) < 1024);
     }
 
     pol_address again[CAPACITY];
