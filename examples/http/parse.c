@@ -84,7 +84,7 @@ static char *skip_authority(char *text)
         *bracket = ']';
         text = is_ipv6 ? bracket + 1 : text;
     } else {
-        while (is_alnum_or(*text, ".-_~!$&'()*+,;=") || is_escape(text))
+        while (*text == '.' || is_alnum_or(*text, "-_~!$&'()*+,;=") || is_escape(text))
             text++;
     }
     if (*text == ':')
@@ -147,8 +147,8 @@ Verdict parse_request_line(Request *request, char *line)
         return "505 HTTP Version Not Supported";
     request->is_http10 = version[7] == '0'; // and a later one than 1.1 counts as 1.1 [9110 2.5]
 
-    for (const char *at = target; *at; at++)
-        if (*at == '\t' || *at == '#' || (*at == '%' && !is_escape(at)))
+    for (const char *at = target; (at = strpbrk(at, "\t#%")); at++)
+        if (!is_escape(at))
             return BAD_REQUEST;
     if (*target == '/') {
         request->target = target;

@@ -54,9 +54,15 @@ Verdict read_more(Input *input)
     return ACCEPTED;
 }
 
-static bool is_control(unsigned char byte)
+// Returns the index of the first control character other than a tab, from `at` on; or `size`.
+static size_t find_control(const char *text, size_t at, size_t size)
 {
-    return (byte < ' ' && byte != '\t') || byte == 0x7f;
+    for (;; at++) {
+        while (at < size && text[at] >= ' ' && text[at] <= '~') // nearly all, so it is kept short
+            at++;
+        if (at == size || (text[at] != '\t' && (unsigned char)text[at] < 0x80))
+            return at;
+    }
 }
 
 // The line is good until the next read. It must end in CRLF: a bare CR or LF is refused.
@@ -65,8 +71,7 @@ static Verdict read_line(Input *input, Budget *budget, char **line)
     for (size_t length = 0;;) {
         char *text = input->bytes + input->start;
         size_t size = least(buffered(input), budget->left);
-        while (length < size && !is_control((unsigned char)text[length]))
-            length++;
+        length = find_control(text, length, size);
         if (length < size && text[length] != '\r')
             return BAD_REQUEST;
         if (length + 2 <= size) {
