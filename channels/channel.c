@@ -44,6 +44,8 @@ static void chan_finalize(struct goroutine *self, void *object)
     /* Waits for a sender that gave away its last hold on this region, and has yet to unlock. */
     chan_lock(ch);
     spin_unlock(&ch->lock);
+    if (chan_is_timer(ch))
+        pol__timer_chan_finalize(ch);
     if (!ch->parcels)
         return;
     while (ch->count) {
@@ -166,6 +168,8 @@ int pol_close(pol_chan *ch)
         edges_of_notice(waiter_fiber(sender), ch, NULL, 0);
         wake_list_add(&woken, sender->waiter.goroutine);
     }
+    if (chan_is_timer(ch))
+        pol__timer_chan_watch(ch, self->worker);
     chan_unlock(ch);
     pol__wake_soon(self->worker, &woken);
     pol__leave(self);

@@ -50,8 +50,6 @@ struct chan_waiter {
     int32_t outcome;       /* what to claim it with; plus 1 if the channel has closed */
 };
 
-/* A waiter that is claimed with this looks at the channel again. */
-#define OUTCOME_LOOK_AGAIN POL_ETIMEDOUT
 /* What an attempt returns instead of POL_OK or POL_ECLOSED. */
 #define CHAN_NOT_READY 1
 
@@ -266,8 +264,24 @@ pol_chan *pol__chan_new(struct goroutine *self, pol_region *region, size_t item_
 /* A send that does not wait, from any thread of the runtime. Returns whether it was delivered. */
 bool pol__chan_offer(pol_chan *ch, const void *value, struct wake_list *woken);
 
-/* With a timer channel's lock held: puts in the tick that is due, if any. Returns when to look
- * again. */
-int64_t pol__timer_chan_refresh(pol_chan *ch);
+/* With a timer channel's lock held: puts in the tick that is due, unless others wait for it. */
+void pol__timer_chan_refresh(pol_chan *ch);
+/* The same, after a receiver has joined its queue or left it: sets or stops its alarm. One that has
+ * joined has prepared to park. */
+void pol__timer_chan_watch(pol_chan *ch, struct worker *here);
+/* With no lock held. No alarm touches the channel afterwards. */
+void pol__timer_chan_finalize(pol_chan *ch);
+
+static inline void watch_and_unlock_timer(void *ch)
+{
+    pol__timer_chan_watch(ch, pol__current()->worker);
+    chan_unlock(ch);
+}
+
+/* The lock for waiting on a timer channel. */
+static ALWAYS_INLINE struct queue_lock timer_queue_lock(pol_chan *ch)
+{
+    return (struct queue_lock){lock_channel, watch_and_unlock_timer, ch};
+}
 
 #endif

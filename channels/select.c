@@ -10,14 +10,17 @@
 #include <limits.h>
 
 #define CASES_ON_STACK 16
+#define HINT_BATCH 64
 #define MOST_CASES (INT_MAX / 2)
 #define CALL "pol_select"
 #define NONE_FIRED INT_MIN
 
 struct case_state {
     struct chan_waiter entry;
-    pol_chan *lock;  /* the i-th channel in locking order, which need not be this case's */
     bool held_twice; /* we took a second hold on the region that it gives */
+    /* These two make arrays of their own, and have nothing to do with this case. */
+    uint32_t shuffled; /* the index of a case */
+    void *sorted;      /* a channel, in locking order */
 };
 
 struct selection {
@@ -26,6 +29,7 @@ struct selection {
     size_t count;
     struct case_state *states; /* NULL while going by hints alone */
     size_t lock_count;
+    bool repeats_a_channel;
     struct goroutine *woken;
     struct parcel *received;
 };
@@ -68,27 +72,35 @@ static uint8_t hint_of(pol_chan *ch)
 }
 
 /* Also checks every case for misuse. A select with a give takes the slow path, which makes the
- * parcel. */
+ * parcel. Each batch replaces the choice so far, as often as it has its share of the ready cases.
+ */
 static ALWAYS_INLINE int fire_by_hint(struct selection *selection)
 {
-    uint8_t ready[CASES_ON_STACK];
-    unsigned ready_count = 0;
-    bool usable = selection->count <= CASES_ON_STACK;
-    for (size_t i = 0; i < selection->count; i++) {
-        const pol_case *choice = &selection->cases[i];
-        if (!choice->chan)
-            continue;
-        chan_check(selection->self, choice->chan, choice->value, choice->size,
-                   choice->kind != POL_CASE_RECV, CALL);
-        usable &= choice->kind != POL_CASE_GIVE;
-        if (likely(usable)) {
-            ready[ready_count] = (uint8_t)i;
+    int index = NONE_FIRED;
+    uint32_t ready_so_far = 0;
+    bool usable = selection->count <= MOST_CASES;
+    for (size_t i = 0; i < selection->count;) {
+        uint8_t ready[HINT_BATCH];
+        uint32_t ready_count = 0;
+        size_t first = i,
+               end = selection->count - i < HINT_BATCH ? selection->count : i + HINT_BATCH;
+        for (; i < end; i++) {
+            const pol_case *choice = &selection->cases[i];
+            if (!choice->chan)
+                continue;
+            chan_check(selection->self, choice->chan, choice->value, choice->size,
+                       choice->kind != POL_CASE_RECV, CALL);
+            usable &= choice->kind != POL_CASE_GIVE;
+            ready[ready_count] = (uint8_t)(i - first);
             ready_count += (hint_of(choice->chan) & wanted_by(choice)) != 0;
         }
+        if (ready_count) {
+            uint32_t drawn = pol__random_below(selection->self, ready_so_far += ready_count);
+            index = drawn < ready_count ? (int)(first + ready[drawn]) : index;
+        }
     }
-    if (!usable || ready_count == 0)
+    if (!usable || index == NONE_FIRED)
         return NONE_FIRED;
-    int index = ready[pol__random_below(selection->self, ready_count)];
     pol_case *choice = &selection->cases[index];
     chan_lock(choice->chan);
     bool fired = attempt(selection, choice, NULL);
@@ -98,61 +110,69 @@ static ALWAYS_INLINE int fire_by_hint(struct selection *selection)
 
 /* ---- Locking every channel ---- */
 
+static bool is_above(const void *one, const void *other)
+{
+    return (uintptr_t)one > (uintptr_t)other;
+}
+
 static void sift_down(struct case_state *heap, size_t at, size_t count)
 {
-    pol_chan *sinking = heap[at].lock;
+    void *sinking = heap[at].sorted;
     for (size_t child; (child = 2 * at + 1) < count; at = child) {
-        child += child + 1 < count && (uintptr_t)heap[child + 1].lock > (uintptr_t)heap[child].lock;
-        if ((uintptr_t)heap[child].lock <= (uintptr_t)sinking)
+        child += child + 1 < count && is_above(heap[child + 1].sorted, heap[child].sorted);
+        if (!is_above(heap[child].sorted, sinking))
             break;
-        heap[at].lock = heap[child].lock;
+        heap[at].sorted = heap[child].sorted;
     }
-    heap[at].lock = sinking;
+    heap[at].sorted = sinking;
 }
 
 /* By heap sort, since qsort may call malloc. */
+static void sort(struct case_state *states, size_t count)
+{
+    for (size_t i = count / 2; i-- > 0;)
+        sift_down(states, i, count);
+    for (size_t end = count; end-- > 1;) {
+        void *largest = states[0].sorted;
+        states[0].sorted = states[end].sorted;
+        states[end].sorted = largest;
+        sift_down(states, 0, end);
+    }
+}
+
 static void order_locks(struct selection *selection)
 {
     struct case_state *states = selection->states;
     size_t count = 0;
     for (size_t i = 0; i < selection->count; i++) {
         if (selection->cases[i].chan)
-            states[count++].lock = selection->cases[i].chan;
+            states[count++].sorted = selection->cases[i].chan;
     }
-    for (size_t i = count / 2; i-- > 0;)
-        sift_down(states, i, count);
-    for (size_t end = count; end-- > 1;) {
-        pol_chan *largest = states[0].lock;
-        states[0].lock = states[end].lock;
-        states[end].lock = largest;
-        sift_down(states, 0, end);
-    }
+    sort(states, count);
     selection->lock_count = 0;
     for (size_t i = 0; i < count; i++) {
-        if (i == 0 || states[i].lock != states[i - 1].lock)
-            states[selection->lock_count++].lock = states[i].lock;
+        if (i == 0 || states[i].sorted != states[i - 1].sorted)
+            states[selection->lock_count++].sorted = states[i].sorted;
     }
+    selection->repeats_a_channel = selection->lock_count < count;
 }
 
-/* Returns when the first timer among the channels will tick. */
-static int64_t lock_all(struct selection *selection)
+static void lock_all(struct selection *selection)
 {
-    int64_t first_tick = POL_FOREVER;
     for (size_t i = 0; i < selection->lock_count; i++) {
-        pol_chan *ch = selection->states[i].lock;
+        pol_chan *ch = selection->states[i].sorted;
         chan_lock(ch);
-        int64_t tick = chan_is_timer(ch) ? pol__timer_chan_refresh(ch) : POL_FOREVER;
-        first_tick = tick < first_tick ? tick : first_tick;
+        if (unlikely(chan_is_timer(ch)))
+            pol__timer_chan_refresh(ch);
     }
-    return first_tick;
 }
 
 /* The channel that fired goes last: its message may carry the only hold on the others. */
 static void unlock_all(struct selection *selection, pol_chan *fired)
 {
     for (size_t i = 0; i < selection->lock_count; i++) {
-        if (selection->states[i].lock != fired)
-            chan_unlock(selection->states[i].lock);
+        if (selection->states[i].sorted != fired)
+            chan_unlock(selection->states[i].sorted);
     }
     if (fired)
         chan_unlock(fired);
@@ -163,40 +183,68 @@ static bool is_ready(const pol_case *choice)
     return choice->chan && chan_readiness(choice->chan) & wanted_by(choice);
 }
 
-/* A channel may look ready only for waiters that were claimed elsewhere. The attempt then fails,
- * but takes them off, so the loop ends. */
+/* Takes any of the first `count` entries of `shuffled` out of them. */
+static uint32_t draw(struct selection *selection, uint32_t count)
+{
+    uint32_t *place = &selection->states[pol__random_below(selection->self, count)].shuffled;
+    uint32_t drawn = *place;
+    *place = selection->states[count - 1].shuffled;
+    return drawn;
+}
+
+/* A channel may look ready only for waiters that were claimed elsewhere. The attempt then fails. */
 static int fire_locked(struct selection *selection)
 {
-    for (;;) {
-        uint32_t ready_count = 0;
-        int index = NONE_FIRED;
-        for (size_t i = 0; i < selection->count; i++) {
-            if (is_ready(&selection->cases[i]) &&
-                pol__random_below(selection->self, ++ready_count) == 0)
-                index = (int)i;
-        }
-        if (index == NONE_FIRED ||
-            attempt(selection, &selection->cases[index], selection->states[index].entry.parcel))
-            return index;
+    uint32_t ready_count = 0;
+    for (size_t i = 0; i < selection->count; i++) {
+        if (is_ready(&selection->cases[i]))
+            selection->states[ready_count++].shuffled = (uint32_t)i;
     }
+    for (; ready_count > 0; ready_count--) {
+        uint32_t index = draw(selection, ready_count);
+        if (attempt(selection, &selection->cases[index], selection->states[index].entry.parcel))
+            return (int)index;
+    }
+    return NONE_FIRED;
+}
+
+static void enqueue(struct selection *selection, size_t index)
+{
+    pol_case *choice = &selection->cases[index];
+    if (!choice->chan)
+        return;
+    struct chan_waiter *entry = &selection->states[index].entry;
+    entry->waiter.goroutine = selection->self;
+    entry->value = choice->value;
+    entry->outcome = (int32_t)(2 * index);
+    wait_queue_append(list_of(choice), &entry->waiter);
+    if (unlikely(chan_is_timer(choice->chan)))
+        pol__timer_chan_watch(choice->chan, selection->self->worker);
+}
+
+/* Of several cases on one channel, the first in its queue fires. So then the order is drawn. */
+static void enqueue_all(struct selection *selection)
+{
+    uint32_t count = (uint32_t)selection->count;
+    if (likely(!selection->repeats_a_channel)) {
+        for (uint32_t i = 0; i < count; i++)
+            enqueue(selection, i);
+        return;
+    }
+    for (uint32_t i = 0; i < count; i++)
+        selection->states[i].shuffled = i;
+    for (; count > 0; count--)
+        enqueue(selection, draw(selection, count));
 }
 
 /* Called with the locks held, which it drops. */
-static int wait_on_all(struct selection *selection, int64_t until)
+static int wait_on_all(struct selection *selection, int64_t deadline)
 {
     static const struct wait_reason reason = {"in a select", .cancelable = true};
-    struct goroutine *self = selection->self;
-    for (size_t i = 0; i < selection->count; i++) {
-        struct chan_waiter *entry = &selection->states[i].entry;
-        entry->waiter.goroutine = self;
-        entry->value = selection->cases[i].value;
-        entry->outcome = (int32_t)(2 * i);
-        if (selection->cases[i].chan)
-            wait_queue_append(list_of(&selection->cases[i]), &entry->waiter);
-    }
-    park_prepare(self, &reason, NULL);
+    park_prepare(selection->self, &reason, NULL);
+    enqueue_all(selection);
     unlock_all(selection, NULL);
-    int outcome = pol__park(self, until);
+    int outcome = pol__park(selection->self, deadline);
 
     int index = outcome >= 0 ? outcome / 2 : NONE_FIRED;
     for (size_t i = 0; i < selection->count; i++) {
@@ -205,6 +253,9 @@ static int wait_on_all(struct selection *selection, int64_t until)
             choice->status = outcome % 2 ? POL_ECLOSED : POL_OK;
             if (choice->kind == POL_CASE_RECV)
                 selection->received = selection->states[i].entry.parcel;
+        } else if (choice->chan && unlikely(chan_is_timer(choice->chan))) {
+            waiter_withdraw(list_of(choice), &selection->states[i].entry.waiter,
+                            timer_queue_lock(choice->chan));
         } else if (choice->chan) {
             waiter_withdraw(list_of(choice), &selection->states[i].entry.waiter,
                             chan_queue_lock(choice->chan));
@@ -217,14 +268,14 @@ static int fire_or_wait(struct selection *selection, int64_t deadline)
 {
     order_locks(selection);
     for (;;) {
-        int64_t tick = lock_all(selection);
+        lock_all(selection);
         int index = fire_locked(selection);
         int refusal = index == NONE_FIRED ? wait_refusal(selection->self, deadline) : POL_OK;
         if (index != NONE_FIRED || refusal != POL_OK) {
             unlock_all(selection, index == NONE_FIRED ? NULL : selection->cases[index].chan);
             return index == NONE_FIRED ? refusal : index;
         }
-        index = wait_on_all(selection, tick < deadline ? tick : deadline);
+        index = wait_on_all(selection, deadline);
         if (index != NONE_FIRED)
             return index;
     }
@@ -237,22 +288,48 @@ static bool is_give(const pol_case *choice)
     return choice->chan && choice->kind == POL_CASE_GIVE;
 }
 
-/* A give may hand over our last hold on the region of another case's channel, whose queue we must
- * still leave after waking. Then this takes a second hold, and returns true. */
-static bool hold_twice_if_needed(struct selection *selection, size_t give)
+/* How many of the first `count` entries of `sorted` are `key`, up to two. */
+static unsigned occurrences(const struct case_state *states, size_t count, const void *key)
 {
-    pol_case *cases = selection->cases;
-    for (size_t i = 0; i < selection->count; i++) {
-        if (i != give && cases[i].chan &&
-            pol__hold_if_vital(selection->self, cases[give].region, cases[i].chan))
-            return true;
+    size_t low = 0;
+    for (size_t high = count; low < high;) {
+        size_t middle = low + (high - low) / 2;
+        if (is_above(key, states[middle].sorted))
+            low = middle + 1;
+        else
+            high = middle;
     }
-    return false;
+    return (unsigned)(low < count && states[low].sorted == key) +
+           (unsigned)(low + 1 < count && states[low + 1].sorted == key);
+}
+
+/* A give may hand over the hold that keeps another case's channel, whose queue we must still leave
+ * after waking. For each such give, this takes a second hold. */
+static void hold_twice_where_needed(struct selection *selection)
+{
+    struct case_state *states = selection->states;
+    size_t count = 0;
+    for (size_t i = 0; i < selection->count; i++) {
+        if (selection->cases[i].chan)
+            states[count++].sorted = pol__keeper_of(selection->self, selection->cases[i].chan);
+    }
+    sort(states, count);
+    unsigned unknown = occurrences(states, count, KEEPER_UNKNOWN);
+    for (size_t i = 0; i < selection->count; i++) {
+        if (!is_give(&selection->cases[i]))
+            continue;
+        void *given = pol__parcel_keeper(states[i].entry.parcel);
+        void *own = pol__keeper_of(selection->self, selection->cases[i].chan);
+        states[i].held_twice =
+            unknown > (own == KEEPER_UNKNOWN) || occurrences(states, count, given) > (own == given);
+        if (states[i].held_twice)
+            pol__parcel_hold_again(selection->self, states[i].entry.parcel);
+    }
 }
 
 static bool make_parcels(struct selection *selection)
 {
-    bool made_all = true;
+    bool made_all = true, gives = false;
     for (size_t i = 0; i < selection->count; i++) {
         pol_case *choice = &selection->cases[i];
         struct case_state *state = &selection->states[i];
@@ -262,9 +339,11 @@ static bool make_parcels(struct selection *selection)
             state->entry.parcel = pol__chan_parcel(selection->self, choice->chan, choice->value,
                                                    choice->region, CALL);
             made_all = state->entry.parcel != NULL;
-            state->held_twice = made_all && hold_twice_if_needed(selection, i);
+            gives = true;
         }
     }
+    if (unlikely(gives) && made_all)
+        hold_twice_where_needed(selection);
     return made_all;
 }
 
@@ -298,7 +377,7 @@ static NOINLINE int select_slow(struct goroutine *self, pol_case *cases, size_t 
     struct selection selection = {.self = self, .cases = cases, .count = count, .states = on_stack};
     if (count > CASES_ON_STACK)
         selection.states =
-            count <= MOST_CASES ? pol__wait_memory_alloc(count * sizeof *on_stack) : NULL;
+            count <= MOST_CASES ? pol__wait_memory_take(self, count * sizeof *on_stack) : NULL;
     if (!selection.states) {
         pol__leave(self);
         return POL_ENOMEM;
@@ -310,11 +389,8 @@ static NOINLINE int select_slow(struct goroutine *self, pol_case *cases, size_t 
         if (unlikely(selection.states[i].held_twice))
             pol_region_release(cases[i].region);
     }
-    if (selection.states != on_stack) {
-        pol__enter(CALL);
-        pol__wait_memory_free(selection.states);
-        pol__leave(self);
-    }
+    if (selection.states != on_stack)
+        pol__wait_memory_put(selection.states);
     return result;
 }
 

@@ -1,14 +1,19 @@
-/* Timer and ticker channels. Nothing sends on one: whoever looks at it puts in the tick that is
- * due, and a receiver waits no longer than until the next. So an unwatched timer costs nothing, and
- * goes with its region like any channel. */
+/* Timer and ticker channels. While nobody waits on one, whoever looks at it puts in the tick that
+ * is due, so an unwatched timer costs nothing. While receivers wait, it has an alarm on a worker's
+ * heap, and that gives each tick to the first of them. */
 #include "channels/channel.h"
 
 #include "platform/clock.h"
+#include "sched/timer.h"
 
+/* Under the channel's lock. */
 struct chan_timer {
     int64_t slot;   /* the buffer of one message */
     int64_t due;    /* POL_FOREVER when stopped */
     int64_t period; /* 0 for a timer */
+    struct timer alarm;
+    struct worker *worker; /* whose heap the alarm was last on */
+    unsigned alarms;       /* set, or going off: the channel must outlast them */
 };
 
 static struct chan_timer *timer_of(pol_chan *ch)
@@ -16,19 +21,86 @@ static struct chan_timer *timer_of(pol_chan *ch)
     return (struct chan_timer *)(void *)ch->buffer;
 }
 
-int64_t pol__timer_chan_refresh(pol_chan *ch)
+/* Takes off the front of the queue those who were claimed elsewhere, or dropped. */
+static bool has_receiver(pol_chan *ch)
+{
+    for (struct waiter *first; (first = ch->receivers.first);) {
+        if (outcome_is_pending(atomic_load(&first->goroutine->outcome)))
+            return true;
+        wait_queue_remove(&ch->receivers, first);
+    }
+    return false;
+}
+
+/* Delivers the tick that is due, if any, and drops those that are due after it. Returns the
+ * goroutine that got it, or NULL. */
+static struct goroutine *tick(pol_chan *ch)
 {
     struct chan_timer *timer = timer_of(ch);
-    if (ch->closed || timer->due == POL_FOREVER)
-        return POL_FOREVER;
-    int64_t now = pol_now();
-    if (timer->due > now)
-        return timer->due;
-    if (ch->count == 0)
-        chan_push(ch, &now, NULL);
-    timer->due = timer->period ? time_after(now, timer->period - (now - timer->due) % timer->period)
-                               : POL_FOREVER;
-    return timer->due;
+    int64_t due = timer->due, now;
+    if (ch->closed || due == POL_FOREVER || due > (now = pol_now()))
+        return NULL;
+    timer->due =
+        timer->period ? time_after(now, timer->period - (now - due) % timer->period) : POL_FOREVER;
+    struct chan_waiter *receiver = chan_claim(&ch->receivers, false);
+    if (!receiver) {
+        if (ch->count == 0)
+            chan_push(ch, &due, NULL);
+        return NULL;
+    }
+    edges_of_notice(waiter_fiber(receiver), ch, receiver->value, sizeof due);
+    chan_copy(ch, receiver->value, &due);
+    return receiver->waiter.goroutine;
+}
+
+void pol__timer_chan_refresh(pol_chan *ch)
+{
+    if (!has_receiver(ch))
+        tick(ch);
+}
+
+static void stop_alarm(struct chan_timer *timer)
+{
+    timer->alarms -= pol__timer_stop(&timer->alarm);
+}
+
+void pol__timer_chan_watch(pol_chan *ch, struct worker *here)
+{
+    struct chan_timer *timer = timer_of(ch);
+    if (!has_receiver(ch) || timer->due == POL_FOREVER) {
+        stop_alarm(timer);
+    } else if (!atomic_load(&timer->alarm.heap)) {
+        timer->worker = here;
+        timer->alarms++;
+        pol__timer_set(here, &timer->alarm, timer->due);
+    }
+}
+
+static void alarm_goes_off(struct timer *alarm, struct wake_list *woken)
+{
+    struct chan_timer *timer = CONTAINER_OF(alarm, struct chan_timer, alarm);
+    pol_chan *ch = CONTAINER_OF(timer, pol_chan, buffer);
+    chan_lock(ch);
+    timer->alarms--;
+    struct goroutine *receiver = tick(ch);
+    if (receiver)
+        wake_list_add(woken, receiver);
+    pol__timer_chan_watch(ch, timer->worker);
+    chan_unlock(ch);
+}
+
+void pol__timer_chan_finalize(pol_chan *ch)
+{
+    struct chan_timer *timer = timer_of(ch);
+    for (unsigned attempts = 0;; pol__back_off(&attempts)) {
+        chan_lock(ch);
+        timer->due = POL_FOREVER;
+        stop_alarm(timer);
+        bool is_quiet = timer->alarms == 0;
+        spin_unlock(&ch->lock);
+        if (is_quiet)
+            return;
+    }
 }
 
 static void require_period(int64_t period, const char *call)
@@ -47,6 +119,8 @@ static pol_chan *timer_new(pol_region *region, int64_t delay, bool repeats, cons
     pol_chan *ch = pol__chan_new(self, region, sizeof(int64_t), 1, extra, call);
     if (ch) {
         atomic_store(&ch->accepts, CHAN_NOTHING);
+        timer_of(ch)->alarm.expire = alarm_goes_off;
+        timer_of(ch)->alarm.serves_waiters = true;
         timer_of(ch)->due = time_after(pol_now(), delay);
         timer_of(ch)->period = repeats ? delay : 0;
     }
@@ -73,7 +147,6 @@ static bool timer_change(pol_chan *ch, bool restart, int64_t delay, const char *
         pol__misuse(call, "pass what pol_timer_new or pol_ticker_new returned",
                     "passed a channel that is not a timer");
     struct chan_timer *timer = timer_of(ch);
-    struct wake_list woken = {0};
     chan_lock(ch);
     bool was_pending = ch->count || (timer->due != POL_FOREVER && !ch->closed);
     ch->count = 0;
@@ -84,9 +157,9 @@ static bool timer_change(pol_chan *ch, bool restart, int64_t delay, const char *
         require_period(delay, call);
         timer->period = delay;
     }
-    wait_queue_claim_all(&ch->receivers, OUTCOME_LOOK_AGAIN, &woken);
+    stop_alarm(timer);
+    pol__timer_chan_watch(ch, self->worker);
     chan_unlock(ch);
-    pol__wake_all(self->worker, &woken);
     pol__leave(self);
     return was_pending;
 }

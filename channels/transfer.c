@@ -20,10 +20,10 @@ static COLD int wait_on_null(struct goroutine *self, int64_t deadline)
 /* Called with the lock held. If no partner comes it returns CHAN_NOT_READY, with the lock held
  * again; any other result leaves it unlocked. */
 static ALWAYS_INLINE int wait_for_partner(struct goroutine *self, pol_chan *ch, bool sends,
-                                          struct chan_waiter *entry, int64_t until,
+                                          struct chan_waiter *entry, struct queue_lock lock,
                                           int64_t deadline)
 {
-    bool exclusive = until == POL_FOREVER && !may_be_canceled(self);
+    bool exclusive = deadline == POL_FOREVER && !may_be_canceled(self);
     int refusal = exclusive ? POL_OK : wait_refusal(self, deadline);
     if (unlikely(refusal != POL_OK)) {
         chan_unlock(ch);
@@ -32,10 +32,10 @@ static ALWAYS_INLINE int wait_for_partner(struct goroutine *self, pol_chan *ch, 
     entry->outcome = 0;
     int outcome = wait_in_queue(self, &entry->waiter,
                                 (struct wait){.queue = sends ? &ch->senders : &ch->receivers,
-                                              .lock = chan_queue_lock(ch),
+                                              .lock = lock,
                                               .reason = sends ? &to_send : &to_receive,
                                               .object = ch,
-                                              .deadline = until,
+                                              .deadline = deadline,
                                               .exclusive = exclusive});
     if (likely(outcome >= 0))
         return outcome ? POL_ECLOSED : POL_OK;
@@ -64,18 +64,19 @@ static ALWAYS_INLINE int send(struct goroutine *self, pol_chan *ch, const void *
         struct chan_waiter entry;
         entry.value = (void *)value;
         entry.parcel = parcel;
-        result = wait_for_partner(self, ch, true, &entry, deadline, deadline);
+        result = wait_for_partner(self, ch, true, &entry, chan_queue_lock(ch), deadline);
         if (likely(result != CHAN_NOT_READY))
             return result;
     }
 }
 
 static ALWAYS_INLINE int receive(struct goroutine *self, pol_chan *ch, void *value,
-                                 struct parcel **parcel, int64_t deadline)
+                                 struct parcel **parcel, bool is_timer, int64_t deadline)
 {
     chan_lock(ch);
     for (;;) {
-        int64_t tick = unlikely(chan_is_timer(ch)) ? pol__timer_chan_refresh(ch) : POL_FOREVER;
+        if (is_timer)
+            pol__timer_chan_refresh(ch);
         struct goroutine *woken = NULL;
         int result = chan_try_recv(ch, value, parcel, &woken);
         if (result != CHAN_NOT_READY)
@@ -83,12 +84,19 @@ static ALWAYS_INLINE int receive(struct goroutine *self, pol_chan *ch, void *val
         struct chan_waiter entry;
         entry.value = value;
         entry.parcel = NULL;
-        result =
-            wait_for_partner(self, ch, false, &entry, tick < deadline ? tick : deadline, deadline);
+        struct queue_lock lock = is_timer ? timer_queue_lock(ch) : chan_queue_lock(ch);
+        result = wait_for_partner(self, ch, false, &entry, lock, deadline);
         *parcel = entry.parcel;
         if (likely(result != CHAN_NOT_READY))
             return result;
     }
+}
+
+static NOINLINE int receive_tick(struct goroutine *self, pol_chan *ch, void *value,
+                                 int64_t deadline)
+{
+    struct parcel *none = NULL;
+    return receive(self, ch, value, &none, true, deadline);
 }
 
 int pol_chan_send(pol_chan *ch, const void *value, size_t size, int64_t deadline)
@@ -126,7 +134,8 @@ int pol_chan_recv(pol_chan *ch, void *value, size_t size, int64_t deadline)
         return wait_on_null(self, deadline);
     chan_check(self, ch, value, size, false, "pol_recv");
     struct parcel *parcel = NULL;
-    int result = receive(self, ch, value, &parcel, deadline);
+    int result = unlikely(chan_is_timer(ch)) ? receive_tick(self, ch, value, deadline)
+                                             : receive(self, ch, value, &parcel, false, deadline);
     if (unlikely(parcel))
         pol__parcel_open(self, parcel);
     pol__leave(self);

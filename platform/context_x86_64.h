@@ -15,11 +15,19 @@
 #define CLOBBERS_AVX512
 #endif
 
+#if defined(__APX_F__) || defined(__EGPR__)
+#define CLOBBERS_APX                                                                             \
+    , "r16", "r17", "r18", "r19", "r20", "r21", "r22", "r23", "r24", "r25", "r26", "r27", "r28", \
+        "r29", "r30", "r31"
+#else
+#define CLOBBERS_APX
+#endif
+
 #define CLOBBERS                                                                                \
     "rax", "rbx", "r8", "r9", "r10", "r11", "r12", "r13", "r14", "r15", "xmm0", "xmm1", "xmm2", \
         "xmm3", "xmm4", "xmm5", "xmm6", "xmm7", "xmm8", "xmm9", "xmm10", "xmm11", "xmm12",      \
         "xmm13", "xmm14", "xmm15", "st", "st(1)", "st(2)", "st(3)", "st(4)", "st(5)", "st(6)",  \
-        "st(7)", "cc", "memory" CLOBBERS_AVX512
+        "st(7)", "cc", "memory" CLOBBERS_AVX512 CLOBBERS_APX
 
 #define SAVE_FRAME              \
     "leaq 1f(%%rip), %%rax\n\t" \

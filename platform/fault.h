@@ -11,6 +11,7 @@ enum fault_kind {
     FAULT_THREAD,        /* a thread */
     FAULT_META,          /* pol__meta_alloc() */
     FAULT_GUARD_REGIONS, /* pol__guards_are_free(): failing acts like a kernel before 6.13 */
+    FAULT_NEW_LIBC,      /* pol__thread_exit_clears_stack(): failing acts like glibc before 2.34 */
     FAULT_KINDS
 };
 

@@ -2,18 +2,24 @@
 
 #include "platform/compiler.h"
 #include "platform/fault.h"
+#include "platform/sanitizer.h"
 #include "polder/base.h"
 
 #include <linux/futex.h>
 #include <stdatomic.h>
 #include <stdint.h>
-#include <string.h>
 #include <sys/mman.h>
 #include <sys/syscall.h>
 #include <unistd.h>
 
 #ifndef MADV_COLD
 #define MADV_COLD 20
+#endif
+#ifndef MADV_DONTNEED_LOCKED
+#define MADV_DONTNEED_LOCKED 24
+#endif
+#ifndef MLOCK_ONFAULT
+#define MLOCK_ONFAULT 1
 #endif
 #ifndef MADV_GUARD_INSTALL
 #define MADV_GUARD_INSTALL 102
@@ -32,17 +38,32 @@ static bool advise(void *start, size_t size, int advice)
     return done;
 }
 
+static bool set_access(void *start, size_t size, int access)
+{
+    int saved = errno;
+    bool done = mprotect(start, size, access) == 0;
+    errno = saved;
+    return done;
+}
+
+/* After mlockall(MCL_FUTURE) the kernel fills a mapping with pages as soon as it can be written. So
+ * it begins closed, and if it is locked, which is when it cannot be discarded, we ask that its
+ * pages be locked only as they are touched. */
 void *pol__map(size_t size)
 {
     int saved = errno;
-    void *start = mmap(NULL, size, PROT_READ | PROT_WRITE,
-                       MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0);
+    void *start = mmap(NULL, size, PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0);
+    if (start != MAP_FAILED && !advise(start, pol__page_size(), MADV_DONTNEED))
+        syscall(SYS_mlock2, start, size, MLOCK_ONFAULT);
     errno = saved;
     if (start == MAP_FAILED)
         return NULL;
     /* Small mappings too: neighbours merge into one that is large enough for a huge page. */
     pol__advise_huge(start, size, false);
-    return start;
+    if (set_access(start, size, PROT_READ | PROT_WRITE))
+        return start;
+    pol__unmap(start, size);
+    return NULL;
 }
 
 void *pol__map_aligned(size_t size, size_t alignment)
@@ -70,11 +91,24 @@ void pol__unmap(void *start, size_t size)
     errno = saved;
 }
 
+/* Reading a page that was never written takes no memory, where writing zeros to it would. */
+UNSANITIZED static void zero_written_pages(char *start, size_t size)
+{
+    size_t granule = pol__page_size();
+    for (char *page = start; page < start + size; page += granule) {
+        uint64_t bits = 0;
+        for (size_t i = 0; i < granule / sizeof bits; i++)
+            bits |= ((const uint64_t *)(void *)page)[i];
+        for (size_t i = 0; bits && i < granule / sizeof bits; i++)
+            ((volatile uint64_t *)(void *)page)[i] = 0;
+    }
+}
+
+/* Locked memory can be given back only since Linux 5.18. */
 void pol__discard(void *start, size_t size)
 {
-    /* Locked memory cannot be given back. */
-    if (!advise(start, size, MADV_DONTNEED))
-        memset(start, 0, size);
+    if (!advise(start, size, MADV_DONTNEED) && !advise(start, size, MADV_DONTNEED_LOCKED))
+        zero_written_pages(start, size);
 }
 
 void pol__discard_within(void *low, void *high)
@@ -142,14 +176,19 @@ bool pol__guards_are_free(void)
     return atomic_load(&support) == GUARDS_FREE && !pol__fault(FAULT_GUARD_REGIONS);
 }
 
-bool pol__guard(void *start, size_t size)
+bool pol__guard_freely(void *start, size_t size)
 {
-    if (pol__guards_are_free() && advise(start, size, MADV_GUARD_INSTALL))
-        return true;
-    int saved = errno;
-    bool done = mprotect(start, size, PROT_NONE) == 0;
-    errno = saved;
-    return done;
+    return pol__guards_are_free() && advise(start, size, MADV_GUARD_INSTALL);
+}
+
+bool pol__protect(void *start, size_t size)
+{
+    return set_access(start, size, PROT_NONE);
+}
+
+bool pol__unprotect(void *start, size_t size)
+{
+    return set_access(start, size, PROT_READ | PROT_WRITE);
 }
 
 /* It moves no waiter, but compares the word first. */

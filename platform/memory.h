@@ -38,9 +38,13 @@ enum probed_word pol__probe_word(const void *address);
 /* Asks for huge pages, or forbids them. Each change of advice within a mapping splits it. */
 void pol__advise_huge(void *start, size_t size, bool huge);
 
-/* Whether pol__guard() works without splitting the mapping (guard regions, Linux 6.13). */
+/* Whether the kernel has guard regions (Linux 6.13), which do not split a mapping. */
 bool pol__guards_are_free(void);
-/* Makes the pages fault on any access. False if the process is out of mappings. */
-bool pol__guard(void *start, size_t size);
+/* Makes the pages fault on any access, with a guard region. False if that cannot be done here, as
+ * in locked memory. */
+bool pol__guard_freely(void *start, size_t size);
+/* The same by splitting the mapping; and undoing that. False if the process is out of mappings. */
+bool pol__protect(void *start, size_t size);
+bool pol__unprotect(void *start, size_t size);
 
 #endif

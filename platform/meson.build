@@ -5,6 +5,7 @@ polder_sources += files(
   'descriptors.c',
   'errors.c',
   'fault.c',
+  'limits.c',
   'lock.c',
   'memory.c',
   'meta.c',

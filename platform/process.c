@@ -3,6 +3,7 @@
 #include "platform/cgroup.h"
 #include "platform/compiler.h"
 #include "platform/descriptors.h"
+#include "platform/fault.h"
 #include "platform/sanitizer.h"
 #include "polder/base.h"
 
@@ -17,6 +18,9 @@
 #include <sys/resource.h>
 #include <sys/stat.h>
 #include <unistd.h>
+#ifdef __GLIBC__
+#include <gnu/libc-version.h>
+#endif
 
 const char *pol__read_text(const char *path, char *text, size_t size)
 {
@@ -76,14 +80,6 @@ unsigned pol__process_threads(void)
     return threads > WITH_TSAN ? (unsigned)(threads - WITH_TSAN) : 0;
 }
 
-size_t pol__mapping_limit(void)
-{
-    char text[32];
-    size_t limit =
-        strtoul(pol__read_text("/proc/sys/vm/max_map_count", text, sizeof text), NULL, 10);
-    return limit ? limit : SIZE_MAX;
-}
-
 /* Of the main thread's stack, musl reports only the part that has been used so far. The kernel
  * puts random bytes just above that part, and the program's path and a null word at the very top.
  */
@@ -120,6 +116,16 @@ bool pol__thread_stack(char **low, char **high)
     }
     errno = saved;
     return known;
+}
+
+/* Older versions of glibc do, and 2.34 is known not to. */
+bool pol__thread_exit_clears_stack(void)
+{
+#ifdef __GLIBC__
+    return strverscmp(gnu_get_libc_version(), "2.34") < 0 || pol__fault(FAULT_NEW_LIBC);
+#else
+    return false;
+#endif
 }
 
 bool pol__thread_is_asleep(pid_t thread)

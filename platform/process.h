@@ -19,12 +19,12 @@ size_t pol__process_resident(void);
 /* The threads of the process, apart from a sanitizer's own; 0 if that cannot be known. */
 unsigned pol__process_threads(void);
 
-/* How many mappings the process may have. */
-size_t pol__mapping_limit(void);
-
 /* The bounds of the calling thread's own stack, with the room that it may grow into. Unlike the
  * rest, this may call malloc. */
 bool pol__thread_stack(char **low, char **high);
+
+/* Whether libc clears a stack that we gave to a thread, as the thread ends. */
+bool pol__thread_exit_clears_stack(void);
 
 /* Whether a thread of this process is waiting in the kernel, and not just for a CPU. */
 bool pol__thread_is_asleep(pid_t thread);

@@ -299,10 +299,10 @@ static int group_wait(pol_group *handle, int64_t deadline, const char *call)
     spin_lock(&group->lock);
     int result = group->members ? POL_ETIMEDOUT : POL_OK;
     if (group->members && !deadline_has_passed(deadline)) {
-        struct waiter waiter;
+        struct waiter on_stack;
         struct queue_lock lock = {relock_group, unlock_group,
                                   &(struct group_wait){handle, group, call}};
-        result = wait_in_queue(self, &waiter,
+        result = wait_in_queue(self, lasting_entry(self, &on_stack),
                                (struct wait){.queue = &group->waiters,
                                              .lock = lock,
                                              .reason = &reason,

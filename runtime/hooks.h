@@ -133,9 +133,15 @@ void pol__parcel_weigh(struct parcel *parcel, const void *channel);
 /* Under the channel's lock, as the parcel leaves its buffer. */
 void pol__parcel_unbuffer(struct parcel *parcel);
 
-/* Takes a second hold on the region, which `self` is about to give, and returns true, if without it
- * `self` might not keep the object at `address` alive. */
-bool pol__hold_if_vital(struct goroutine *self, pol_region *handle, const void *address);
+/* An identity for the hold by which `self` keeps the object alive. KEEPER_UNKNOWN if it has none on
+ * the object's own region, so that any of its holds may be the one, through links. */
+void *pol__keeper_of(struct goroutine *self, const void *object);
+#define KEEPER_UNKNOWN NULL
+
+/* For a parcel that is not sealed: the identity of the hold that it would take; and taking that
+ * hold once more. */
+void *pol__parcel_keeper(struct parcel *parcel);
+void pol__parcel_hold_again(struct goroutine *self, struct parcel *parcel);
 
 /* The send failed, or another case fired: frees a parcel that was not sealed. */
 void pol__parcel_cancel(struct goroutine *self, struct parcel *parcel);

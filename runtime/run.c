@@ -19,7 +19,6 @@
 #include "sched/seeded/step_log.h"
 #include "sched/suspend/end_run.h"
 #include "sched/suspend/signals.h"
-#include "sched/threads/attach.h"
 #include "sched/threads/counts.h"
 #include "sched/threads/deadlock.h"
 #include "sched/threads/startup.h"
@@ -97,8 +96,6 @@ static void wrap_goroutine(struct goroutine *self)
     struct waiter membership;
     if (self->group)
         pol__group_arrive(self, &membership);
-    if (unlikely(self->starts_bound))
-        pol__bind(self);
     pol__holds_begin(self);
     pol__leave(self);
 
@@ -121,7 +118,6 @@ static struct goroutine *finisher_new(void (*fn)(void *), void *arg, const char 
         finisher->argument_pointer = arg;
         finisher->name = name;
         finisher->site = "pol_run";
-        finisher->starts_bound = false;
         sanitizer_fiber_create(fiber_of(finisher), NULL, name ? name : "first goroutine");
         atomic_store(&run.finisher, finisher);
     }

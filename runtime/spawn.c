@@ -45,13 +45,14 @@ static ALWAYS_INLINE int spawn(struct goroutine *self, const pol_impl_routine *r
         return POL_EINVAL;
     if (stack_size && !pol__stack_size_fit(&stack_size))
         return POL_ENOMEM;
-    struct goroutine *child = pol__goroutine_new(self->worker, stack_size);
+    struct goroutine *child = options->bind_thread
+                                  ? pol__goroutine_new_bound(self->worker, stack_size)
+                                  : pol__goroutine_new(self->worker, stack_size);
     if (unlikely(!child))
         return POL_ENOMEM;
     child->entry = routine->entry;
     child->name = routine->name;
     child->site = site;
-    child->starts_bound = options->bind_thread;
 
     int result = POL_ENOMEM;
     if (copy_argument(child, arg, size) && (!options->name || copy_name(child, options->name)))

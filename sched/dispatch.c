@@ -39,14 +39,14 @@ static ALWAYS_INLINE bool is_quiet(struct goroutine *goroutine)
     return atomic_load_explicit(&goroutine->activity, memory_order_acquire) == ACTIVITY_QUIET;
 }
 
-/* Marks a quiet goroutine as running, unless it is suspended or dropped. */
-static ALWAYS_INLINE bool admit(struct goroutine *goroutine)
+/* Marks a quiet goroutine as running, unless it has one of these attention bits. */
+static ALWAYS_INLINE bool admit(struct goroutine *goroutine, unsigned obstacles)
 {
     set_activity(goroutine, ACTIVITY_RUNTIME);
     light_fence();
     /* Acquire: as in needs_attention(). */
     uint8_t attention = atomic_load_explicit(&goroutine->attention, memory_order_acquire);
-    if (likely(!(attention & (ATTENTION_SUSPEND | ATTENTION_DROPPED))))
+    if (likely(!(attention & obstacles)))
         return true;
     set_activity(goroutine, ACTIVITY_QUIET);
     return false;
@@ -54,7 +54,8 @@ static ALWAYS_INLINE bool admit(struct goroutine *goroutine)
 
 static ALWAYS_INLINE bool admit_directly(struct goroutine *goroutine)
 {
-    return goroutine && is_quiet(goroutine) && !goroutine->bound && admit(goroutine);
+    return goroutine && is_quiet(goroutine) && !goroutine->bound &&
+           admit(goroutine, ATTENTION_SUSPEND | ATTENTION_DROPPED | ATTENTION_STACK);
 }
 
 static void assign_stack(struct worker *worker, struct goroutine *goroutine)
@@ -74,6 +75,8 @@ static ALWAYS_INLINE void install(struct thread *thread, struct worker *worker,
     /* Relaxed: only its dispatcher changes the phase of a runnable goroutine. */
     if (unlikely(atomic_load_explicit(&goroutine->phase, memory_order_relaxed) == GOROUTINE_FRESH))
         assign_stack(worker, goroutine);
+    /* Relaxed: it is only a hint. */
+    atomic_store_explicit(&goroutine->has_run, true, memory_order_relaxed);
     goroutine->worker = worker;
     goroutine->thread = thread;
     /* Release pairs with the load in pol__try_to_take_worker(). */
@@ -101,13 +104,8 @@ static const struct context *install_loop(struct thread *thread, struct worker *
     return &thread->loop;
 }
 
-/* Returns when the goroutine, which is parked or queued, runs again. */
-static ALWAYS_INLINE void switch_away(struct goroutine *self)
+static ALWAYS_INLINE void switch_to_next(struct goroutine *self)
 {
-    if (unlikely(self->bound)) {
-        pol__await_turn_bound(self);
-        return;
-    }
     struct thread *thread = self->thread;
     struct worker *worker = self->worker;
     int saved_errno = *thread->errno_location;
@@ -127,6 +125,25 @@ static ALWAYS_INLINE void switch_away(struct goroutine *self)
     *self->thread->errno_location = saved_errno;
 }
 
+/* A thread has no exception under way when it switches: each goroutine takes its own along. */
+static NOINLINE void switch_with_exceptions(struct goroutine *self)
+{
+    struct exception_state own = exceptions_take(self->thread->exceptions);
+    switch_to_next(self);
+    *self->thread->exceptions = own;
+}
+
+/* Returns when the goroutine, which is parked or queued, runs again. */
+static ALWAYS_INLINE void switch_away(struct goroutine *self)
+{
+    if (unlikely(self->bound))
+        pol__await_turn_bound(self);
+    else if (unlikely(exceptions_are_under_way(self->thread->exceptions)))
+        switch_with_exceptions(self);
+    else
+        switch_to_next(self);
+}
+
 void pol__run_from_loop(struct thread *thread, struct goroutine *goroutine)
 {
     for (unsigned attempts = 0; !is_quiet(goroutine);) {
@@ -136,14 +153,20 @@ void pol__run_from_loop(struct thread *thread, struct goroutine *goroutine)
     }
     if (is_dropped(goroutine))
         return;
-    if (goroutine->bound) {
-        pol__pool_pass_on(thread, goroutine->thread);
+    if (goroutine->bound && goroutine->thread != thread) {
+        if (goroutine->thread)
+            pol__pool_pass_on(thread, goroutine->thread);
+        else
+            pol__pool_order_thread(goroutine);
         return;
     }
-    while (!admit(goroutine)) {
+    while (!admit(goroutine, ATTENTION_SUSPEND | ATTENTION_DROPPED)) {
         if (pol__leave_at_gate(goroutine))
             return;
     }
+    if (has_attention(goroutine, ATTENTION_STACK))
+        pol__stack_regain(goroutine);
+    thread->reserved_for = NULL;
     install(thread, thread->worker, goroutine);
     context_switch(&thread->loop, &goroutine->context, &thread->loop_activity, ACTIVITY_QUIET);
     if (thread->finished) {

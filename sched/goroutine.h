@@ -29,6 +29,7 @@ enum attention {
     ATTENTION_STEP = 8,     /* every call is a step: see sched/choices.h */
     ATTENTION_FORKED = 16,  /* this is a forked child */
     ATTENTION_OUTSIDE = 32, /* the stand-in for threads that run no goroutine */
+    ATTENTION_STACK = 64,   /* its stack may be worked on, or have no guard */
 };
 
 enum goroutine_phase {
@@ -42,13 +43,26 @@ enum goroutine_phase {
 /* Wide enough that a large frame, from code built without stack probes, still lands in it. */
 #define STACK_GUARD_SIZE ((size_t)64 << 10)
 
+enum guard {
+    GUARD_NONE,
+    GUARD_REGION, /* it costs nothing, and stays */
+    GUARD_MAPPING /* see sched/stacks/guards.h */
+};
+
 struct stack {
-    char *low, *high;        /* the guard is below `low` */
-    struct block *block;     /* NULL: a mapping of its own, or an attached thread's */
-    struct stack *displaced; /* without a block: the record's own stack */
-    bool guarded;
+    char *low, *high;                /* the guard is below `low` */
+    struct block *block;             /* NULL: see sched/stacks/special.h */
+    struct wait_memory *wait_memory; /* of the goroutine that runs on it */
+    uint8_t guard;
     bool warm;                        /* has been run on since its pages were last given back */
     struct sanitizer_stack sanitizer; /* open while it is warm */
+};
+
+/* Whether a goroutine's stack has pages that an earlier one dirtied. */
+enum inheritance {
+    INHERITED_NOTHING,
+    INHERITED_LATELY,
+    INHERITED_LONG_AGO
 };
 
 struct wait_reason;
@@ -62,13 +76,13 @@ struct goroutine {
     bool stopped_by_signal;       /* then `thread->interrupted` says where */
     bool bound;                   /* only `thread` runs it, and runs nothing else */
     uint8_t at_gate;              /* how it waits to be resumed; under the gate lock */
-    bool owns_name;               /* `name` is from pol__meta_alloc() */
+    _Atomic bool has_run;         /* since its guard was last thought of as one to take */
     _Atomic int32_t outcome;      /* of its wait: see sched/park.h */
     _Atomic uint32_t suspensions; /* changes under the gate lock */
     struct worker *worker;        /* NULL while it runs without one */
     void *locals;                 /* what pol_impl_locals() returns */
 
-    struct thread *thread;  /* the one that runs it, or last did */
+    struct thread *thread;  /* the one that runs it, or last did; NULL if it waits for its own */
     struct goroutine *next; /* in a run queue, a wake list or a free list */
     union {
         struct goroutine *previous; /* among fresh goroutines */
@@ -82,8 +96,10 @@ struct goroutine {
 
     const char *site; /* "file:line" of its start, or NULL */
     void (*entry)(void *);
-    uint32_t argument_size; /* 0: `argument_pointer` is the argument itself */
-    bool starts_bound;
+    uint32_t argument_size;       /* 0: `argument_pointer` is the argument itself */
+    bool owns_name;               /* `name` is from pol__meta_alloc() */
+    _Atomic bool sleeps_on_stack; /* while it is quiet: its thread has not switched away */
+    _Atomic uint8_t inheritance;
     uint8_t slot; /* in its block of records */
     struct group *group;
     _Alignas(8) unsigned char runtime[32]; /* for the layer above; zero at first */

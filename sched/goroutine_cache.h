@@ -46,9 +46,11 @@ static inline struct stack *stack_assign(struct worker *here, struct goroutine *
     if (cached && cached->stack->warm && stack->block) {
         goroutine->stack = cached->stack;
         cached->stack = stack;
-        return goroutine->stack;
+        stack = goroutine->stack;
     }
-    if (!stack->warm)
+    if (stack->warm)
+        pol__stack_inherit(goroutine);
+    else
         pol__stack_warm_up(stack);
     return stack;
 }

@@ -17,8 +17,15 @@ struct goroutine *pol__goroutine_cache_take_slow(struct worker *here);
 void pol__goroutine_cache_put_slow(struct worker *here, struct goroutine *record);
 /* Before a stack that is not warm is run on. */
 void pol__stack_warm_up(struct stack *stack);
-/* Gives a record a stack of a special size. False if out of memory. */
-bool pol__stack_map(struct goroutine *record, size_t size);
+/* Notes that a goroutine begins on a stack that is. */
+void pol__stack_inherit(struct goroutine *goroutine);
+/* For a goroutine that is about to sleep on its stack: gives back what it inherited. */
+void pol__stack_shed_own(struct goroutine *self);
+/* Answers ATTENTION_STACK, before the goroutine goes on. It is inside the runtime. */
+void pol__stack_regain(struct goroutine *goroutine);
+/* Gives a record a stack of a special size, with `thread_part` more bytes above it. False if out of
+ * memory. */
+bool pol__stack_map(struct goroutine *record, size_t size, size_t thread_part);
 /* Frees a stack that is not from a block, and gives the record its own again. */
 void pol__stack_restore(struct goroutine *record);
 
@@ -35,6 +42,11 @@ bool pol__pool_wants_worker(const struct worker *worker);
 /* From a thread's loop: passes its worker to `heir`, the thread of a bound goroutine; or, if that
  * is NULL, to whoever has a use for it. */
 void pol__pool_pass_on(struct thread *thread, struct thread *heir);
+/* From a thread's loop: has a thread started for a fresh bound goroutine, which is then queued
+ * again. */
+void pol__pool_order_thread(struct goroutine *goroutine);
+/* How much stack a thread needs for itself. */
+size_t pol__thread_stack_size(void);
 
 /* Makes the event thread, if there is one, look again at what to wait for. */
 void pol__event_thread_notify(void);

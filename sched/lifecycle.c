@@ -3,6 +3,7 @@
 #include "platform/meta.h"
 #include "sched/choices.h"
 #include "sched/thread.h"
+#include "sched/wait_memory.h"
 
 #include <string.h>
 
@@ -30,13 +31,14 @@ static uint64_t take_id(struct worker *here)
     return ++here->next_id;
 }
 
-struct goroutine *pol__goroutine_new(struct worker *here, size_t stack_size)
+static ALWAYS_INLINE struct goroutine *goroutine_new(struct worker *here, size_t stack_size,
+                                                     size_t thread_part)
 {
     struct goroutine *goroutine = goroutine_cache_take(here);
     if (unlikely(!goroutine))
         return NULL;
-    if (unlikely(stack_size && stack_size != pol__settings.stack_size) &&
-        !pol__stack_map(goroutine, stack_size)) {
+    if (unlikely(thread_part || (stack_size && stack_size != pol__settings.stack_size)) &&
+        !pol__stack_map(goroutine, stack_size, thread_part)) {
         goroutine_cache_put(here, goroutine);
         return NULL;
     }
@@ -44,6 +46,7 @@ struct goroutine *pol__goroutine_new(struct worker *here, size_t stack_size)
     /* Relaxed: nobody looks at a free record, and starting it publishes these. */
     atomic_store_explicit(&goroutine->canceled, false, memory_order_relaxed);
     atomic_store_explicit(&goroutine->outcome, POL_OK, memory_order_relaxed);
+    atomic_store_explicit(&goroutine->inheritance, INHERITED_NOTHING, memory_order_relaxed);
     goroutine->bound = goroutine->owns_name = false;
     goroutine->locals = pol__outside_words.locals;
     goroutine->rank = 0;
@@ -53,6 +56,22 @@ struct goroutine *pol__goroutine_new(struct worker *here, size_t stack_size)
     goroutine->argument_pointer = NULL;
     goroutine->group = NULL;
     memset(goroutine->runtime, 0, sizeof goroutine->runtime);
+    return goroutine;
+}
+
+struct goroutine *pol__goroutine_new(struct worker *here, size_t stack_size)
+{
+    return goroutine_new(here, stack_size, 0);
+}
+
+struct goroutine *pol__goroutine_new_bound(struct worker *here, size_t stack_size)
+{
+    struct goroutine *goroutine = goroutine_new(
+        here, stack_size ? stack_size : pol__settings.stack_size, pol__thread_stack_size());
+    if (goroutine) {
+        goroutine->bound = true;
+        goroutine->thread = NULL;
+    }
     return goroutine;
 }
 
@@ -84,6 +103,7 @@ void pol__goroutine_clear(struct goroutine *goroutine)
     if (goroutine->argument_size > INLINE_ARGUMENT_BYTES)
         pol__meta_free(goroutine->argument_pointer, goroutine->argument_size);
     goroutine->argument_size = 0;
+    pol__wait_memory_free(goroutine);
     if (!goroutine->stack->block)
         pol__stack_restore(goroutine);
 }

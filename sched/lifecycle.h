@@ -12,6 +12,8 @@ void pol__lifecycle_start(void);
 /* A goroutine with an id and a stack reserved, which does not run yet; NULL if out of memory.
  * `stack_size` 0 is the default. `here` may be NULL. */
 struct goroutine *pol__goroutine_new(struct worker *here, size_t stack_size);
+/* The same, for one that is bound from its start. Its stack is the lower part of its thread's. */
+struct goroutine *pol__goroutine_new_bound(struct worker *here, size_t stack_size);
 /* Frees one that was never started. */
 void pol__goroutine_discard(struct worker *here, struct goroutine *goroutine);
 void pol__goroutine_start(struct worker *here, struct goroutine *goroutine);
@@ -27,7 +29,7 @@ static inline void goroutine_discard(struct worker *here, struct goroutine *goro
     /* Release pairs with the loads of a dump, which must not take it for a parked goroutine. */
     atomic_store_explicit(&goroutine->phase, GOROUTINE_FREE, memory_order_release);
     if (unlikely(goroutine->owns_name || goroutine->argument_size > INLINE_ARGUMENT_BYTES ||
-                 !goroutine->stack->block))
+                 !goroutine->stack->block || goroutine->stack->wait_memory))
         pol__goroutine_clear(goroutine);
     sanitizer_fiber_destroy(fiber_of(goroutine));
     set_activity(goroutine, ACTIVITY_QUIET);

@@ -12,34 +12,49 @@ static void fifo_append(struct goroutine_fifo *fifo, struct goroutine *first,
     fifo->last = last;
 }
 
-static void promote_yielded(struct run_queue *queue)
+static void promote_list(struct run_queue *queue, struct goroutine_fifo *list)
 {
-    if (queue->yielded.first)
-        fifo_append(&queue->woken, queue->yielded.first, queue->yielded.last);
-    queue->yielded.first = NULL;
+    if (list->first)
+        fifo_append(&queue->woken, list->first, list->last);
+    list->first = NULL;
+}
+
+static void promote(struct run_queue *queue, bool overdrawn_too)
+{
+    promote_list(queue, &queue->yielded);
+    if (overdrawn_too)
+        promote_list(queue, &queue->overdrawn);
+}
+
+static void append(struct run_queue *queue, struct goroutine_fifo *list, struct goroutine *first,
+                   struct goroutine *last, size_t count)
+{
+    spin_lock(&queue->lock);
+    fifo_append(list, first, last);
+    counter_add(&queue->fifo_length, count);
+    spin_unlock(&queue->lock);
 }
 
 void pol__queue_woken(struct run_queue *queue, struct goroutine *first, struct goroutine *last,
                       size_t count)
 {
-    spin_lock(&queue->lock);
-    fifo_append(&queue->woken, first, last);
-    counter_add(&queue->fifo_length, count);
-    spin_unlock(&queue->lock);
+    append(queue, &queue->woken, first, last, count);
 }
 
 void pol__queue_yielded(struct run_queue *queue, struct goroutine *goroutine)
 {
-    spin_lock(&queue->lock);
-    fifo_append(&queue->yielded, goroutine, goroutine);
-    counter_add(&queue->fifo_length, 1);
-    spin_unlock(&queue->lock);
+    append(queue, &queue->yielded, goroutine, goroutine, 1);
 }
 
-void pol__queue_promote_yielded(struct run_queue *queue)
+void pol__queue_overdrawn(struct run_queue *queue, struct goroutine *goroutine)
+{
+    append(queue, &queue->overdrawn, goroutine, goroutine, 1);
+}
+
+void pol__queue_promote(struct run_queue *queue, bool overdrawn_too)
 {
     spin_lock(&queue->lock);
-    promote_yielded(queue);
+    promote(queue, overdrawn_too);
     spin_unlock(&queue->lock);
 }
 
@@ -90,7 +105,9 @@ struct goroutine *pol__queue_take(struct run_queue *queue, bool fresh_first)
     if (queue->newest_fresh && (fresh_first || !queue->woken.first)) {
         goroutine = pop_newest_fresh(queue);
     } else {
-        struct goroutine_fifo *fifo = queue->woken.first ? &queue->woken : &queue->yielded;
+        struct goroutine_fifo *fifo = queue->woken.first       ? &queue->woken
+                                      : queue->overdrawn.first ? &queue->overdrawn
+                                                               : &queue->yielded;
         goroutine = fifo->first;
         if (goroutine) {
             fifo->first = goroutine->next;
@@ -137,7 +154,7 @@ bool pol__queue_steal_fresh(struct run_queue *thief, struct run_queue *victim)
 bool pol__queue_steal_woken(struct run_queue *thief, struct run_queue *victim)
 {
     spin_lock(&victim->lock);
-    promote_yielded(victim);
+    promote(victim, true);
     size_t count = thief_share(&victim->fifo_length);
     struct goroutine *first = victim->woken.first;
     struct goroutine *last = first;

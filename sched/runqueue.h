@@ -1,8 +1,9 @@
 /* A worker's runnable goroutines, in the order they run:
- *   next     the one woken last, so that partners take turns without a lock
- *   woken    first in, first out
- *   fresh    newest first, so that a tree of goroutines is run depth first
- *   yielded  first in, first out
+ *   next       the one woken last, so that partners take turns without a lock
+ *   woken      first in, first out
+ *   fresh      newest first, so that a tree of goroutines is run depth first
+ *   overdrawn  those that have had much more than a turn
+ *   yielded    first in, first out
  * The check in sched/fairness.c departs from that order so that none waits for ever. There is no
  * shared queue: any thread may add to a worker's lists, but only its own fills `next`. */
 #ifndef POL_SCHED_RUNQUEUE_H
@@ -14,14 +15,18 @@
 void pol__queue_woken(struct run_queue *queue, struct goroutine *first, struct goroutine *last,
                       size_t count);
 void pol__queue_yielded(struct run_queue *queue, struct goroutine *goroutine);
+void pol__queue_overdrawn(struct run_queue *queue, struct goroutine *goroutine);
 void pol__queue_fresh(struct run_queue *queue, struct goroutine *goroutine);
 
 /* Each returns NULL if there is none. */
 struct goroutine *pol__queue_take(struct run_queue *queue, bool fresh_first);
 struct goroutine *pol__queue_take_oldest_fresh(struct run_queue *queue);
 
-/* Puts the yielded goroutines behind the woken ones. */
-void pol__queue_promote_yielded(struct run_queue *queue);
+/* Puts the yielded goroutines behind the woken ones, and perhaps the overdrawn ones too. */
+void pol__queue_promote(struct run_queue *queue, bool overdrawn_too);
+
+/* From sched/fairness.c: takes from the lists, in the order of the present turn. */
+struct goroutine *pol__take_in_turn(struct worker *worker);
 
 /* Each moves up to half of the victim's goroutines of that kind, oldest first, and says whether
  * there were any. */
@@ -58,7 +63,7 @@ static inline struct goroutine *take_queued(struct worker *worker)
     struct goroutine *next = take_next(worker);
     if (likely(next) || lists_are_empty(&worker->queue))
         return next;
-    return pol__queue_take(&worker->queue, worker->fresh_turn);
+    return pol__take_in_turn(worker);
 }
 
 static inline bool has_queued_work(struct worker *worker)

@@ -10,6 +10,7 @@
 #define DEFAULT_STACK_SIZE ((size_t)256 << 10)
 /* The runtime's own calls, a collection among them, need this much. */
 #define SMALLEST_STACK_SIZE ((size_t)32 << 10)
+#define DEFAULT_MAX_THREADS 10000
 #define LARGEST_STACK_SIZE ((size_t)1 << 44)
 
 struct settings pol__settings;
@@ -98,6 +99,12 @@ static int read_environment(struct settings *settings)
         return reject("POLDER_WORKERS", value, "a number from 1 to " POL_IMPL_TEXT(MAX_WORKERS));
     settings->workers = (unsigned)workers;
 
+    value = variable("POLDER_MAX_THREADS");
+    uint64_t threads = DEFAULT_MAX_THREADS;
+    if (value && (!parse_number(value, &threads) || threads < 1))
+        return reject("POLDER_MAX_THREADS", value, "a number from 1 up");
+    settings->max_threads = threads;
+
     value = variable("POLDER_MEMORY_LIMIT");
     if (value && !parse_bytes(value, &settings->memory_limit))
         return reject("POLDER_MEMORY_LIMIT", value,
@@ -145,5 +152,10 @@ int pol__settings_read(struct settings *settings, const pol_config *config)
         settings->workers = pol__usable_cpus();
     if (settings->workers > MAX_WORKERS)
         settings->workers = MAX_WORKERS;
+    if (config->max_threads)
+        settings->max_threads = config->max_threads;
+    /* Each worker keeps a thread, so a lower cap would leave none for a bound goroutine. */
+    if (settings->max_threads <= settings->workers)
+        settings->max_threads = settings->workers + 1;
     return POL_OK;
 }

@@ -9,6 +9,7 @@
 
 struct settings {
     unsigned workers;
+    size_t max_threads;
     size_t stack_size;
     size_t memory_limit; /* at the start; 0 if there is none */
     bool seeded;         /* for sched/seeded/; others go by sched/choices.h and sched/clock.h */

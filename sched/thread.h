@@ -2,6 +2,7 @@
 #ifndef POL_SCHED_THREAD_H
 #define POL_SCHED_THREAD_H
 
+#include "platform/exceptions.h"
 #include "sched/worker.h"
 
 #include <pthread.h>
@@ -29,15 +30,20 @@ struct thread {
     /* The thread's own. */
     struct thread_words *words;
     int *errno_location;
-    struct worker *worker;      /* while the loop runs; otherwise the goroutine has it */
-    struct goroutine *handed;   /* for the loop to run next */
-    struct goroutine *finished; /* for the loop to free, now that it is off its stack */
+    struct exception_state *exceptions; /* NULL in a program without C++ */
+    struct worker *worker;              /* while the loop runs; otherwise the goroutine has it */
+    struct goroutine *handed;           /* for the loop to run next */
+    struct goroutine *finished;         /* for the loop to free, now that it is off its stack */
     struct context loop, discarded;
     _Atomic uint8_t loop_activity; /* written by the switch, and never read */
     bool searching;                /* counted among the searchers */
     bool dismissed;                /* the loop must end */
     bool attached;
+    bool keeps_goroutine; /* which stays bound whatever it asks for */
     unsigned bindings;
+    struct goroutine *reserved_for; /* it was started for this one, which has yet to run */
+    struct stack *shared_stack;     /* that goroutine's stack, which is the lower part of ours */
+    bool awaits_end;                /* it must not end before the run does */
     const ucontext_t *interrupted;
     _Atomic uint32_t *_Atomic awaited_word; /* what it sleeps on in pol__wait_while() */
     void *signal_stack;
@@ -55,7 +61,8 @@ struct thread {
     struct goroutine *workerless;   /* the goroutine that it keeps without a worker */
     bool computing;                 /* `workerless` lost its worker by running, not by blocking */
     bool sleeping, retiring;
-    bool abandoned;                     /* a straggler whose run is over: it frees itself */
+    bool is_set_aside; /* it will do nothing until another thread hands it a worker, if ever */
+    bool abandoned;    /* a straggler whose run is over: it frees itself */
     struct stack_references references; /* of an abandoned one */
     struct thread *next, **link; /* among the spares or the requests; `link` is NULL otherwise */
     struct thread *next_of_all, **link_of_all;

@@ -110,15 +110,29 @@ void pol__timers_fire(struct timer_heap *heap, int64_t now, struct wake_list *wo
         struct goroutine *goroutine = timer->goroutine;
         if (goroutine && park_claim(goroutine, POL_ETIMEDOUT))
             wake_list_add(woken, goroutine);
+        heap->firing += !goroutine;
         heap_remove(heap, timer);
         set_heap(timer, NULL);
         if (!goroutine) {
             spin_unlock(&heap->lock);
             timer->expire(timer, woken);
             spin_lock(&heap->lock);
+            heap->firing--;
         }
     }
     spin_unlock(&heap->lock);
+}
+
+bool pol__timers_are_firing(void)
+{
+    bool firing = false;
+    for (unsigned i = 0; i < pol__worker_count(); i++) {
+        struct timer_heap *heap = &pol__workers[i].timers;
+        spin_lock(&heap->lock);
+        firing |= heap->firing > 0;
+        spin_unlock(&heap->lock);
+    }
+    return firing;
 }
 
 static void forget_dropped(struct timer_heap *heap)
@@ -128,13 +142,19 @@ static void forget_dropped(struct timer_heap *heap)
     for (struct timer *timer = heap->root, *rest; timer; timer = rest) {
         rest = meld_siblings(timer->child);
         timer->child = NULL;
+        timer->when = timer->serves_waiters ? 0 : timer->when;
         if (timer->goroutine && is_dropped(timer->goroutine))
             set_heap(timer, NULL);
         else
             kept = meld(kept, timer);
     }
-    set_root(heap, kept);
+    heap->root = kept;
+    atomic_store(&heap->earliest, kept ? kept->when : POL_FOREVER);
     spin_unlock(&heap->lock);
+
+    struct wake_list woken = {0};
+    pol__timers_fire(heap, 0, &woken);
+    pol__wake_all(NULL, &woken);
 }
 
 void pol__timers_note_dropped(void)

@@ -11,6 +11,7 @@ struct timer {
     /* Either a goroutine to claim with POL_ETIMEDOUT, or a function to call with no lock held. */
     struct goroutine *goroutine;
     void (*expire)(struct timer *timer, struct wake_list *woken);
+    bool serves_waiters; /* `expire` is also called, early, when goroutines have been dropped */
 
     struct timer_heap *_Atomic heap;          /* NULL unless it is set */
     struct timer *child, *sibling, *previous; /* `previous` is the parent of a first child */
@@ -34,6 +35,9 @@ static inline int64_t earliest_timer_of(struct worker *worker)
  * most runs end without waiting again, so that is put off until pol__timers_forget_dropped(). */
 void pol__timers_note_dropped(void);
 void pol__timers_forget_dropped(void);
+
+/* Whether an `expire` function is running, which may wake somebody although no timer is set. */
+bool pol__timers_are_firing(void);
 
 /* Of all workers; POL_FOREVER if none is set. */
 int64_t pol__earliest_timer(void);

@@ -1,46 +1,48 @@
 #include "sched/wait_memory.h"
 
-#include "platform/lock.h"
 #include "platform/meta.h"
 
-struct allocation {
-    struct allocation *next, **link;
+/* A goroutine has more than one only if a deferred function waits while its caller has memory. */
+struct wait_memory {
+    struct wait_memory *next;
     size_t size;
+    bool in_use;
     max_align_t memory[];
 };
 
-static struct spinlock lock; /* protects the list */
-static struct allocation *in_use;
-
-void *pol__wait_memory_alloc(size_t size)
+static void free_first(struct wait_memory **list)
 {
-    struct allocation *allocation = pol__meta_alloc(sizeof *allocation + size);
-    if (!allocation)
-        return NULL;
-    allocation->size = sizeof *allocation + size;
-    allocation->link = &in_use;
-    spin_lock(&lock);
-    allocation->next = in_use;
-    if (in_use)
-        in_use->link = &allocation->next;
-    in_use = allocation;
-    spin_unlock(&lock);
-    return allocation->memory;
+    struct wait_memory *first = *list;
+    *list = first->next;
+    pol__meta_free(first, sizeof *first + first->size);
 }
 
-void pol__wait_memory_free(void *memory)
+void *pol__wait_memory_take(struct goroutine *self, size_t size)
 {
-    struct allocation *allocation = CONTAINER_OF(memory, struct allocation, memory);
-    spin_lock(&lock);
-    *allocation->link = allocation->next;
-    if (allocation->next)
-        allocation->next->link = allocation->link;
-    spin_unlock(&lock);
-    pol__meta_free(allocation, allocation->size);
+    struct wait_memory **link = &self->stack->wait_memory;
+    while (*link && (*link)->in_use)
+        link = &(*link)->next;
+    while (*link && (*link)->size < size)
+        free_first(link);
+    if (!*link) {
+        /* With room to spare, for a select that grows by a case at a time. */
+        size += size / 4;
+        *link = pol__meta_alloc(sizeof **link + size);
+        if (!*link)
+            return NULL;
+        (*link)->size = size;
+    }
+    (*link)->in_use = true;
+    return (*link)->memory;
 }
 
-void pol__wait_memory_stop(void)
+void pol__wait_memory_put(void *memory)
 {
-    while (in_use)
-        pol__wait_memory_free(in_use->memory);
+    CONTAINER_OF(memory, struct wait_memory, memory)->in_use = false;
+}
+
+void pol__wait_memory_free(struct goroutine *goroutine)
+{
+    while (goroutine->stack->wait_memory)
+        free_first(&goroutine->stack->wait_memory);
 }

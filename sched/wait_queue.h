@@ -6,6 +6,7 @@
 #define POL_SCHED_WAIT_QUEUE_H
 
 #include "sched/park.h"
+#include "sched/thread.h"
 
 struct waiter {
     struct waiter *next, *previous; /* a ring; `next` is NULL once it is off the queue */
@@ -95,6 +96,14 @@ static inline void wait_queue_claim_all(struct wait_queue *queue, int32_t outcom
 }
 
 /* ---- For the goroutine that waits ---- */
+
+/* Where to keep the entry for a wait that cannot be cancelled. An attached thread that is dropped
+ * in one ends, and its stack goes with it, while the entry is still queued. So it uses the room for
+ * arguments in its record, which lasts as long as the run. */
+static inline void *lasting_entry(struct goroutine *self, void *on_stack)
+{
+    return unlikely(self->bound && self->thread->attached) ? self->argument_bytes : on_stack;
+}
 
 /* How to take and drop a queue's lock. The functions below are always inlined, so with constant
  * functions here the calls are direct. */

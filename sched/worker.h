@@ -32,7 +32,7 @@ struct goroutine_fifo {
 /* See sched/runqueue.h. */
 struct run_queue {
     struct spinlock lock; /* protects the rest */
-    struct goroutine_fifo woken, yielded;
+    struct goroutine_fifo woken, overdrawn, yielded;
     struct goroutine *newest_fresh, *oldest_fresh;
     counter fifo_length, fresh_length;
     counter fifo_taken, oldest_fresh_changes; /* these tell a thief whether the lists move */
@@ -44,6 +44,19 @@ struct timer_heap {
     struct timer *root;
     _Atomic int64_t earliest; /* POL_FOREVER if it is empty */
     uint64_t armed;           /* numbers the timers, so that equal deadlines keep their order */
+    unsigned firing;          /* `expire` functions that are running */
+};
+
+/* Whose turn it is on a worker: see sched/fairness.c. Times are real ones. */
+struct turn {
+    int64_t began;
+    unsigned takes;          /* from the lists, since then */
+    int64_t overdrawn_until; /* when the overdrawn goroutines rejoin the woken ones */
+    uint8_t kind;
+    /* The last time that the oldest fresh goroutine went first: when, and what the worker had. */
+    int64_t oldest_served;
+    uint64_t fresh_before;
+    int64_t alive_before;
 };
 
 /* What the monitor last saw of a worker. */
@@ -66,8 +79,8 @@ struct worker {
     unsigned free_count;
     uint64_t next_id, last_id;
     counter spawned, finished, steals;
-    int64_t turn_began, oldest_served, polled; /* real times, for sched/fairness.c */
-    bool fresh_turn; /* in this turn, fresh goroutines go before woken ones */
+    struct turn turn;
+    int64_t polled; /* the real time of its last look at the descriptors */
     /* For sched/steal.c: whose woken goroutines it took at `stole_at`, if it has not run out of
      * work since. */
     struct worker *last_victim;

@@ -146,7 +146,7 @@ POL_API int pol_select(pol_case *cases, size_t count, int64_t deadline);
 
 /**
  * A channel in `region` that delivers the time, an int64_t, once after `delay` nanoseconds; or NULL
- * if there is no memory. A late receiver gets the present time, not the time that was due. It costs
+ * if there is no memory. That is the time when it was due, even for a late receiver. It costs
  * nothing while nobody waits on it, so it need not be stopped.
  */
 POL_API pol_chan *pol_timer_new(pol_region *region, int64_t delay);

@@ -20,7 +20,10 @@ typedef struct pol_config {
     size_t stack_size;
     /** A soft limit for the whole process, in bytes. Default: POLDER_MEMORY_LIMIT, else none. */
     size_t memory_limit;
-    uint64_t pol_impl_reserved[13];
+    /** The most threads to start for goroutines; beyond that, work waits. It is at least one more
+     * than the workers. Default: POLDER_MAX_THREADS, else 10,000. */
+    size_t max_threads;
+    uint64_t pol_impl_reserved[12];
 } pol_config;
 
 /**
@@ -45,7 +48,9 @@ typedef struct pol_spawn_options {
     pol_region *const *regions;
     /** The length of `regions`. */
     size_t region_count;
-    /** Gives the goroutine a thread to itself, for libraries with thread-local state. */
+    /** Gives the goroutine a new thread to itself, and a stack within the one that
+     * pthread_getattr_np reports for that: for libraries with thread-local state, and for
+     * collectors and interpreters. */
     bool bind_thread;
     uint64_t pol_impl_reserved[6];
 } pol_spawn_options;
@@ -86,7 +91,8 @@ POL_API size_t pol_set_memory_limit(size_t bytes);
 /**
  * Keeps the calling goroutine on its thread, and others off it, until the matching
  * pol_unbind_thread. Calls nest. A goroutine that ends while bound takes its thread with it.
- * It still runs on its own stack, not on the one that pthread_getattr_np reports.
+ * It still runs on its own stack, not on the one that pthread_getattr_np reports; for that,
+ * start it with `.bind_thread`.
  */
 POL_API void pol_bind_thread(void);
 

@@ -57,7 +57,7 @@ POL_API int pol_cond_wait(pol_cond *cond, pol_mutex *mutex);
 POL_API int pol_cond_wait_until(pol_cond *cond, pol_mutex *mutex, int64_t deadline);
 /** Wakes the goroutine that has waited longest, if any. */
 POL_API void pol_cond_signal(pol_cond *cond);
-/** Wakes every waiting goroutine. */
+/** Wakes every waiting goroutine. The condition may then be freed. */
 POL_API void pol_cond_broadcast(pol_cond *cond);
 
 /** A counter that goroutines can wait on to reach zero. */

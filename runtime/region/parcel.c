@@ -162,13 +162,21 @@ void pol__parcel_unbuffer(struct parcel *parcel)
         pol__object_keeps(as_hold(parcel)->channel, -(int64_t)as_hold(parcel)->weight);
 }
 
-bool pol__hold_if_vital(struct goroutine *self, pol_region *handle, const void *address)
+/* No parcel takes a hold on pol_global(), so its descriptor will do for that. */
+void *pol__keeper_of(struct goroutine *self, const void *object)
 {
-    struct region *home = pol__region_for_word((uintptr_t)address),
-                  *region = region_resolve(handle);
-    if (home != region && (is_global(home) || holder_find(holder_of(self), home)))
-        return false;
-    return pol__hold_acquire(self, region) == POL_OK;
+    struct region *home = pol__region_for_word((uintptr_t)object);
+    return is_global(home) ? (void *)home : holder_find(holder_of(self), home);
+}
+
+void *pol__parcel_keeper(struct parcel *parcel)
+{
+    return as_hold(parcel)->source;
+}
+
+void pol__parcel_hold_again(struct goroutine *self, struct parcel *parcel)
+{
+    (void)pol__hold_acquire(self, hold_region(as_hold(parcel)->source));
 }
 
 void pol__parcel_cancel(struct goroutine *self, struct parcel *parcel)

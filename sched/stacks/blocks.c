@@ -2,23 +2,24 @@
 
 #include "platform/clock.h"
 #include "platform/fault.h"
+#include "platform/limits.h"
 #include "platform/memory.h"
-#include "platform/process.h"
 #include "platform/sanitizer.h"
 #include "sched/choices.h"
 #include "sched/goroutine_cache.h"
+#include "sched/stacks/guards.h"
 #include "sched/stacks/registry.h"
+#include "sched/stacks/resting.h"
 #include "sched/stacks/stack.h"
 
 #define BLOCK_TARGET_SIZE ((size_t)20 << 20)
 #define TRIM_BUDGET (2 * POL_MSEC)
 #define TRIM_BATCH 16
 
+_Alignas(CACHE_LINE) struct futex_lock pol__stacks_lock;
+
 static struct {
-    _Alignas(CACHE_LINE) struct futex_lock
-        lock; /* protects the rest, the blocks' lists, and changes to the registry */
-    struct block *with_free[HALVES];
-    size_t guard_allowance; /* how many more guards may cost mappings */
+    struct block *with_free[HALVES]; /* under that lock; the rest is the monitor's */
     struct block *trim_cursor, *retired;
     bool trim_saw_recent;
 } blocks;
@@ -65,22 +66,15 @@ static size_t block_header_size(void)
     return round_up(sizeof(struct block), pol__page_size());
 }
 
-static struct block *block_of(struct goroutine *record)
-{
-    return CONTAINER_OF(record - record->slot, struct block, records[0]);
-}
-
 static void block_unmap(struct block *block)
 {
     for (unsigned slot = 0; slot < block->slots; slot++)
-        pol__stack_cool(&block->stacks[slot]);
+        pol__stack_close(&block->stacks[slot]);
     pol__sanitizer_mapping_close(block, sizeof *block);
     pol__unmap(block->base, block->size);
 }
 
-/* Before Linux 6.13 each guard splits the mapping, and a process may have only so many. Then
- * `guard_now` is set, and the guards are made here, where a failure can still be returned. */
-static struct block *block_map(unsigned slots, size_t stride, bool guard_now)
+static struct block *block_map(unsigned slots, size_t stride)
 {
     size_t size = slots * stride + block_header_size();
     char *base = pol__map(size);
@@ -98,39 +92,28 @@ static struct block *block_map(unsigned slots, size_t stride, bool guard_now)
             (struct stack){.low = high - pol__settings.stack_size, .high = high, .block = block};
         block->records[slot].slot = (uint8_t)slot;
         atomic_init(&block->records[slot].attention, calls_are_steps() ? ATTENTION_STEP : 0);
-        if (guard_now && !pol__stack_guard(&block->stacks[slot])) {
-            block_unmap(block);
-            return NULL;
-        }
     }
     return block;
 }
 
 static bool blocks_grow(void)
 {
-    /* An odd number of pages, or the tops of all stacks would share a few sets of the TLB. */
-    size_t stride = (pol__settings.stack_size + STACK_GUARD_SIZE) | pol__page_size();
+    size_t stride = pol__stack_stride(pol__settings.stack_size);
     size_t slots = BLOCK_TARGET_SIZE / stride;
     slots = slots > BLOCK_SLOTS ? BLOCK_SLOTS : slots + (slots == 0);
-    bool guard_now = !pol__guards_are_free();
-    if (guard_now && slots > blocks.guard_allowance)
-        return false;
     if (pol__fault(FAULT_STACK))
         return false;
 
-    pol__unlock(&blocks.lock);
+    pol__unlock(&pol__stacks_lock);
     struct block *block = NULL;
     for (; slots > 0 && !block; slots /= 2)
-        block = block_map((unsigned)slots, stride, guard_now);
-    pol__lock(&blocks.lock);
+        block = block_map((unsigned)slots, stride);
+    if (!block)
+        pol__name_memory_limit(stride + block_header_size());
+    pol__lock(&pol__stacks_lock);
     if (!block)
         return false;
 
-    if (guard_now) {
-        block->guards_charged =
-            block->slots < blocks.guard_allowance ? block->slots : (unsigned)blocks.guard_allowance;
-        blocks.guard_allowance -= block->guards_charged;
-    }
     half_put(block, RECORDS, all_slots(block));
     half_put(block, STACKS, all_slots(block));
     pol__registry_add(block);
@@ -157,7 +140,7 @@ static void blocks_put(struct goroutine *record)
 
 struct goroutine *pol__goroutine_cache_take_slow(struct worker *here)
 {
-    pol__lock(&blocks.lock);
+    pol__lock(&pol__stacks_lock);
     if (!blocks.with_free[RECORDS])
         blocks_grow();
     struct goroutine *taken = blocks_take();
@@ -167,7 +150,7 @@ struct goroutine *pol__goroutine_cache_take_slow(struct worker *here)
             tail = &(*tail)->next;
         *tail = NULL;
     }
-    pol__unlock(&blocks.lock);
+    pol__unlock(&pol__stacks_lock);
     return taken;
 }
 
@@ -184,37 +167,34 @@ void pol__goroutine_cache_put_slow(struct worker *here, struct goroutine *record
         surplus = last_kept->next;
         last_kept->next = NULL;
     }
-    pol__lock(&blocks.lock);
+    pol__lock(&pol__stacks_lock);
     for (; surplus; surplus = surplus->next)
         blocks_put(surplus);
-    pol__unlock(&blocks.lock);
+    pol__unlock(&pol__stacks_lock);
 }
 
 static void block_retire(struct block *block)
 {
     half_unlist(block, RECORDS);
     half_unlist(block, STACKS);
+    pol__guards_skip_block(block);
     pol__registry_remove(block);
-    blocks.guard_allowance += block->guards_charged;
     block->next_retired = blocks.retired;
     blocks.retired = block;
 }
 
-static void block_cool(struct block *block)
+void pol__block_cool(struct block *block)
 {
-    for (uint64_t rest = block->halves[STACKS].free; rest; rest &= rest - 1) {
-        struct stack *stack = &block->stacks[__builtin_ctzll(rest)];
-        if (stack->warm) {
-            pol__stack_cool(stack);
-            pol__discard(stack->low, (size_t)(stack->high - stack->low));
-        }
-    }
+    for (uint64_t rest = block->halves[STACKS].free; rest; rest &= rest - 1)
+        pol__stack_cool(&block->stacks[__builtin_ctzll(rest)]);
 }
 
-/* Gives back the pages of its free stacks, unless it was used since the last call. Returns whether
- * it was wholly free, and is now to be unmapped. */
+/* Gives back what its resting goroutines do not need, and the pages of its free stacks unless it
+ * was used since the last call. Returns whether it was wholly free, and is now to be unmapped. */
 static bool block_trim(struct block *block)
 {
+    blocks.trim_saw_recent |= pol__shed_inherited_pages(block);
+    blocks.trim_saw_recent |= pol__guards_shed(block);
     if (block->recently_used) {
         block->recently_used = false;
         blocks.trim_saw_recent = true;
@@ -224,7 +204,7 @@ static bool block_trim(struct block *block)
     if (unused)
         block_retire(block);
     else
-        block_cool(block);
+        pol__block_cool(block);
     return unused;
 }
 
@@ -262,10 +242,10 @@ enum trim_state pol__stacks_trim(void)
     for (unsigned retired = 0;
          blocks.trim_cursor && retired < TRIM_BATCH && real_now() < deadline;) {
         struct block *block = blocks.trim_cursor;
-        pol__lock(&blocks.lock);
+        pol__lock(&pol__stacks_lock);
         blocks.trim_cursor = atomic_load(&block->next);
         retired += block_trim(block);
-        pol__unlock(&blocks.lock);
+        pol__unlock(&pol__stacks_lock);
     }
     unmap_retired();
     if (blocks.trim_cursor)
@@ -275,11 +255,9 @@ enum trim_state pol__stacks_trim(void)
 
 void pol__stacks_start(void)
 {
-    /* A guard costs two mappings, and the rest of the process needs some too. */
-    static size_t limit;
-    if (!limit)
-        limit = pol__mapping_limit();
-    blocks.guard_allowance = (limit - limit / 32) / 2;
+    pol__lock(&pol__stacks_lock);
+    pol__guards_start();
+    pol__unlock(&pol__stacks_lock);
 }
 
 static void block_release(struct block *block)

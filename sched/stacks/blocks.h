@@ -1,4 +1,4 @@
-/* Where goroutine records and stacks come from. A block is one mapping: some guarded stacks and,
+/* Where goroutine records and stacks come from. A block is one mapping: some stacks and,
  * above them, as many records. There are always as many free records as free stacks, though not in
  * the same blocks, and a block is unmapped when both of its halves are wholly free. */
 #ifndef POL_SCHED_STACKS_BLOCKS_H
@@ -27,10 +27,22 @@ struct block {
     struct block *next_retired;
     char *base;
     size_t size;
-    unsigned slots, guards_charged;
+    unsigned slots;
     bool recently_used;
+    _Atomic bool has_heirs;      /* some of its goroutines may have inherited pages */
     _Atomic unsigned references; /* the run's own, and one for each straggler */
 };
+
+/* Protects the lists of blocks and slabs, changes to the registry, and the lending of guards. */
+extern INTERNAL struct futex_lock pol__stacks_lock;
+
+static inline struct block *block_of(struct goroutine *record)
+{
+    return CONTAINER_OF(record - record->slot, struct block, records[0]);
+}
+
+/* With that lock held: gives back the pages of its free stacks. */
+void pol__block_cool(struct block *block);
 
 void pol__stacks_start(void);
 

@@ -35,10 +35,13 @@ struct block *pol__registry_first(void)
 
 void pol__each_goroutine(void (*visit)(struct goroutine *goroutine, void *context), void *context)
 {
-    /* The monitor needs no read section, as it alone unmaps blocks, and is not registered. */
+    /* The monitor needs no read section, as it alone unmaps blocks. Others are registered only for
+     * one: liburcu would keep, in a forked child, a thread that had outlived its run. */
     bool is_reader = pol__current()->id != 0;
-    if (is_reader)
+    if (is_reader) {
+        rcu_register_thread();
         rcu_read_lock();
+    }
     for (struct block *block = atomic_load(&pol__registry); block;
          block = atomic_load(&block->next)) {
         for (unsigned slot = 0; slot < block->slots; slot++) {
@@ -46,6 +49,8 @@ void pol__each_goroutine(void (*visit)(struct goroutine *goroutine, void *contex
                 visit(&block->records[slot], context);
         }
     }
-    if (is_reader)
+    if (is_reader) {
         rcu_read_unlock();
+        rcu_unregister_thread();
+    }
 }

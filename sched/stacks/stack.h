@@ -1,15 +1,16 @@
-/* One stack: its guard, its pages, and stacks that are not from a block. See also sched/hooks.h. */
+/* One stack and its pages. See also sched/hooks.h. */
 #ifndef POL_SCHED_STACKS_STACK_H
 #define POL_SCHED_STACKS_STACK_H
 
 #include "sched/hooks.h"
 
-/* Makes its guard. False if out of memory. */
-bool pol__stack_guard(struct stack *stack);
-/* Before its pages are given back. */
+/* The distance between stacks of this size that share a mapping, with their guards. */
+size_t pol__stack_stride(size_t size);
+
+/* For a stack that nobody is on, and that holds nothing: gives back its pages, and its guard if
+ * that costs mappings. */
 void pol__stack_cool(struct stack *stack);
-/* Gives a record the stack of an attached thread, until pol__stack_restore(). False if out of
- * memory. */
-bool pol__stack_adopt(struct goroutine *record, char *low, char *high);
+/* The same, but the pages are left to the caller. */
+void pol__stack_close(struct stack *stack);
 
 #endif

@@ -44,6 +44,8 @@ NOINLINE void pol__quietly(struct goroutine *self,
                            void (*wait)(struct goroutine *self, void *context), void *context)
 {
     context_capture(&self->context);
+    /* Relaxed: becoming quiet publishes it. */
+    atomic_store_explicit(&self->sleeps_on_stack, true, memory_order_relaxed);
     set_activity(self, ACTIVITY_QUIET);
     if (wait)
         wait(self, context);
@@ -52,9 +54,13 @@ NOINLINE void pol__quietly(struct goroutine *self,
         set_activity(self, ACTIVITY_RUNTIME);
         light_fence();
         if (!has_attention(self, ATTENTION_SUSPEND))
-            return;
+            break;
         set_activity(self, ACTIVITY_QUIET);
     }
+    /* Whoever saw us quiet must be done before the flag is cleared. */
+    if (has_attention(self, ATTENTION_STACK))
+        pol__stack_regain(self);
+    atomic_store(&self->sleeps_on_stack, false);
 }
 
 static void acquire_worker(struct goroutine *self, void *unused)
@@ -71,6 +77,8 @@ static void handle_attention(struct goroutine *self, bool needs_worker)
         uint8_t attention = atomic_load(&self->attention);
         if (attention & ATTENTION_DROPPED)
             pol__thread_drop(self);
+        if (attention & ATTENTION_STACK)
+            pol__stack_regain(self);
         if (attention & ATTENTION_RETAKE)
             pol__pool_answer_retake(self);
         if (attention & ATTENTION_SUSPEND)
@@ -137,6 +145,7 @@ static void await_hand_over(struct goroutine *self, void *unused)
 void pol__await_turn_bound(struct goroutine *self)
 {
     int saved = errno;
+    pol__stack_shed_own(self);
     pol__pool_give_up_worker(self);
     pol__quietly(self, await_hand_over, NULL);
     handle_attention(self, true);

@@ -5,6 +5,7 @@
 #include "sched/settings.h"
 #include "sched/suspend/safepoint.h"
 #include "sched/thread.h"
+#include "sched/threads/loop.h"
 #include "sched/threads/pool.h"
 #include "sched/warnings.h"
 
@@ -172,7 +173,7 @@ bool pol__signal_stop(struct thread *thread)
 static bool is_overflow(const struct stack *stack, uintptr_t address, uintptr_t sp)
 {
     uintptr_t low = (uintptr_t)stack->low;
-    if (!stack->guarded || address >= low)
+    if (stack->guard == GUARD_NONE || address >= low)
         return false;
     return low - address <= STACK_GUARD_SIZE || (sp < low && address + STACK_GUARD_SIZE >= sp);
 }
@@ -210,8 +211,28 @@ static void on_fault(int number, siginfo_t *info, void *ucontext)
         (void)raise(number);
 }
 
+/* A child that is forked between runs may have a run, so it must not find our locks taken. */
+static _Thread_local bool forks_between_runs;
+
+static void before_fork(void)
+{
+    forks_between_runs = !atomic_load(&running);
+    if (forks_between_runs)
+        pol__stragglers_hold();
+}
+
+static void in_forking_parent(void)
+{
+    if (forks_between_runs)
+        pol__stragglers_release();
+}
+
 static void in_forked_child(void)
 {
+    if (forks_between_runs) {
+        pol__pool_forget_stragglers(pol__current()->thread != NULL);
+        pol__stragglers_release();
+    }
     if (!atomic_load(&running))
         return;
     atomic_store(&forked, true);
@@ -231,7 +252,7 @@ void pol__signals_start(void)
 {
     static bool fork_is_handled;
     if (!fork_is_handled)
-        fork_is_handled = pthread_atfork(NULL, NULL, in_forked_child) == 0;
+        fork_is_handled = pthread_atfork(before_fork, in_forking_parent, in_forked_child) == 0;
     atomic_store(&running, true);
     for (int i = 0; i < HANDLED_COUNT; i++) {
         struct sigaction action = {.sa_sigaction = handled[i].handler,

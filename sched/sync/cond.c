@@ -9,12 +9,12 @@ static int cond_wait(struct synchronizer *cond, pol_mutex *mutex, int64_t deadli
 {
     static const struct wait_reason reason = {.text = "on a condition variable"};
     struct goroutine *self = pol__enter(call);
-    struct waiter waiter = {.goroutine = self};
+    struct sync_waiter on_stack, *entry = sync_waiter_for(self, &on_stack);
     /* A signal that follows the unlocking waits for the synchronizer, and so finds us. */
     pol__synchronizer_lock(cond);
     sanitizer_release(own_fiber(), mutex);
     pol__mutex_unlock(self, (struct synchronizer *)mutex, call);
-    int result = pol__synchronizer_wait(cond, 0, &waiter, false, &reason, deadline);
+    int result = pol__synchronizer_wait(cond, 0, entry, &reason, deadline);
     pol__mutex_lock(self, (struct synchronizer *)mutex, POL_FOREVER);
     sanitizer_acquire(own_fiber(), mutex);
     if (result == POL_OK)
@@ -40,10 +40,12 @@ void pol_cond_signal(pol_cond *cond)
     sanitizer_release(own_fiber(), cond);
     if (atomic_load(&base->word)) {
         pol__synchronizer_lock(base);
-        struct waiter *waiter = wait_queue_claim(&base->waiters, POL_OK);
+        struct goroutine *woken = NULL;
+        for (struct sync_waiter *entry; !woken && (entry = synchronizer_first(base));)
+            woken = synchronizer_claim(base, entry);
         synchronizer_unlock(base, 0);
-        if (waiter)
-            pol__wake(self->worker, waiter->goroutine);
+        if (woken)
+            pol__wake(self->worker, woken);
     }
     pol__leave(self);
 }

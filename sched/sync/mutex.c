@@ -1,8 +1,8 @@
 /* The mutex. Its value is the id of the goroutine that locked it.
  *
- * Unlocking frees the mutex and wakes a waiter to try again, so that a running goroutine need not
- * wait for a parked one. A waiter that loses that race goes back to the front, and is handed the
- * mutex next time. */
+ * Unlocking frees the mutex and wakes the first waiter to try again, so that a running goroutine
+ * need not wait for a parked one. That waiter keeps its place meanwhile, and no other is woken, so
+ * waiters get the mutex in order. If it loses the race, it is handed the mutex next time. */
 #include "sched/sync/mutex.h"
 
 #include "polder/sync.h"
@@ -13,11 +13,6 @@
 enum {
     OUTCOME_HANDED_OVER = POL_OK,
     OUTCOME_TRY_AGAIN
-};
-
-struct mutex_waiter {
-    struct waiter waiter;
-    bool overtaken;
 };
 
 _Static_assert(sizeof(pol_mutex) == sizeof(struct synchronizer), "a mutex is a synchronizer");
@@ -52,15 +47,21 @@ int pol__mutex_lock(struct goroutine *self, struct synchronizer *mutex, int64_t 
     static const struct wait_reason reason = {"to lock a mutex", .owner = mutex_owner};
     if (try_lock(self, mutex) || (deadline > POL_NOWAIT && lock_by_spinning(self, mutex)))
         return POL_OK;
-    for (struct mutex_waiter entry = {.waiter.goroutine = self};; entry.overtaken = true) {
+    struct sync_waiter on_stack, *entry = sync_waiter_for(self, &on_stack);
+    for (;;) {
         uint64_t owner = pol__synchronizer_lock(mutex);
+        if (entry->contending) {
+            wait_queue_remove(&mutex->waiters, &entry->waiter);
+            entry->contending = false;
+            entry->overtaken = true;
+        }
         if (!owner || deadline_has_passed(deadline)) {
             synchronizer_unlock(mutex, owner ? owner : self->id);
             return owner ? POL_ETIMEDOUT : POL_OK;
         }
-        if (pol__synchronizer_wait(mutex, owner, &entry.waiter, entry.overtaken, &reason,
-                                   deadline) == OUTCOME_HANDED_OVER)
-            return POL_OK;
+        int outcome = pol__synchronizer_wait(mutex, owner, entry, &reason, deadline);
+        if (outcome != OUTCOME_TRY_AGAIN)
+            return outcome;
     }
 }
 
@@ -93,21 +94,35 @@ bool pol_mutex_trylock(pol_mutex *mutex)
     return lock(mutex, POL_NOWAIT, "pol_mutex_trylock") == POL_OK;
 }
 
+/* Returns the goroutine to wake, if any, and sets *owner if that is handed the mutex. */
+static struct goroutine *claim_first(struct synchronizer *mutex, uint64_t *owner)
+{
+    for (struct sync_waiter *entry; (entry = synchronizer_first(mutex));) {
+        struct goroutine *goroutine = entry->waiter.goroutine;
+        if (entry->contending && !is_dropped(goroutine))
+            return NULL;
+        if (entry->overtaken) {
+            if (synchronizer_claim(mutex, entry)) {
+                *owner = goroutine->id;
+                return goroutine;
+            }
+        } else if (park_claim(goroutine, OUTCOME_TRY_AGAIN)) {
+            entry->contending = true;
+            return goroutine;
+        } else {
+            pol__synchronizer_dismiss(mutex, entry);
+        }
+    }
+    return NULL;
+}
+
 void pol__mutex_unlock(struct goroutine *self, struct synchronizer *mutex, const char *call)
 {
     if (!pol__synchronizer_lock(mutex))
         pol__misuse(call, "lock it first, and unlock it once",
                     "unlocks a mutex that is not locked");
-    struct goroutine *woken = NULL;
     uint64_t owner = 0;
-    for (struct waiter *waiter; !woken && (waiter = mutex->waiters.first);) {
-        bool overtaken = CONTAINER_OF(waiter, struct mutex_waiter, waiter)->overtaken;
-        if (waiter_claim(&mutex->waiters, waiter,
-                         overtaken ? OUTCOME_HANDED_OVER : OUTCOME_TRY_AGAIN)) {
-            woken = waiter->goroutine;
-            owner = overtaken ? woken->id : 0;
-        }
-    }
+    struct goroutine *woken = claim_first(mutex, &owner);
     synchronizer_unlock(mutex, owner);
     if (woken)
         pol__wake(self->worker, woken);

@@ -26,8 +26,8 @@ void pol_once_do(pol_once *once, void (*fn)(void *), void *arg)
     if (value == DONE) {
         synchronizer_unlock(base, DONE);
     } else if (value) {
-        struct waiter waiter = {.goroutine = self};
-        pol__synchronizer_wait(base, value, &waiter, false, &reason, POL_FOREVER);
+        struct sync_waiter on_stack, *entry = sync_waiter_for(self, &on_stack);
+        pol__synchronizer_wait(base, value, entry, &reason, POL_FOREVER);
     } else {
         synchronizer_unlock(base, self->id);
         pol__leave(self);

@@ -13,11 +13,6 @@ struct __attribute__((may_alias)) rwmutex {
     _Atomic uint64_t last_locker; /* for reports only */
 };
 
-struct rwmutex_waiter {
-    struct waiter waiter;
-    uint64_t share;
-};
-
 _Static_assert(sizeof(pol_rwmutex) == sizeof(struct rwmutex), "the public size is right");
 
 static bool has_room(uint64_t value, uint64_t share)
@@ -45,16 +40,16 @@ static uint64_t rwmutex_owner(const void *object)
 /* Unlocks the synchronizer, having let in as many waiters as there is room for. */
 static void admit_waiters(struct goroutine *self, struct rwmutex *mutex, uint64_t value)
 {
-    struct wait_queue *waiters = &mutex->base.waiters;
     struct wake_list woken = {0};
-    for (struct waiter *waiter; (waiter = waiters->first);) {
-        uint64_t share = CONTAINER_OF(waiter, struct rwmutex_waiter, waiter)->share;
+    for (struct sync_waiter *entry; (entry = synchronizer_first(&mutex->base));) {
+        uint64_t share = entry->share;
         if (!has_room(value, share))
             break;
-        if (waiter_claim(waiters, waiter, POL_OK)) {
+        struct goroutine *admitted = synchronizer_claim(&mutex->base, entry);
+        if (admitted) {
             value += share;
-            note_locker(mutex, waiter->goroutine->id);
-            wake_list_add(&woken, waiter->goroutine);
+            note_locker(mutex, admitted->id);
+            wake_list_add(&woken, admitted);
         }
     }
     synchronizer_unlock(&mutex->base, value);
@@ -77,9 +72,10 @@ static int lock_or_wait(struct goroutine *self, struct rwmutex *mutex, uint64_t 
         synchronizer_unlock(base, value);
         return POL_ETIMEDOUT;
     }
-    struct rwmutex_waiter entry = {.waiter.goroutine = self, .share = share};
-    int result = pol__synchronizer_wait(base, value, &entry.waiter, false,
-                                        share == WRITER ? &to_write : &to_read, deadline);
+    struct sync_waiter on_stack, *entry = sync_waiter_for(self, &on_stack);
+    entry->share = (uint8_t)share;
+    int result = pol__synchronizer_wait(base, value, entry, share == WRITER ? &to_write : &to_read,
+                                        deadline);
     /* A writer that gives up may have been all that kept readers waiting. */
     if (result != POL_OK)
         admit_waiters(self, mutex, pol__synchronizer_lock(base));

@@ -35,57 +35,90 @@ static COLD void restamp(struct synchronizer *base, uint64_t stamp)
     base->waiters.first = NULL;
 }
 
+static ALWAYS_INLINE bool try_lock(struct synchronizer *base, uint64_t *value)
+{
+    uint64_t word = atomic_load(&base->word);
+    if (word & SYNCHRONIZER_LOCKED ||
+        !atomic_compare_exchange_strong(&base->word, &word, word | SYNCHRONIZER_LOCKED)) {
+        require_sane(base);
+        return false;
+    }
+    uint64_t stamp = (uintptr_t)base / sizeof(uint64_t) << RUN_BITS | pol__run_number;
+    if (unlikely(read_stamp(base) != stamp))
+        restamp(base, stamp);
+    *value = word >> SYNCHRONIZER_SHIFT;
+    return true;
+}
+
 uint64_t pol__synchronizer_lock(struct synchronizer *base)
 {
-    uint64_t stamp = (uintptr_t)base / sizeof(uint64_t) << RUN_BITS | pol__run_number;
-    for (unsigned attempts = 0;; pol__back_off(&attempts)) {
-        uint64_t word = atomic_load(&base->word);
-        if (word & SYNCHRONIZER_LOCKED ||
-            !atomic_compare_exchange_strong(&base->word, &word, word | SYNCHRONIZER_LOCKED)) {
-            require_sane(base);
-            continue;
-        }
-        if (unlikely(read_stamp(base) != stamp))
-            restamp(base, stamp);
-        return word >> SYNCHRONIZER_SHIFT;
+    uint64_t value;
+    for (unsigned attempts = 0; !try_lock(base, &value);)
+        pol__back_off(&attempts);
+    return value;
+}
+
+enum presence {
+    QUEUED,
+    PINNED,   /* its own goroutine is trying to lock the synchronizer */
+    DISMISSED /* a waker has taken it off, and is done with it */
+};
+
+static bool change_if_queued(struct sync_waiter *entry, enum presence presence)
+{
+    uint8_t queued = QUEUED;
+    return atomic_compare_exchange_strong(&entry->presence, &queued, (uint8_t)presence);
+}
+
+void pol__synchronizer_dismiss(struct synchronizer *base, struct sync_waiter *entry)
+{
+    wait_queue_remove(&base->waiters, &entry->waiter);
+    while (!change_if_queued(entry, DISMISSED)) {
+        for (unsigned attempts = 0; atomic_load(&entry->presence) == PINNED;)
+            pol__back_off(&attempts);
     }
 }
 
-/* A locked synchronizer, and the value to unlock it with. */
-struct locked {
-    struct synchronizer *base;
-    uint64_t value;
-};
-
-static void relock(void *context)
+/* It only tries the lock, since a waker that has the lock may be waiting for the pin. */
+static void withdraw(struct synchronizer *base, struct sync_waiter *entry)
 {
-    struct locked *locked = context;
-    locked->value = pol__synchronizer_lock(locked->base);
+    for (unsigned attempts = 0; change_if_queued(entry, PINNED); pol__back_off(&attempts)) {
+        uint64_t value;
+        if (try_lock(base, &value)) {
+            wait_queue_remove(&base->waiters, &entry->waiter);
+            synchronizer_unlock(base, value);
+            return;
+        }
+        atomic_store(&entry->presence, QUEUED);
+    }
 }
 
-static void unlock(void *context)
+int pol__synchronizer_wait(struct synchronizer *base, uint64_t value, struct sync_waiter *entry,
+                           const struct wait_reason *reason, int64_t deadline)
 {
-    const struct locked *locked = context;
-    synchronizer_unlock(locked->base, locked->value);
-}
-
-int pol__synchronizer_wait(struct synchronizer *base, uint64_t value, struct waiter *waiter,
-                           bool at_front, const struct wait_reason *reason, int64_t deadline)
-{
-    struct queue_lock lock = {relock, unlock, &(struct locked){base, value}};
-    return wait_in_queue(waiter->goroutine, waiter,
-                         (struct wait){.queue = &base->waiters,
-                                       .lock = lock,
-                                       .reason = reason,
-                                       .object = base,
-                                       .deadline = deadline,
-                                       .at_front = at_front});
+    struct goroutine *self = entry->waiter.goroutine;
+    /* Relaxed: unlocking publishes it. */
+    atomic_store_explicit(&entry->presence, QUEUED, memory_order_relaxed);
+    if (entry->overtaken)
+        wait_queue_prepend(&base->waiters, &entry->waiter);
+    else
+        wait_queue_append(&base->waiters, &entry->waiter);
+    park_prepare(self, reason, base);
+    synchronizer_unlock(base, value);
+    int outcome = pol__park(self, deadline);
+    if (unlikely(outcome < 0))
+        withdraw(base, entry);
+    return outcome;
 }
 
 void pol__synchronizer_open(struct goroutine *self, struct synchronizer *base, uint64_t value)
 {
     struct wake_list woken = {0};
-    wait_queue_claim_all(&base->waiters, POL_OK, &woken);
+    for (struct sync_waiter *entry; (entry = synchronizer_first(base));) {
+        struct goroutine *claimed = synchronizer_claim(base, entry);
+        if (claimed)
+            wake_list_add(&woken, claimed);
+    }
     synchronizer_unlock(base, value);
     pol__wake_soon(self->worker, &woken);
 }

@@ -2,7 +2,11 @@
  *
  * One word holds the value, the queue's lock and whether the queue has anybody. So an operation
  * that concerns no waiter is one compare-and-swap, and the last touch of any operation is the store
- * that lets others on, which may then free the object. */
+ * that lets others on, which may then free the object.
+ *
+ * A waiter whose deadline has passed must still leave the queue, but by the time that it runs, a
+ * waker may have taken it off and freed the object. So it touches the object only while it has its
+ * own entry pinned, and a waker that takes off such an entry waits for the pin to go. */
 #ifndef POL_SCHED_SYNC_SYNCHRONIZER_H
 #define POL_SCHED_SYNC_SYNCHRONIZER_H
 
@@ -42,9 +46,50 @@ static inline void synchronizer_unlock(struct synchronizer *base, uint64_t value
     atomic_store_explicit(&base->word, word, memory_order_release);
 }
 
-/* Queues `waiter`, which names the caller, unlocks and parks. Returns the outcome. */
-int pol__synchronizer_wait(struct synchronizer *base, uint64_t value, struct waiter *waiter,
-                           bool at_front, const struct wait_reason *reason, int64_t deadline);
+struct sync_waiter {
+    struct waiter waiter;
+    _Atomic uint8_t presence; /* see synchronizer.c */
+    bool overtaken;           /* on a mutex: it was woken before, and lost the race */
+    bool contending;          /* on a mutex: it has been woken, but keeps its place */
+    uint8_t share;            /* on a rwmutex: what it asks for */
+};
+
+_Static_assert(sizeof(struct sync_waiter) <= INLINE_ARGUMENT_BYTES, "see lasting_entry()");
+
+/* The entry for the caller to wait with: `on_stack`, unless that might not last. */
+static inline struct sync_waiter *sync_waiter_for(struct goroutine *self,
+                                                  struct sync_waiter *on_stack)
+{
+    struct sync_waiter *entry = lasting_entry(self, on_stack);
+    *entry = (struct sync_waiter){.waiter.goroutine = self};
+    return entry;
+}
+
+/* NULL if nobody waits. */
+static inline struct sync_waiter *synchronizer_first(const struct synchronizer *base)
+{
+    return base->waiters.first ? CONTAINER_OF(base->waiters.first, struct sync_waiter, waiter)
+                               : NULL;
+}
+
+/* Queues the entry, unlocks and parks. Returns the outcome. Unless it was claimed with
+ * `contending` set, the entry is then off the queue, and the object may be gone. */
+int pol__synchronizer_wait(struct synchronizer *base, uint64_t value, struct sync_waiter *entry,
+                           const struct wait_reason *reason, int64_t deadline);
+
+/* Takes off the entry of a goroutine that its deadline, or the end of the run, has claimed. */
+void pol__synchronizer_dismiss(struct synchronizer *base, struct sync_waiter *entry);
+
+/* Takes the entry off the queue, and returns its goroutine if it could claim that with POL_OK. */
+static inline struct goroutine *synchronizer_claim(struct synchronizer *base,
+                                                   struct sync_waiter *entry)
+{
+    struct goroutine *goroutine = entry->waiter.goroutine;
+    if (waiter_claim(&base->waiters, &entry->waiter, POL_OK))
+        return goroutine;
+    pol__synchronizer_dismiss(base, entry);
+    return NULL;
+}
 
 /* Unlocks and wakes every waiter with POL_OK. */
 void pol__synchronizer_open(struct goroutine *self, struct synchronizer *base, uint64_t value);

@@ -52,8 +52,8 @@ static int wait_for_zero(struct synchronizer *group, int64_t deadline, const cha
     if (count == 0 || deadline_has_passed(deadline)) {
         synchronizer_unlock(group, count);
     } else {
-        struct waiter waiter = {.goroutine = self};
-        result = pol__synchronizer_wait(group, count, &waiter, false, &reason, deadline);
+        struct sync_waiter on_stack, *entry = sync_waiter_for(self, &on_stack);
+        result = pol__synchronizer_wait(group, count, entry, &reason, deadline);
     }
     if (result == POL_OK)
         sanitizer_acquire(own_fiber(), group);

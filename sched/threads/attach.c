@@ -3,7 +3,7 @@
 #include "platform/process.h"
 #include "polder/goroutine.h"
 #include "sched/lifecycle.h"
-#include "sched/stacks/stack.h"
+#include "sched/stacks/special.h"
 #include "sched/threads/loop.h"
 #include "sched/threads/pool.h"
 
@@ -51,16 +51,11 @@ void pol__detach_thread(struct goroutine *self)
     pol__thread_disown(thread);
 }
 
-void pol__bind(struct goroutine *self)
-{
-    self->thread->bindings++;
-    self->bound = true;
-}
-
 void pol_bind_thread(void)
 {
     struct goroutine *self = pol__enter("pol_bind_thread");
-    pol__bind(self);
+    self->thread->bindings++;
+    self->bound = true;
     pol__leave(self);
 }
 
@@ -70,6 +65,6 @@ void pol_unbind_thread(void)
     struct thread *thread = self->thread;
     if (thread->bindings == 0)
         pol__misuse("pol_unbind_thread", "call it once for each pol_bind_thread", "is not bound");
-    self->bound = --thread->bindings > 0 || thread->attached;
+    self->bound = --thread->bindings > 0 || thread->keeps_goroutine;
     pol__leave(self);
 }

@@ -10,7 +10,4 @@ int pol__attach_thread(struct goroutine **attached);
 /* The caller has passed a safepoint since its last release. */
 void pol__detach_thread(struct goroutine *self);
 
-/* pol_bind_thread(), from inside the runtime. */
-void pol__bind(struct goroutine *self);
-
 #endif

@@ -6,8 +6,12 @@
 
 #include "sched/thread.h"
 
-/* On the monitor's thread, with no lock held. */
-bool pol__thread_create(void);
+/* At the start of a run. */
+void pol__threads_start(void);
+
+/* On the monitor's thread, with no lock held. `bound` is NULL, or a fresh goroutine that the thread
+ * is for: then it runs on that one's stack, and waits to be handed a worker. */
+bool pol__thread_create(struct goroutine *bound);
 /* Joins and frees a thread that has left the pool. False if it has not ended and `wait` is false.
  */
 bool pol__thread_reap(struct thread *thread, bool wait);
@@ -16,6 +20,10 @@ bool pol__thread_reap(struct thread *thread, bool wait);
 struct thread *pol__thread_adopt(void);
 /* Undoes that, once it has left the pool. */
 void pol__thread_disown(struct thread *thread);
+
+/* Between these, no thread of an earlier run frees anything. */
+void pol__stragglers_hold(void);
+void pol__stragglers_release(void);
 
 /* Ends a dropped goroutine together with its thread. */
 _Noreturn void pol__thread_drop(struct goroutine *self);

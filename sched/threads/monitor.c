@@ -38,7 +38,7 @@ struct monitor {
     int64_t create_at;    /* not before this, after a failure */
     int64_t deadlock_retry;
     uint64_t activations;
-    bool was_idle;
+    bool was_idle, named_cap;
 };
 
 void pol__monitor_notify(void)
@@ -74,19 +74,54 @@ void pol__monitor_reap(bool wait)
     }
 }
 
+static bool could_run_others(struct thread *thread, void *unused)
+{
+    (void)unused;
+    return !thread->attached && !thread->is_set_aside;
+}
+
+/* Bound goroutines wait for a thread that hands them a worker, so the cap gives way if there would
+ * be none. */
+static bool may_add_thread(struct monitor *monitor, const struct goroutine *bound)
+{
+    struct pool_status pool = pol__pool_status();
+    if (pool.threads - pool.attached < pol__settings.max_threads ||
+        (!bound && pol__pool_count_threads(could_run_others, NULL) == 0))
+        return true;
+    if (!monitor->named_cap)
+        pol__print("polder: the run has reached its cap of %zu threads, so work waits for one to "
+                   "come free\n"
+                   "  fix: let fewer goroutines block or be bound at once; or raise "
+                   "POLDER_MAX_THREADS, or .max_threads in pol_config\n",
+                   pol__settings.max_threads);
+    monitor->named_cap = true;
+    return false;
+}
+
+static bool add_thread(struct monitor *monitor, struct goroutine *bound)
+{
+    if (monitor->now < monitor->create_at || !may_add_thread(monitor, bound))
+        return false;
+    if (pol__thread_create(bound))
+        return true;
+    monitor->create_at = monitor->now + THREAD_RETRY;
+    return false;
+}
+
+/* One of each kind at a time, so that the other duties are not neglected. */
 static void supply_threads(struct monitor *monitor)
 {
     pol__monitor_reap(false);
-    bool may_create = monitor->now >= monitor->create_at;
-    bool wanted = pol__pool_wants_thread(may_create);
-    if (wanted && may_create) {
-        wanted = false;
-        if (!pol__thread_create()) {
-            monitor->create_at = monitor->now + THREAD_RETRY;
-            wanted = pol__pool_thread_failed();
-        }
+    bool must_retry = unjoined;
+    if (pol__pool_take_thread_request() && !add_thread(monitor, NULL))
+        must_retry |= pol__pool_thread_failed();
+    struct goroutine *bound = pol__pool_first_order();
+    if (bound) {
+        bool settled = is_dropped(bound) || add_thread(monitor, bound);
+        pol__pool_note_order(settled);
+        wake_by(monitor, monitor->now + (settled ? 0 : THREAD_RETRY));
     }
-    if (wanted || unjoined)
+    if (must_retry)
         wake_by(monitor, monitor->now + THREAD_RETRY);
 }
 

@@ -2,6 +2,7 @@
 #include "sched/threads/pool.h"
 
 #include "platform/clock.h"
+#include "sched/choices.h"
 #include "sched/events.h"
 #include "sched/runqueue.h"
 #include "sched/steal.h"
@@ -207,6 +208,50 @@ bool pol__pool_await_worker(struct thread *thread)
     return thread->worker != NULL;
 }
 
+bool pol__pool_await_reserved_turn(struct thread *thread)
+{
+    lock_pool();
+    thread->is_set_aside = true;
+    while (!thread->granted && !pool->ended)
+        sleep_unlocked(thread, POL_FOREVER);
+    thread->is_set_aside = false;
+    thread->worker = thread->granted;
+    thread->granted = NULL;
+    unlock_pool();
+    return thread->worker != NULL;
+}
+
+void pol__pool_await_end(struct thread *thread)
+{
+    lock_pool();
+    if (!thread->abandoned && !pool->ended) {
+        pol__thread_set_workerless(thread, NULL, false);
+        thread->is_set_aside = true;
+        while (!pool->ended)
+            sleep_unlocked(thread, POL_FOREVER);
+    }
+    unlock_pool();
+}
+
+/* A run that is to be replayed must not go on meanwhile, unless the thread is refused. */
+void pol__pool_order_thread(struct goroutine *goroutine)
+{
+    lock_pool();
+    bool is_first = !pool->orders.first;
+    goroutine->next = NULL;
+    *(is_first ? &pool->orders.first : &pool->orders.last->next) = goroutine;
+    pool->orders.last = goroutine;
+    if (is_first)
+        pol__monitor_notify();
+    for (unsigned attempts = 0;
+         !slowness_costs_worker() && pool->orders.first && !pool->orders_stall;) {
+        unlock_pool();
+        pol__back_off(&attempts);
+        lock_pool();
+    }
+    unlock_pool();
+}
+
 /* ---- For a goroutine ---- */
 
 void pol__pool_give_up_worker(struct goroutine *self)
@@ -264,7 +309,9 @@ void pol__pool_acquire(struct goroutine *self)
 void pol__pool_await_hand_over(struct goroutine *self)
 {
     lock_pool();
+    self->thread->is_set_aside = true;
     await_grant(self);
+    self->thread->is_set_aside = false;
     unlock_pool();
 }
 
@@ -276,6 +323,7 @@ struct pool_status pol__pool_status(void)
     struct pool_status status = {
         .idle_workers = idle_worker_count(),
         .threads = pool->thread_count,
+        .attached = pool->attached_count,
         .computing = pool->computing_count,
         .blocked_requests = pool->requests[false].first != NULL,
         .ended = pool->ended,
@@ -320,6 +368,8 @@ void pol__pool_start(void)
     for (int kind = 0; kind < 2; kind++)
         pool->requests[kind] = (struct thread_fifo){.end = &pool->requests[kind].first};
     pool->start_pending = pool->thread_wanted = pool->monitor_asleep = pool->ended = false;
+    pool->orders.first = NULL;
+    pool->orders_stall = false;
     pool->computing_count = 0;
     pool->retakes = pool->threads_started = 0;
     unlock_pool();
@@ -357,13 +407,12 @@ bool pol__pool_let_monitor_rest(uint64_t activations)
     return rests;
 }
 
-bool pol__pool_wants_thread(bool take)
+bool pol__pool_take_thread_request(void)
 {
     lock_pool();
     pol__assign_event_thread();
     bool wanted = pool->thread_wanted;
-    if (take)
-        pool->thread_wanted = false;
+    pool->thread_wanted = false;
     unlock_pool();
     return wanted;
 }
@@ -374,6 +423,34 @@ bool pol__pool_thread_failed(void)
     bool wanted = pool->thread_wanted = pool->start_pending;
     unlock_pool();
     return wanted;
+}
+
+struct goroutine *pol__pool_first_order(void)
+{
+    lock_pool();
+    struct goroutine *first = pool->orders.first;
+    unlock_pool();
+    return first;
+}
+
+void pol__pool_note_order(bool settled)
+{
+    lock_pool();
+    pool->orders_stall = !settled;
+    if (settled) {
+        struct goroutine *goroutine = pool->orders.first;
+        pool->orders.first = goroutine->next;
+        pol__queue_woken(&pol__any_worker()->queue, goroutine, goroutine, 1);
+    }
+    unlock_pool();
+    if (settled)
+        pol__pool_notify_from_outside();
+}
+
+void pol__pool_forget_stragglers(bool is_straggler)
+{
+    pool->lock = (struct futex_lock){0};
+    pool->old_stragglers = is_straggler;
 }
 
 struct thread *pol__pool_take_retired(void)

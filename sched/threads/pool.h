@@ -25,8 +25,9 @@
  *         ABANDONED: frees itself at its goroutine's next call
  *
  * A new thread begins as a spare, and an attached one by requesting. A bound goroutine that is
- * parked makes no request: the thread that picks it hands over its worker. A worker is never idle
- * while a thread requests one, except while the finisher is taking them all. */
+ * parked makes no request: the thread that picks it hands over its worker. So it is with one that
+ * is bound from its start, once a thread has been started for it. A worker is never idle while a
+ * thread requests one, except while the finisher is taking them all. */
 #ifndef POL_SCHED_THREADS_POOL_H
 #define POL_SCHED_THREADS_POOL_H
 
@@ -41,6 +42,10 @@ void pol__pool_join(struct thread *thread);
 struct goroutine *pol__pool_leave(struct thread *thread);
 /* Gives up the thread's worker, if any, and sleeps until it has one. False if it should end. */
 bool pol__pool_await_worker(struct thread *thread);
+/* The same for a thread that is reserved for a goroutine, and gets a worker only to run that. */
+bool pol__pool_await_reserved_turn(struct thread *thread);
+/* For a thread whose goroutine has been dropped. */
+void pol__pool_await_end(struct thread *thread);
 
 /* ---- For a goroutine, which keeps its thread ---- */
 
@@ -56,6 +61,7 @@ void pol__pool_await_hand_over(struct goroutine *self);
 
 struct pool_status {
     unsigned idle_workers, threads;
+    unsigned attached;     /* of those threads */
     unsigned computing;    /* threads whose goroutine lost its worker by computing */
     bool blocked_requests; /* a thread whose goroutine had blocked is requesting */
     bool ended;
@@ -90,12 +96,20 @@ bool pol__pool_retake(struct worker *worker, uint64_t dispatches, bool computing
  * it is notified when one becomes busy. */
 bool pol__pool_let_monitor_rest(uint64_t activations);
 
-/* Whether a new thread is wanted. With `take`, the caller undertakes to start it. */
-bool pol__pool_wants_thread(bool take);
+/* Whether a new thread is wanted. The caller undertakes to start it. */
+bool pol__pool_take_thread_request(void);
 /* After failing to. Returns whether it is still wanted. */
 bool pol__pool_thread_failed(void);
+/* The goroutine that has waited longest for a thread of its own, or NULL. */
+struct goroutine *pol__pool_first_order(void);
+/* After the attempt to start that. If it is `settled`, the goroutine waits no more, and is queued.
+ */
+void pol__pool_note_order(bool settled);
 /* The threads that have retired since the last call, linked by `next`. */
 struct thread *pol__pool_take_retired(void);
+
+/* In a child that was forked between runs, which has only the one thread. */
+void pol__pool_forget_stragglers(bool is_straggler);
 
 /* ---- For the finisher ---- */
 

@@ -24,9 +24,11 @@ struct pool {
     bool event_thread_checks;       /* it knows that it is to check the queues */
     bool start_pending;             /* a worker should be started, but no thread was free */
     bool thread_wanted;
-    bool monitor_asleep; /* it must be notified when a worker becomes busy */
+    struct goroutine_fifo orders; /* fresh bound goroutines, which wait for threads */
+    bool orders_stall;            /* the last thread for one was not started */
+    bool monitor_asleep;          /* it must be notified when a worker becomes busy */
     bool ended;
-    unsigned thread_count, computing_count, retiring_count;
+    unsigned thread_count, attached_count, computing_count, retiring_count;
     uint64_t activations, retakes, threads_started;
     size_t old_stragglers; /* outlives the run, like the lock */
 };

@@ -12,7 +12,6 @@
 #include "sched/threads/loop.h"
 #include "sched/threads/monitor.h"
 #include "sched/threads/pool.h"
-#include "sched/wait_memory.h"
 
 static size_t workers_size(void)
 {
@@ -39,6 +38,7 @@ int pol__scheduler_start(const struct scheduler_hooks *hooks)
     pol__run_number++;
     pol__lifecycle_start();
     pol__stacks_start();
+    pol__threads_start();
     pol__workers = workers;
     pol__pool_start();
     pol__counts_start();
@@ -65,13 +65,13 @@ static void join_threads(void)
 
 int pol__scheduler_prepare(struct goroutine *first)
 {
-    if (!pol__thread_create()) {
+    if (!pol__thread_create(NULL)) {
         pol__goroutine_discard(NULL, first);
         return POL_ENOMEM;
     }
     /* One thread is enough to run. If the others fail now, they are asked for again when there is
      * work. */
-    for (unsigned i = 1; i < pol__worker_count() && pol__thread_create(); i++) {
+    for (unsigned i = 1; i < pol__worker_count() && pol__thread_create(NULL); i++) {
     }
     return POL_OK;
 }
@@ -113,7 +113,6 @@ void pol__scheduler_stop(void)
     pol__signals_stop();
     pol__each_goroutine(clear_goroutine, NULL);
     pol__stacks_stop();
-    pol__wait_memory_stop();
     pol__unmap(workers, workers_size());
     if (has_left_stragglers)
         pol__stay_loaded();

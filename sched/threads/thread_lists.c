@@ -61,6 +61,7 @@ void pol__threads_add(struct thread *thread)
     thread->link_of_all = &pool->threads;
     pool->threads = thread;
     pool->thread_count++;
+    pool->attached_count += thread->attached;
     pool->threads_started += !thread->attached;
     pool->activations++;
 }
@@ -72,6 +73,7 @@ void pol__threads_remove(struct thread *thread)
         thread->next_of_all->link_of_all = thread->link_of_all;
     thread->link_of_all = NULL;
     pool->thread_count--;
+    pool->attached_count -= thread->attached;
     pool->retiring_count -= thread->retiring;
     pol__thread_set_workerless(thread, NULL, false);
 }

@@ -108,6 +108,10 @@ static void check_environment(void)
     check_verdict("POLDER_WORKERS",
                   !value || (is_number(value, "", &workers) && workers && workers <= MAX_WORKERS),
                   refused);
+    uint64_t threads = 10000;
+    value = value_of("POLDER_MAX_THREADS");
+    check_verdict("POLDER_MAX_THREADS", !value || (is_number(value, "", &threads) && threads),
+                  refused);
     value = value_of("POLDER_MEMORY_LIMIT");
     check_verdict("POLDER_MEMORY_LIMIT", !value || is_size(value, &expected.memory_limit), refused);
     expected.seeded = (value = value_of("POLDER_SEED")) != NULL;
@@ -117,6 +121,7 @@ static void check_environment(void)
     if (refused)
         return;
     CHECK(found.workers == (expected.seeded ? 1 : workers));
+    CHECK(found.max_threads == (threads > found.workers ? threads : found.workers + 1));
     CHECK(found.memory_limit == expected.memory_limit);
     CHECK(found.seeded == expected.seeded && found.seed == expected.seed);
     CHECK(found.check == expected.check && found.gcstress == expected.gcstress);

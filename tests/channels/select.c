@@ -1,4 +1,5 @@
 /* pol_select. */
+#include "platform/fault.h"
 #include "tests/harness/harness.h"
 
 #include <stdatomic.h>
@@ -185,4 +186,93 @@ TEST(crossed_selects_neither_deadlock_nor_lose_a_message)
     pol_recv_until(ch[2], &left, POL_NOWAIT);
     assert_true(sent > 0);
     assert_int_equal(sent, received + left);
+}
+
+static void send_each_time_parked(pol_chan *ch, long rounds)
+{
+    for (long round = 0; round < rounds; round++) {
+        test_await_parked(1);
+        assert_ok(pol_send(ch, NULL));
+    }
+}
+POL_ROUTINE(send_each_time_parked, pol_chan *, long);
+
+TEST(select_that_waits_chooses_evenly_among_cases_of_one_channel, .workers = 1)
+{
+    pol_chan *ch = test_chan(0, 0);
+    pol_case cases[] = {POL_RECV(ch, NULL), POL_RECV(test_chan(0, 0), NULL), POL_RECV(ch, NULL),
+                        POL_RECV(ch, NULL)};
+    long wins[4] = {0};
+    assert_ok(POL_GO(send_each_time_parked, ch, 900));
+    for (int round = 0; round < 900; round++)
+        wins[pol_select(cases, 4, POL_FOREVER)]++;
+    for (int i = 0; i < 4; i++)
+        assert_in_range(wins[i], i == 1 ? 0 : 200, i == 1 ? 0 : 400);
+}
+
+TEST(ready_cases_far_apart_are_chosen_evenly, .workers = 1)
+{
+    enum {
+        COUNT = 200
+    };
+    static const int ready[] = {3, 5, 60, 70, 199};
+    pol_chan *closed = test_chan(0, 0), *silent = test_chan(0, 0);
+    pol_close(closed);
+    pol_case cases[COUNT];
+    long wins[COUNT] = {0};
+    for (int i = 0; i < COUNT; i++)
+        cases[i] = POL_RECV(silent, NULL);
+    for (int i = 0; i < 5; i++)
+        cases[ready[i]].chan = closed;
+    for (int round = 0; round < 5000; round++)
+        wins[pol_select(cases, COUNT, POL_FOREVER)]++;
+    for (int i = 0; i < 5; i++)
+        assert_in_range(wins[ready[i]], 800, 1200);
+}
+
+TEST(large_select_allocates_only_when_it_first_waits)
+{
+    pol_case cases[100];
+    for (int i = 0; i < 100; i++)
+        cases[i] = POL_RECV(test_chan(0, 1), NULL);
+    assert_ok(pol_send(cases[70].chan, NULL));
+    pol__fault_arm(FAULT_META, 0, FAULT_ALWAYS);
+    assert_status(pol_select(cases, 100, POL_NOWAIT), 70);
+    pol__fault_arm(FAULT_META, 0, 0);
+    assert_status(pol_select(cases, 100, POL_NOWAIT), POL_ETIMEDOUT);
+    pol__fault_arm(FAULT_META, 0, FAULT_ALWAYS);
+    assert_status(pol_select(cases, 17, pol_now() + 10 * POL_USEC), POL_ETIMEDOUT);
+    pol__fault_arm(FAULT_META, 0, 0);
+}
+
+static void receive_from_any(pol_chan **chans, long count)
+{
+    pol_case *cases = pol_alloc(pol_local(), (size_t)count * sizeof *cases);
+    for (long i = 0; i < count; i++)
+        cases[i] = POL_RECV(chans[i], NULL);
+    for (int round = 0; round < 4; round++)
+        assert_true(pol_select(cases, (size_t)count, POL_FOREVER) >= 0);
+}
+POL_ROUTINE(receive_from_any, pol_chan **, long);
+
+/* With a cost of n squared, these would run into the timeout. */
+TEST(huge_selects_meet_and_give, .workers = 1, .skip = UNDER_ANY)
+{
+    const long count = 200000;
+    pol_chan **chans = pol_alloc(pol_local(), count * sizeof *chans);
+    pol_case *cases = pol_alloc(pol_local(), count * sizeof *cases);
+    for (long i = 0; i < count; i++) {
+        chans[i] = test_chan(0, 0);
+        cases[i] = POL_SEND(chans[i], NULL);
+    }
+    pol_group *group = test_group();
+    assert_ok(POL_GO_IN(group, receive_from_any, chans, count));
+    for (int round = 0; round < 4; round++)
+        assert_true(pol_select(cases, count, POL_FOREVER) >= 0);
+    pol_group_wait(group);
+
+    pol_region *gift = pol_region_new(NULL);
+    for (long i = 0; i < count; i++)
+        cases[i] = POL_GIVE(chans[i], NULL, gift);
+    assert_status(pol_select(cases, count, POL_NOWAIT), POL_ETIMEDOUT);
 }

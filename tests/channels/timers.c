@@ -127,3 +127,86 @@ TEST(closing_a_ticker_releases_its_waiters)
     assert_ok(pol_close(ticker));
     pol_group_wait(group);
 }
+
+TEST(late_receiver_gets_the_time_that_was_due)
+{
+    int64_t before = pol_now(), time = 0;
+    pol_chan *clocks[] = {pol_timer_new(pol_local(), POL_MSEC),
+                          pol_ticker_new(pol_local(), POL_MSEC)};
+    int64_t after = pol_now();
+    pol_sleep(10 * POL_MSEC);
+    for (int i = 0; i < 2; i++) {
+        assert_ok(pol_recv(clocks[i], &time));
+        assert_in_range(time, before + POL_MSEC, after + POL_MSEC);
+    }
+    int64_t first = time;
+    assert_ok(pol_recv(clocks[1], &time));
+    assert_true(time > first && (time - first) % POL_MSEC == 0);
+}
+
+static void take_a_tick(pol_chan *ticker, int64_t *time, bool selects)
+{
+    pol_case cases[] = {POL_RECV(test_chan(0, 0), NULL), POL_RECV(ticker, time)};
+    assert_status(selects ? pol_select(cases, 2, POL_FOREVER) : pol_recv(ticker, time), selects);
+}
+POL_ROUTINE(take_a_tick, pol_chan *, int64_t *, bool);
+
+TEST(ticks_wake_one_waiter_each_in_order_of_arrival)
+{
+    enum {
+        WAITERS = 12
+    };
+    int64_t times[WAITERS];
+    pol_group *group = test_group();
+    pol_chan *ticker = pol_ticker_new(pol_local(), HOUR);
+    for (int i = 0; i < WAITERS; i++) {
+        assert_ok(POL_GO_IN(group, take_a_tick, ticker, &times[i], i % 3 == 0));
+        test_await_parked(i + 1);
+    }
+    uint64_t parks = pol_stats().parks;
+    pol_timer_reset(ticker, 2 * POL_MSEC);
+    pol_group_wait(group);
+    assert_in_range(pol_stats().parks - parks, 0, 1);
+    for (int i = 1; i < WAITERS; i++)
+        assert_true(times[i - 1] < times[i]);
+}
+
+TEST(timer_that_nobody_waits_for_any_more_hides_no_deadlock, .status = POL_EDEADLOCK)
+{
+    pol_chan *timer = pol_timer_new(pol_local(), HOUR);
+    expect_silence(timer);
+    assert_status(pol_select((pol_case[]){POL_RECV(timer, NULL)}, 1, pol_now() + POL_MSEC),
+                  POL_ETIMEDOUT);
+    pol_recv(NULL, NULL);
+}
+
+static void wait_for_ever(void *unused)
+{
+    pol_recv((pol_chan *)unused, NULL);
+}
+
+TEST(timer_of_a_dropped_waiter_hides_no_deadlock, .status = POL_EDEADLOCK, .debug = "")
+{
+    assert_ok(POL_GO(test_receive, pol_timer_new(pol_global(), HOUR)));
+    test_await_parked(1);
+    assert_ok(pol_region_defer(pol_global(), wait_for_ever, NULL));
+}
+
+static void race_the_alarm(int64_t period)
+{
+    for (long round = 0; round < test_scale(2000); round++) {
+        POL_SCOPED pol_region *region = pol_region_new(NULL);
+        pol_chan *ticker = pol_ticker_new(region, period);
+        int status = pol_recv_until(ticker, NULL, pol_now() + period - 500 + round % 1000);
+        assert_true(status == POL_OK || status == POL_ETIMEDOUT);
+    }
+}
+POL_ROUTINE(race_the_alarm, int64_t);
+
+TEST(ticker_is_freed_while_its_alarm_goes_off)
+{
+    pol_group *group = test_group();
+    for (int i = 1; i <= 6; i++)
+        assert_ok(POL_GO_IN(group, race_the_alarm, i * POL_USEC));
+    pol_group_wait(group);
+}

@@ -80,6 +80,7 @@ TEST(bad_setting_says_what_was_expected, .outside = true, .workers = 1,
         {"POLDER_WORKERS", "2x"},       {"POLDER_WORKERS", "99999999999999999999"},
         {"POLDER_SEED", "abc"},         {"POLDER_SEED", "99999999999999999999999"},
         {"POLDER_DEBUG", "check,nope"}, {"POLDER_DEBUG", "checks"},
+        {"POLDER_MAX_THREADS", "0"},    {"POLDER_MAX_THREADS", "1e4"},
     };
     for (size_t i = 0; i < sizeof settings / sizeof settings[0]; i++) {
         setenv(settings[i][0], settings[i][1], 1);

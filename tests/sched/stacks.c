@@ -1,5 +1,6 @@
 /* Stacks: their guards, their cost, and what libc does on them. */
 #include "platform/fault.h"
+#include "platform/limits.h"
 #include "platform/memory.h"
 #include "tests/harness/harness.h"
 
@@ -65,17 +66,6 @@ TEST(bigger_stack_is_there_when_asked_for, .stack_size = 1 << 20)
     recurse_in_goroutine((pol_spawn_options){.stack_size = 8 << 20}, 1000, 6000);
 }
 
-static long mappings(void)
-{
-    FILE *maps = fopen("/proc/self/maps", "re");
-    assert_non_null(maps);
-    long lines = 0;
-    for (int c; (c = getc_unlocked(maps)) != EOF;)
-        lines += c == '\n';
-    fclose(maps);
-    return lines;
-}
-
 static long memory_kib(void)
 {
     return test_process_status("VmRSS") + test_process_status("VmPTE");
@@ -97,7 +87,7 @@ TEST(parked_goroutines_are_small_and_their_memory_goes_back, .workers = 2, .skip
     test_await_parked(COUNT);
     assert_in_range(memory_kib() - before, 0, 5 * COUNT + 4096);
     /* At this rate, a million stay under the default vm.max_map_count of 65530. */
-    assert_in_range(mappings(), 0, COUNT / 20);
+    assert_in_range(pol__mapping_count(), 0, COUNT / 20);
 
     pol_close(gate);
     pol_group_wait(group);
@@ -117,45 +107,6 @@ TEST(overflow_is_reported_without_guard_regions, .outside = true, .aborts = OVER
 {
     pol__fault_arm(FAULT_GUARD_REGIONS, 0, FAULT_ALWAYS);
     pol_run(NULL, overflow_on_old_kernel, NULL);
-}
-
-/* Leaves the process about 2,000 mappings. */
-static void use_up_mappings(void)
-{
-    FILE *setting = fopen("/proc/sys/vm/max_map_count", "re");
-    char text[32] = "";
-    if (!setting || !fgets(text, sizeof text, setting) || strtol(text, NULL, 10) > 300000)
-        test_skip("vm.max_map_count is out of reach");
-    fclose(setting);
-    size_t pages = (size_t)(strtol(text, NULL, 10) - mappings() - 2000), page = pol__page_size();
-    char *area = mmap(NULL, pages * page, PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
-    assert_true(area != MAP_FAILED);
-    for (size_t i = 1; i < pages; i += 2)
-        assert_int_equal(mprotect(area + i * page, page, PROT_READ), 0);
-}
-
-static void spawn_until_refused(void *unused)
-{
-    (void)unused;
-    pol_group *group = test_group();
-    pol_chan *gate = test_chan(0, 0);
-    long started = 0;
-    int status;
-    while ((status = POL_GO_IN(group, test_receive, gate)) == POL_OK)
-        assert_true(++started < 2000);
-    assert_status(status, POL_ENOMEM);
-    assert_true(started > 100);
-    test_await_parked(started);
-    pol_close(gate);
-    pol_group_wait(group);
-    recurse_in_goroutine((pol_spawn_options){0}, 64, 10);
-}
-
-TEST(running_out_of_mappings_fails_the_spawn, .outside = true, .workers = 2, .skip = UNDER_TOOL)
-{
-    pol__fault_arm(FAULT_GUARD_REGIONS, 0, FAULT_ALWAYS);
-    use_up_mappings();
-    assert_ok(pol_run(NULL, spawn_until_refused, NULL));
 }
 
 static char *_Atomic forbidden;
