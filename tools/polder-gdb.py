@@ -71,8 +71,9 @@ def load_layout() -> None:
             "cannot find Polder's state\n"
             "It needs a program that has started, and the version of Polder that this script is from."
         )
+    chosen = max((table_at(int(start, 16)) for start in starts), key=is_in_a_run)
     layout.clear()
-    layout.update(max((table_at(int(start, 16)) for start in starts), key=is_in_a_run))
+    layout.update(chosen)
 
 
 def constant(name: str) -> int:

@@ -120,11 +120,11 @@ class Compiling(unittest.TestCase):
         self.accepted("#include <utility>\n" + code, CXX)
 
     def test_nullptr_goes_wherever_null_does(self) -> None:
-        body = "".join(f"(void){call}; " for call in COPYING[:-1])
+        body = "".join(f"(void){call}; " for call in COPYING[:-1]).replace(", v", ", nullptr")
         code = f"""typedef Node T; POL_TYPE(T, next); POL_ROUTINE(work, pol_chan *, long);
             static_assert(POL_IMPL_SEND_SIZE(nullptr) == 0, "nullptr has no message");
             void f(pol_chan *ch, pol_region *r, pol_slice *s, Node *n, void (*fn)(void *)) {{
-                {re.sub(r", v([,)])", lambda found: ", nullptr" + found[1], body)}
+                {body}
                 (void)POL_RECV(nullptr, n); POL_STORE(n, next, nullptr); POL_KEEP_ALIVE(nullptr);
                 POL_GO(work, nullptr, 1); POL_GO_IN(nullptr, work, ch, 1);
                 POL_SPAWN(nullptr, work, ch, 1); pol_spawn(nullptr, fn, nullptr, 0); }}"""
