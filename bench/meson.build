@@ -1,6 +1,6 @@
 # Each program runs one workload and prints its figures; driver/ compares them. It builds the Go
-# peers itself, and shows a peer that is missing here as skipped.
-bench_common = static_library('bench_common', 'common/workload.c')
+# and Rust peers itself, and shows a peer that is missing here as skipped.
+bench_common = static_library('bench_common', 'common/work.c', 'common/workload.c')
 bench_common_dep = declare_dependency(
   link_with: bench_common,
   include_directories: include_directories('.'),
@@ -13,6 +13,8 @@ bench_programs += executable(
   files(
     'polder/collector.c',
     'polder/dna.c',
+    'polder/everyday.c',
+    'polder/grid.c',
     'polder/main.c',
     'polder/messages.c',
     'polder/msort.c',

@@ -1,8 +1,10 @@
 /* The command line and the output of a benchmark program. */
 #include "common/workload.h"
 
+#include <ctype.h>
 #include <errno.h>
 #include <limits.h>
+#include <stdbool.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
@@ -10,19 +12,42 @@
 
 struct request request;
 
-/* 0 unless all of `text` is a number from 1 to INT_MAX. */
-static int parse_positive(const char *text)
+int parse_positive(const char *text)
 {
     char *end;
     long value = strtol(text, &end, 10);
     return *end || value < 1 || value > INT_MAX ? 0 : (int)value;
 }
 
+/* Whether `given` is `name` with a number for each parameter. Stores those in the request. */
+static bool match_workload(const char *name, const char *given)
+{
+    size_t length = strcspn(name, ":");
+    if (strncmp(name, given, length) != 0)
+        return false;
+    given += length;
+    long *parameter = request.parameters;
+    for (name = strchr(name, ':'); name; name = strchr(name + 1, ':')) {
+        if (given[0] != ':' || !isdigit((unsigned char)given[1]))
+            return false;
+        char *end;
+        *parameter = strtol(given + 1, &end, 10);
+        if (*parameter++ > INT_MAX)
+            return false;
+        given = end;
+    }
+    return *given == '\0';
+}
+
 void parse_request(int argc, char **argv, const struct workload *workloads)
 {
     for (const struct workload *each = workloads; argc == 4 && each->name; each++) {
-        if (strcmp(each->name, argv[1]) == 0)
-            request = (struct request){each, parse_positive(argv[2]), parse_positive(argv[3])};
+        if (match_workload(each->name, argv[1])) {
+            request.workload = each;
+            request.workers = parse_positive(argv[2]);
+            request.size = parse_positive(argv[3]);
+            break;
+        }
     }
     if (request.workers && request.size)
         return;

@@ -21,7 +21,8 @@ enum {
     TICK_NS = 1000000
 };
 
-/* A table of these ends with a NULL name. `run` returns the checksum. */
+/* A table of these ends with a NULL name. `run` returns the checksum. A name may end in
+ * parameters, as in "grid-pool:CAPACITY:WORK_NS", for which the command line has numbers. */
 struct workload {
     const char *name;
     long (*run)(long size);
@@ -31,10 +32,14 @@ struct request {
     const struct workload *workload;
     int workers;
     long size;
+    long parameters[2];
 };
 
 /* The command line, once parse_request() has seen it. */
 extern struct request request;
+
+/* 0 unless all of `text` is a number from 1 to INT_MAX. */
+int parse_positive(const char *text);
 
 /* Exits with the usage if the arguments name none of `workloads`. */
 void parse_request(int argc, char **argv, const struct workload *workloads);

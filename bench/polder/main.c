@@ -1,4 +1,5 @@
 /* Runs one of the Polder workloads. */
+#include "common/work.h"
 #include "polder/workloads.h"
 
 static const struct workload workloads[] = {
@@ -30,6 +31,19 @@ static const struct workload workloads[] = {
     {"msort-scoped", run_msort_scoped},
     {"msort-collected", run_msort_collected},
     {"msort-generations", run_msort_generations},
+    {"stages", run_stages},
+    {"pool", run_pool},
+    {"mpmc", run_mpmc},
+    {"rwlock", run_rwlock},
+    {"sleepers", run_sleepers},
+    {"gate", run_gate},
+    {"calls", run_calls},
+    {"calls-regions", run_calls_regions},
+    {"arithmetic", run_arithmetic},
+    {"grid-pipeline:CAPACITY:WORK_NS", run_grid_pipeline},
+    {"grid-pool:CAPACITY:WORK_NS", run_grid_pool},
+    {"grid-fan-in:CAPACITY:WORK_NS", run_grid_fan_in},
+    {"grid-fan-out:CAPACITY:WORK_NS", run_grid_fan_out},
     {NULL, NULL},
 };
 

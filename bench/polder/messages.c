@@ -59,14 +59,24 @@ static void consume(pol_chan *in, long count, pol_chan *sums)
 }
 POL_ROUTINE(consume, pol_chan *, long, pol_chan *);
 
-long run_buffered(long messages)
+static long through_one_queue(size_t capacity, long messages)
 {
-    pol_chan *queue = new_channel(CHANNEL_CAPACITY), *sums = new_channel(PARTIES);
+    pol_chan *queue = new_channel(capacity), *sums = new_channel(PARTIES);
     for (int i = 0; i < PARTIES; i++) {
         must(POL_GO(produce, queue, messages / PARTIES));
         must(POL_GO(consume, queue, messages / PARTIES, sums));
     }
     return sum_of_next(sums, PARTIES);
+}
+
+long run_buffered(long messages)
+{
+    return through_one_queue(CHANNEL_CAPACITY, messages);
+}
+
+long run_mpmc(long messages)
+{
+    return through_one_queue(256, messages);
 }
 
 long run_select(long messages)

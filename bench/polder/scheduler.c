@@ -85,6 +85,18 @@ static long crowd_dismiss(struct crowd *crowd)
     return crowd->passed;
 }
 
+long run_gate(long goroutines)
+{
+    const int rounds = 5;
+    long passed = 0;
+    for (int round = 0; round < rounds; round++) {
+        struct crowd crowd = {0};
+        crowd_park(&crowd, goroutines);
+        passed += crowd_dismiss(&crowd);
+    }
+    return passed;
+}
+
 static double cpu_seconds(void)
 {
     return (double)clock() / CLOCKS_PER_SEC;

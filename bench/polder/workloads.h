@@ -42,8 +42,23 @@ Node *tree_build(pol_region *region, int depth);
 long run_pingpong(long round_trips);
 long run_ring(long passes);
 long run_buffered(long messages);
+long run_mpmc(long messages);
 long run_select(long messages);
 long run_forkjoin(long leaves);
+
+/* grid.c */
+long run_grid_pipeline(long items);
+long run_grid_pool(long items);
+long run_grid_fan_in(long items);
+long run_grid_fan_out(long items);
+long run_stages(long items);
+long run_pool(long jobs);
+
+/* everyday.c */
+long run_rwlock(long operations);
+long run_sleepers(long goroutines);
+long run_calls(long calls);
+long run_calls_regions(long calls);
 
 /* trees.c */
 long run_trees(long depth);
@@ -67,6 +82,7 @@ long run_blocked(long goroutines);
 long run_spinners(long ticks);
 long run_idle(long milliseconds);
 long run_parked(long goroutines);
+long run_gate(long goroutines);
 long run_sleep(long sleeps);
 
 /* collector.c */

@@ -43,6 +43,14 @@ var workloads = map[string]func(size int) (checksum int){
 	"idle":            idle,
 	"parked":          parked,
 	"sleep":           shortSleeps,
+	"stages":          cell(startPipeline, 0, 2000),
+	"pool":            cell(startPool, 64, 300),
+	"mpmc":            mpmc,
+	"rwlock":          rwlock,
+	"sleepers":        sleepers,
+	"gate":            gate,
+	"calls":           calls,
+	"arithmetic":      arithmetic,
 }
 
 func report(name string, value float64) {
@@ -77,11 +85,11 @@ func sumOfNext(results <-chan int, count int) (sum int) {
 }
 
 func main() {
-	if len(os.Args) != 4 || workloads[os.Args[1]] == nil {
+	if len(os.Args) != 4 || findWorkload(os.Args[1]) == nil {
 		fmt.Fprintln(os.Stderr, "usage:", os.Args[0], "WORKLOAD WORKERS SIZE")
 		os.Exit(2)
 	}
 	runtime.GOMAXPROCS(must(strconv.Atoi(os.Args[2])))
-	fmt.Println("checksum", workloads[os.Args[1]](must(strconv.Atoi(os.Args[3]))))
+	fmt.Println("checksum", findWorkload(os.Args[1])(must(strconv.Atoi(os.Args[3]))))
 	report("peak_mib", processStatus("VmHWM")/1024)
 }
