@@ -12,7 +12,7 @@ static void scan_waiters(const pol_chan *ch, const struct wait_queue *list, obje
         const struct chan_waiter *end = CONTAINER_OF(waiter, struct chan_waiter, waiter);
         visit(&end->value, sizeof end->value, context);
         if (list == &ch->senders || pol_region_of(end->value))
-            visit(end->value, ch->item_size, context);
+            visit(end->value, (1 + (size_t)end->more) * ch->item_size, context);
     }
 }
 

@@ -48,6 +48,7 @@ struct chan_waiter {
     void *value;
     struct parcel *parcel; /* that a sender offers, or a receiver was given */
     int32_t outcome;       /* what to claim it with; plus 1 if the channel has closed */
+    uint32_t more;         /* of a batch: the places after the first that a partner has not used */
 };
 
 /* What an attempt returns instead of POL_OK or POL_ECLOSED. */
@@ -282,6 +283,37 @@ static inline void watch_and_unlock_timer(void *ch)
 static ALWAYS_INLINE struct queue_lock timer_queue_lock(pol_chan *ch)
 {
     return (struct queue_lock){lock_channel, watch_and_unlock_timer, ch};
+}
+
+extern INTERNAL const struct wait_reason pol__to_send, pol__to_receive;
+
+/* Waits for the deadline or a cancellation, and leaves the runtime. */
+int pol__chan_wait_on_null(struct goroutine *self, int64_t deadline);
+
+/* Called with the lock held. If no partner comes it returns CHAN_NOT_READY, with the lock held
+ * again; any other result leaves it unlocked. */
+static ALWAYS_INLINE int chan_wait(struct goroutine *self, pol_chan *ch, bool sends,
+                                   struct chan_waiter *entry, struct queue_lock lock,
+                                   int64_t deadline)
+{
+    bool exclusive = deadline == POL_FOREVER && !may_be_canceled(self);
+    int refusal = exclusive ? POL_OK : wait_refusal(self, deadline);
+    if (unlikely(refusal != POL_OK)) {
+        chan_unlock(ch);
+        return refusal;
+    }
+    entry->outcome = 0;
+    int outcome = wait_in_queue(self, &entry->waiter,
+                                (struct wait){.queue = sends ? &ch->senders : &ch->receivers,
+                                              .lock = lock,
+                                              .reason = sends ? &pol__to_send : &pol__to_receive,
+                                              .object = ch,
+                                              .deadline = deadline,
+                                              .exclusive = exclusive});
+    if (likely(outcome >= 0))
+        return outcome ? POL_ECLOSED : POL_OK;
+    chan_lock(ch);
+    return CHAN_NOT_READY;
 }
 
 #endif

@@ -1,4 +1,5 @@
 polder_sources += files(
+  'batch.c',
   'channel.c',
   'select.c',
   'timer.c',

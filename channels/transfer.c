@@ -2,10 +2,10 @@
  * more before it reports that, so it never times out on a channel that is ready. */
 #include "channels/channel.h"
 
-static const struct wait_reason to_send = {"to send on a channel", .cancelable = true};
-static const struct wait_reason to_receive = {"to receive from a channel", .cancelable = true};
+const struct wait_reason pol__to_send = {"to send on a channel", .cancelable = true};
+const struct wait_reason pol__to_receive = {"to receive from a channel", .cancelable = true};
 
-static COLD int wait_on_null(struct goroutine *self, int64_t deadline)
+COLD int pol__chan_wait_on_null(struct goroutine *self, int64_t deadline)
 {
     static const struct wait_reason reason = {"on a NULL channel", .cancelable = true};
     int result = wait_refusal(self, deadline);
@@ -15,32 +15,6 @@ static COLD int wait_on_null(struct goroutine *self, int64_t deadline)
     }
     pol__leave(self);
     return result;
-}
-
-/* Called with the lock held. If no partner comes it returns CHAN_NOT_READY, with the lock held
- * again; any other result leaves it unlocked. */
-static ALWAYS_INLINE int wait_for_partner(struct goroutine *self, pol_chan *ch, bool sends,
-                                          struct chan_waiter *entry, struct queue_lock lock,
-                                          int64_t deadline)
-{
-    bool exclusive = deadline == POL_FOREVER && !may_be_canceled(self);
-    int refusal = exclusive ? POL_OK : wait_refusal(self, deadline);
-    if (unlikely(refusal != POL_OK)) {
-        chan_unlock(ch);
-        return refusal;
-    }
-    entry->outcome = 0;
-    int outcome = wait_in_queue(self, &entry->waiter,
-                                (struct wait){.queue = sends ? &ch->senders : &ch->receivers,
-                                              .lock = lock,
-                                              .reason = sends ? &to_send : &to_receive,
-                                              .object = ch,
-                                              .deadline = deadline,
-                                              .exclusive = exclusive});
-    if (likely(outcome >= 0))
-        return outcome ? POL_ECLOSED : POL_OK;
-    chan_lock(ch);
-    return CHAN_NOT_READY;
 }
 
 static ALWAYS_INLINE int finish(struct goroutine *self, pol_chan *ch, struct goroutine *woken,
@@ -62,9 +36,10 @@ static ALWAYS_INLINE int send(struct goroutine *self, pol_chan *ch, const void *
         if (result != CHAN_NOT_READY)
             return finish(self, ch, woken, result);
         struct chan_waiter entry;
+        entry.more = 0;
         entry.value = (void *)value;
         entry.parcel = parcel;
-        result = wait_for_partner(self, ch, true, &entry, chan_queue_lock(ch), deadline);
+        result = chan_wait(self, ch, true, &entry, chan_queue_lock(ch), deadline);
         if (likely(result != CHAN_NOT_READY))
             return result;
     }
@@ -82,10 +57,11 @@ static ALWAYS_INLINE int receive(struct goroutine *self, pol_chan *ch, void *val
         if (result != CHAN_NOT_READY)
             return finish(self, ch, woken, result);
         struct chan_waiter entry;
+        entry.more = 0;
         entry.value = value;
         entry.parcel = NULL;
         struct queue_lock lock = is_timer ? timer_queue_lock(ch) : chan_queue_lock(ch);
-        result = wait_for_partner(self, ch, false, &entry, lock, deadline);
+        result = chan_wait(self, ch, false, &entry, lock, deadline);
         *parcel = entry.parcel;
         if (likely(result != CHAN_NOT_READY))
             return result;
@@ -103,7 +79,7 @@ int pol_chan_send(pol_chan *ch, const void *value, size_t size, int64_t deadline
 {
     struct goroutine *self = pol__enter("pol_send");
     if (unlikely(!ch))
-        return wait_on_null(self, deadline);
+        return pol__chan_wait_on_null(self, deadline);
     chan_check(self, ch, value, size, true, "pol_send");
     int result = send(self, ch, value, NULL, deadline);
     pol__leave(self);
@@ -115,7 +91,7 @@ int pol_chan_give(pol_chan *ch, const void *value, size_t size, pol_region *regi
 {
     struct goroutine *self = pol__enter("pol_give");
     if (unlikely(!ch))
-        return wait_on_null(self, deadline);
+        return pol__chan_wait_on_null(self, deadline);
     chan_check(self, ch, value, size, true, "pol_give");
     struct parcel *parcel = pol__chan_parcel(self, ch, value, region, "pol_give");
     int result = parcel ? send(self, ch, value, parcel, deadline) : POL_ENOMEM;
@@ -131,7 +107,7 @@ int pol_chan_recv(pol_chan *ch, void *value, size_t size, int64_t deadline)
 {
     struct goroutine *self = pol__enter("pol_recv");
     if (unlikely(!ch))
-        return wait_on_null(self, deadline);
+        return pol__chan_wait_on_null(self, deadline);
     chan_check(self, ch, value, size, false, "pol_recv");
     struct parcel *parcel = NULL;
     int result = unlikely(chan_is_timer(ch)) ? receive_tick(self, ch, value, deadline)

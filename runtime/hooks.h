@@ -63,6 +63,10 @@ int pol__holds_inherit(struct goroutine *self, struct goroutine *child, const vo
                        size_t size, pol_region *const *regions, size_t region_count,
                        const char *call);
 
+/* Counts the regions that `self` holds itself, other than `except`, and stores their handles if
+ * `handles` is not NULL. Never waits. */
+size_t pol__holds_list(struct goroutine *self, const pol_region *except, pol_region **handles);
+
 /* Before a goroutine's (or an attached thread's) first user code. May wait. */
 void pol__holds_begin(struct goroutine *self);
 

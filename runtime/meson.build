@@ -3,6 +3,7 @@ polder_sources += files(
   'debugger.c',
   'explore.c',
   'group.c',
+  'parallel.c',
   'run.c',
   'spawn.c',
   'stats.c',

@@ -6,6 +6,8 @@
 
 #include "base.h"
 
+#include <sys/types.h>
+
 /* POL_IMPL_SIZE_AT for a send, with a mark on the size of a message that is itself a pointer. */
 #define POL_IMPL_POINTER_SIZE (sizeof(void *) | (size_t)1 << 31 << 31)
 #ifdef __cplusplus
@@ -71,6 +73,21 @@ POL_API pol_chan *pol_chan_new(pol_region *region, size_t item_size, size_t capa
 #define pol_give_until(ch, value, region, deadline) \
     pol_chan_give((ch), (value), POL_IMPL_SIZE_AT(value), (region), (deadline))
 
+/**
+ * Sends the `count` messages of `array`, in order, waiting for room as often as need be. Others'
+ * messages may come between them. Returns how many were sent, which is fewer than `count` only if
+ * the channel was closed, the deadline passed or the caller was cancelled; if none was, that code.
+ */
+#define pol_send_many(ch, array, count, deadline) \
+    pol_chan_send_many((ch), (array), POL_IMPL_SEND_SIZE(array), (count), (deadline))
+
+/**
+ * Waits for one message, and then takes as many more as are there, up to `capacity` in all. Returns
+ * how many, or a code if there was none. A NULL `array` discards them.
+ */
+#define pol_recv_many(ch, array, capacity, deadline) \
+    pol_chan_recv_many((ch), (array), POL_IMPL_SIZE_AT(array), (capacity), (deadline))
+
 /** pol_send_until for a message whose size is known only at run time. */
 POL_API int pol_chan_send(pol_chan *ch, const void *value, size_t size, int64_t deadline);
 
@@ -80,6 +97,14 @@ POL_API int pol_chan_recv(pol_chan *ch, void *value, size_t size, int64_t deadli
 /** pol_give_until for a message whose size is known only at run time. */
 POL_API int pol_chan_give(pol_chan *ch, const void *value, size_t size, pol_region *region,
                           int64_t deadline);
+
+/** pol_send_many for messages whose size is known only at run time. */
+POL_API ssize_t pol_chan_send_many(pol_chan *ch, const void *array, size_t size, size_t count,
+                                   int64_t deadline);
+
+/** pol_recv_many for messages whose size is known only at run time. */
+POL_API ssize_t pol_chan_recv_many(pol_chan *ch, void *array, size_t size, size_t capacity,
+                                   int64_t deadline);
 
 /** Closes the channel and fails its waiters. Returns POL_OK, or POL_ECLOSED if it was closed. */
 POL_API int pol_close(pol_chan *ch);

@@ -66,6 +66,15 @@ POL_API int pol_go(void (*fn)(void *), const void *arg, size_t size);
 POL_API int pol_spawn(const pol_spawn_options *options, void (*fn)(void *), const void *arg,
                       size_t size);
 
+/**
+ * Calls `fn(arg, begin, end)` for ranges that cover 0 to `count` once, on all workers, and returns
+ * when every call has. The calls run in the caller and in goroutines that hold the same regions, in
+ * no set order. Returns POL_OK, or POL_EINVAL if `fn` is NULL. Neither a cancellation nor a lack of
+ * memory leaves a range out.
+ */
+POL_API int pol_parallel_for(size_t count, void (*fn)(void *arg, size_t begin, size_t end),
+                             void *arg);
+
 /** Lets other goroutines run. */
 POL_API void pol_yield(void);
 

@@ -349,6 +349,18 @@ int pol__holds_inherit(struct goroutine *self, struct goroutine *child, const vo
     return POL_OK;
 }
 
+size_t pol__holds_list(struct goroutine *self, const pol_region *except, pol_region **handles)
+{
+    size_t count = 0;
+    for (struct hold *hold = holder_of(self)->first; hold; hold = hold->set_next) {
+        pol_region *handle = region_handle(hold_region(hold));
+        if (handle != except && handles)
+            handles[count] = handle;
+        count += handle != except;
+    }
+    return count;
+}
+
 /* Waiting here keeps a chain of spawns from outrunning a collector that is stopping holders, and
  * keeps a thread that attaches out of a collection of pol_global(). */
 void pol__holds_begin(struct goroutine *self)
