@@ -26,7 +26,7 @@ add_project_arguments(
   '-Wshadow',
   language: 'c',
 )
-if not cc.has_header_symbol('signal.h', 'tgkill', args: '-D_GNU_SOURCE')
+if not cc.has_function('tgkill', prefix: '#include <signal.h>', args: '-D_GNU_SOURCE')
   add_project_arguments('-include' + meson.current_source_dir() / 'platform/libc.h', language: 'c')
 endif
 # The index that backtraces need. gcc leaves it out of static programs, and musl-gcc out of all.

@@ -10,7 +10,7 @@
 #include <string.h>
 #include <sys/auxv.h>
 
-#if defined(DLFO_EH_SEGMENT_TYPE)
+#if defined(__GLIBC__) && __GLIBC_MINOR__ >= 35
 
 bool pol__module_at(uintptr_t address, struct module *module)
 {
