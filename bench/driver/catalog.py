@@ -9,6 +9,7 @@ from model import Entrant, Metric, Row
 POLDER = Entrant("Polder", "workloads")
 GO = Entrant("Go", "go-workloads")
 ROOMY_GO = replace(GO, label="Go, GOGC=400", environment=(("GOGC", "400"),))
+TOKIO = Entrant("tokio", "tokio-workloads")
 FIBER = Entrant("Boost.Fiber, 1 thread", "fiber", workers=1)
 PTHREADS = Entrant("pthreads", "pthreads")
 BUMP = Entrant("Bump pointer", "bump")
@@ -31,6 +32,30 @@ def in_ms(key: str, template: str = "{} ms") -> Metric:
 
 HAND_OFF_ENTRANTS = (POLDER, GO, FIBER, replace(PTHREADS, one_in=200))
 REGIONS = Metric("regions", "regions: {}")
+# The time that a program measures itself, without its start and exit.
+ELAPSED = in_ms("elapsed_us")
+EVERYDAY_ENTRANTS = (POLDER, alone(POLDER), GO, TOKIO)
+ARITHMETIC = Row("arithmetic", "Steps of the work alone", 1_000_000, 1000, (POLDER, GO, TOKIO),
+                 metric=ELAPSED)
+
+EVERYDAY = (
+    Row("stages", "4 stages on unbuffered channels, 2 µs in each, 50,000 items", 50_000, 203,
+        EVERYDAY_ENTRANTS),
+    Row("pool", "A feeder, 8 workers and a collector, a million jobs of 300 ns", 1_000_000, 2003,
+        EVERYDAY_ENTRANTS),
+    Row("mpmc", "4 producers and 4 consumers, a channel of 256, 10 million messages",
+        10_000_000, 4000, EVERYDAY_ENTRANTS, answer=1_998_000),
+    Row("rwlock", "32 goroutines take a read-write lock 16 million times, 1 in 100 to write",
+        16_000_000, 32_000, EVERYDAY_ENTRANTS, answer=34_240),
+    Row("sleepers", "100,000 goroutines each sleep 1 to 5 ms, 20 times", 100_000, 100,
+        EVERYDAY_ENTRANTS, answer=6000),
+    Row("gate", "200,000 goroutines start, wait at one gate and end, 5 times", 200_000, 200,
+        EVERYDAY_ENTRANTS, answer=1000),
+    Row("calls", "1,000 clients make a million calls to 4 servers, with deadlines", 1_000_000, 8000,
+        (POLDER, alone(POLDER),
+         replace(POLDER, label="Polder, a region a call", workload="calls-regions"), GO, TOKIO),
+        answer=64_000),
+)
 
 MESSAGES = (
     Row("pingpong", "Rendezvous ping-pong, 3 million round trips", 3_000_000, 2000,
@@ -139,6 +164,7 @@ COLLECTOR = (
 )
 
 SECTIONS = {
+    "everyday": EVERYDAY,
     "messages": MESSAGES,
     "memory": MEMORY,
     "server": SERVER,

@@ -13,6 +13,8 @@ INK, FAINT, POLDER_COLOUR, GO_COLOUR, PEER_COLOUR = "#222", "#ddd", "#d95f02", "
 def colour(entrant: Entrant) -> str:
     if entrant.program.startswith("go-"):
         return GO_COLOUR
+    if entrant.program.startswith("tokio-"):
+        return PEER_COLOUR
     return POLDER_COLOUR if entrant.program.endswith(("workloads", "server")) else PEER_COLOUR
 
 

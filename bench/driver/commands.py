@@ -14,7 +14,7 @@ TIME_LIMIT = 120
 
 def default_environment() -> dict[str, str]:
     """Ours, without the variables that would tune an entrant."""
-    tuning = re.compile(r"POLDER_|GC_|MIMALLOC_|GO(GC|MAXPROCS|MEMLIMIT|DEBUG)$")
+    tuning = re.compile(r"POLDER_|BENCH_|TOKIO_|GC_|MIMALLOC_|GO(GC|MAXPROCS|MEMLIMIT|DEBUG)$")
     return {name: value for name, value in os.environ.items() if not tuning.match(name)}
 
 

@@ -1,4 +1,4 @@
-"""Builds the Go peers, runs entrants in alternation, and insists that they agree."""
+"""Builds the Go and Rust peers, runs entrants in alternation, and insists that they agree."""
 
 from __future__ import annotations
 
@@ -7,8 +7,10 @@ import os
 import re
 import shutil
 import time
+from functools import cached_property
 from pathlib import Path
 
+import cargo
 import load
 from commands import output_of
 from model import Entrant, Failure, Figures, Outcome, Result, Row
@@ -27,13 +29,22 @@ def newest_go() -> tuple[str, str] | None:
 
 
 class Runner:
-    def __init__(self, build: Path) -> None:
+    def __init__(self, build: Path, with_tokio: bool) -> None:
         self.build = build.resolve()
         self.go = newest_go()
         self.go_built: set[str] = set()
+        self.with_tokio = with_tokio
+        # The rate of the arithmetic in common/work.h. While it is 0, programs use their default.
+        self.steps_per_ms = 0
+
+    @cached_property
+    def tokio(self) -> Path | None:
+        return cargo.build_peer(self.build) if self.with_tokio else None
 
     def locate(self, program: str) -> Path | None:
         """The executable, or None if it cannot be built here. `go-NAME` is built on first use."""
+        if program == cargo.PROGRAM:
+            return self.tokio
         if program.endswith(("http", "http_server")) and not shutil.which("wrk"):
             return None
         path = self.build / ("examples" if program == "http_server" else "bench") / program
@@ -55,8 +66,11 @@ class Runner:
             return load.serve_and_load(program, entrant, size)
         command = [program, entrant.workload or row.name,
                    str(entrant.workers), str(max(1, round(size * entrant.scale)))]
+        environment = dict(entrant.environment)
+        if self.steps_per_ms:
+            environment["BENCH_STEPS_PER_MS"] = str(self.steps_per_ms)
         start = time.perf_counter()
-        output = output_of(command, dict(entrant.environment))
+        output = output_of(command, environment)
         seconds = (time.perf_counter() - start) * entrant.one_in
         printed = dict(line.split() for line in output.splitlines())
         checksum = printed.pop("checksum")

@@ -1,5 +1,6 @@
 /* The message workloads with a thread for each party. Threads that still wait at the end go with
  * the process, so everything that they use is static. */
+#include "common/work.h"
 #include "peers/threads.h"
 
 #include <semaphore.h>
@@ -92,10 +93,35 @@ static long buffered(long messages)
     return total;
 }
 
+static void *do_half(void *value)
+{
+    *(uint64_t *)value = work(*(uint64_t *)value, request.size / 2);
+    return NULL;
+}
+
+/* Two independent runs of arithmetic, on one thread or on two. */
+static long two_halves(long steps)
+{
+    (void)steps;
+    uint64_t first = 1, second = 2;
+    int64_t start = monotonic_ns();
+    if (request.workers > 1) {
+        pthread_t partner = thread_start(do_half, &second);
+        do_half(&first);
+        pthread_join(partner, NULL);
+    } else {
+        do_half(&first);
+        do_half(&second);
+    }
+    return finish_timed(start, first + second);
+}
+
 int main(int argc, char **argv)
 {
     static const struct workload workloads[] = {
-        {"pingpong", pingpong}, {"ring", ring}, {"buffered", buffered}, {NULL, NULL}};
+        {"pingpong", pingpong},     {"ring", ring}, {"buffered", buffered},
+        {"two-halves", two_halves}, {NULL, NULL},
+    };
     parse_request(argc, argv, workloads);
     for (int i = 0; i <= RING_MEMBERS; i++)
         sem_init(&mailboxes[i].full, 0, 0);
