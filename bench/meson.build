@@ -11,6 +11,7 @@ bench_programs = []
 bench_programs += executable(
   'workloads',
   files(
+    'polder/bulk.c',
     'polder/collector.c',
     'polder/dna.c',
     'polder/everyday.c',

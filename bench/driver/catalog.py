@@ -57,6 +57,16 @@ EVERYDAY = (
         answer=64_000),
 )
 
+IN_BATCHES = replace(POLDER, label="Batches of 64")
+SINGLY = replace(POLDER, label="Single sends", workload="batches-single")
+
+BULK = (
+    Row("batches", "A producer and a consumer, 30 million numbers", 30_000_000, 5000,
+        (IN_BATCHES, SINGLY, alone(IN_BATCHES), alone(SINGLY)), answer=12_497_500),
+    Row("parallel-for", "400 parallel loops over 10,000 indices, 100 ns each", 400, 2,
+        (POLDER, alone(POLDER))),
+)
+
 MESSAGES = (
     Row("pingpong", "Rendezvous ping-pong, 3 million round trips", 3_000_000, 2000,
         HAND_OFF_ENTRANTS, answer=2000, sweep_size=1_000_000),
@@ -165,6 +175,7 @@ COLLECTOR = (
 
 SECTIONS = {
     "everyday": EVERYDAY,
+    "bulk": BULK,
     "messages": MESSAGES,
     "memory": MEMORY,
     "server": SERVER,

@@ -199,7 +199,7 @@ def main() -> int:
         print(block, flush=True)
 
     add("machine", describe_machine(runner))
-    if "grid" in names or chosen["everyday"]:
+    if "grid" in names or chosen["everyday"] or chosen["bulk"]:
         add("work", calibrate(runner, arguments.peers))
     for section, rows in chosen.items():
         if outcomes := measure(runner, rows, arguments.repeats):

@@ -60,6 +60,11 @@ long run_sleepers(long goroutines);
 long run_calls(long calls);
 long run_calls_regions(long calls);
 
+/* bulk.c */
+long run_batches(long count);
+long run_batches_single(long count);
+long run_parallel_for(long loops);
+
 /* trees.c */
 long run_trees(long depth);
 long run_trees_collected(long depth);
