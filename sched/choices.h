@@ -79,14 +79,15 @@ static inline void schedule_woken(struct worker *here, const struct wake_list *l
     notify_idle_workers();
 }
 
-/* For the running goroutine, which has yielded or been preempted. */
-static inline void schedule_again(struct goroutine *self, enum arrival how)
+/* For a goroutine that has yielded or been preempted. */
+static inline void schedule_again(struct worker *here, struct goroutine *goroutine,
+                                  enum arrival how)
 {
     if (unlikely(pol__rules.chosen_order)) {
-        pol__chooser_add(self, how);
+        pol__chooser_add(goroutine, how);
         return;
     }
-    pol__queue_yielded(&self->worker->queue, self);
+    pol__queue_yielded(&here->queue, goroutine);
     notify_idle_workers();
 }
 

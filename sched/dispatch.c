@@ -6,12 +6,14 @@
  * to its thread's loop, and the loop waits. */
 #include "sched/dispatch.h"
 
+#include "platform/clock.h"
 #include "sched/choices.h"
 #include "sched/lifecycle.h"
 #include "sched/timer.h"
 
 /* Stacks all start at a page boundary: an offset keeps their hot frames in different cache sets. */
 #define STACK_COLOURS 16
+#define GUARD_RETRY (100 * POL_USEC)
 
 static _Noreturn void goroutine_main(void);
 
@@ -52,15 +54,46 @@ static ALWAYS_INLINE bool admit(struct goroutine *goroutine, unsigned obstacles)
     return false;
 }
 
-static ALWAYS_INLINE bool admit_directly(struct goroutine *goroutine)
+static ALWAYS_INLINE bool is_fresh(struct goroutine *goroutine)
 {
-    return goroutine && is_quiet(goroutine) && !goroutine->bound &&
-           admit(goroutine, ATTENTION_SUSPEND | ATTENTION_DROPPED | ATTENTION_STACK);
+    /* Relaxed: only its dispatcher changes the phase of a runnable goroutine. */
+    return unlikely(atomic_load_explicit(&goroutine->phase, memory_order_relaxed) ==
+                    GOROUTINE_FRESH);
 }
 
-static void assign_stack(struct worker *worker, struct goroutine *goroutine)
+/* A stack that is not warm is left to the loop, since its guard may have to come from the goroutine
+ * that is leaving. */
+static ALWAYS_INLINE bool admit_directly(struct worker *worker, struct goroutine *goroutine)
 {
-    struct stack *stack = stack_assign(worker, goroutine);
+    if (!goroutine || !is_quiet(goroutine) || goroutine->bound ||
+        !admit(goroutine, ATTENTION_SUSPEND | ATTENTION_DROPPED | ATTENTION_STACK))
+        return false;
+    if (!is_fresh(goroutine) || stack_trade(worker, goroutine))
+        return true;
+    set_activity(goroutine, ACTIVITY_QUIET);
+    return false;
+}
+
+/* For an admitted goroutine. If no guard can be had, it is queued again, and others run meanwhile.
+ */
+static bool ready_stack(struct worker *worker, struct goroutine *goroutine)
+{
+    if (has_attention(goroutine, ATTENTION_STACK))
+        pol__stack_regain(goroutine);
+    if ((is_fresh(goroutine) && stack_trade(worker, goroutine)) ||
+        pol__stack_warm_up(goroutine->stack))
+        return true;
+    atomic_fetch_or(&goroutine->attention, ATTENTION_STACK);
+    set_activity(goroutine, ACTIVITY_QUIET);
+    schedule_again(worker, goroutine, ARRIVAL_YIELDED);
+    request_fairness_check(worker);
+    pol__futex_wait(&(_Atomic uint32_t){0}, 0, real_now() + GUARD_RETRY);
+    return false;
+}
+
+static void prepare_first_run(struct goroutine *goroutine)
+{
+    struct stack *stack = goroutine->stack;
     size_t colour = (uintptr_t)stack / sizeof *stack % STACK_COLOURS * CACHE_LINE;
     sanitizer_fiber_bind(fiber_of(goroutine), &stack->sanitizer, stack->low, stack->high);
     context_prepare(&goroutine->context, stack->high - colour, goroutine_main);
@@ -72,9 +105,8 @@ static void assign_stack(struct worker *worker, struct goroutine *goroutine)
 static ALWAYS_INLINE void install(struct thread *thread, struct worker *worker,
                                   struct goroutine *goroutine)
 {
-    /* Relaxed: only its dispatcher changes the phase of a runnable goroutine. */
-    if (unlikely(atomic_load_explicit(&goroutine->phase, memory_order_relaxed) == GOROUTINE_FRESH))
-        assign_stack(worker, goroutine);
+    if (is_fresh(goroutine))
+        prepare_first_run(goroutine);
     /* Relaxed: it is only a hint. */
     atomic_store_explicit(&goroutine->has_run, true, memory_order_relaxed);
     goroutine->worker = worker;
@@ -112,7 +144,7 @@ static ALWAYS_INLINE void switch_to_next(struct goroutine *self)
     struct goroutine *next = pick(worker);
     if (likely(next != self)) {
         const struct context *target;
-        if (likely(admit_directly(next))) {
+        if (likely(admit_directly(worker, next))) {
             install(thread, worker, next);
             target = &next->context;
         } else {
@@ -164,8 +196,8 @@ void pol__run_from_loop(struct thread *thread, struct goroutine *goroutine)
         if (pol__leave_at_gate(goroutine))
             return;
     }
-    if (has_attention(goroutine, ATTENTION_STACK))
-        pol__stack_regain(goroutine);
+    if (!ready_stack(thread->worker, goroutine))
+        return;
     thread->reserved_for = NULL;
     install(thread, thread->worker, goroutine);
     context_switch(&thread->loop, &goroutine->context, &thread->loop_activity, ACTIVITY_QUIET);
@@ -193,7 +225,7 @@ LEAVES_NO_POISON static _Noreturn void goroutine_main(void)
     bool is_simple = !self->bound && self->stack->block;
     struct goroutine *next = is_simple ? pick(worker) : NULL;
     const struct context *target;
-    if (admit_directly(next)) {
+    if (admit_directly(worker, next)) {
         install(thread, worker, next);
         target = &next->context;
         goroutine_discard(worker, self);
@@ -254,7 +286,7 @@ NOINLINE int pol__park(struct goroutine *self, int64_t deadline)
 
 static NOINLINE void requeue(struct goroutine *self, enum arrival how)
 {
-    schedule_again(self, how);
+    schedule_again(self->worker, self, how);
     switch_away(self);
 }
 

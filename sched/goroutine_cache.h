@@ -8,10 +8,8 @@
 #include "sched/hooks.h"
 #include "sched/worker.h"
 
-enum {
-    RECORD_BATCH = 32,
-    RECORD_CACHE_LIMIT = 4 * RECORD_BATCH
-};
+/* How many records a worker keeps at most. It is fixed for a run. */
+extern INTERNAL unsigned pol__record_cache_limit;
 
 /* `here` may be NULL. Returns NULL if out of memory. Only `attention`, `suspensions` and `stack`
  * mean anything yet. */
@@ -29,7 +27,7 @@ static inline struct goroutine *goroutine_cache_take(struct worker *here)
  * own while it still runs on the stack. */
 static inline void goroutine_cache_put(struct worker *here, struct goroutine *record)
 {
-    if (unlikely(!here || here->free_count >= RECORD_CACHE_LIMIT)) {
+    if (unlikely(!here || here->free_count >= pol__record_cache_limit)) {
         pol__goroutine_cache_put_slow(here, record);
         return;
     }
@@ -38,21 +36,20 @@ static inline void goroutine_cache_put(struct worker *here, struct goroutine *re
     here->free_count++;
 }
 
-/* Before a goroutine first runs: trades its stack for the one that was last run on here. */
-static inline struct stack *stack_assign(struct worker *here, struct goroutine *goroutine)
+/* Before a goroutine first runs: trades its stack for the one that was last run on here. Returns
+ * whether the one that it then has is warm. */
+static inline bool stack_trade(struct worker *here, struct goroutine *goroutine)
 {
     struct stack *stack = goroutine->stack;
     struct goroutine *cached = here->free_goroutines;
     if (cached && cached->stack->warm && stack->block) {
         goroutine->stack = cached->stack;
         cached->stack = stack;
-        stack = goroutine->stack;
+    } else if (!stack->warm) {
+        return false;
     }
-    if (stack->warm)
-        pol__stack_inherit(goroutine);
-    else
-        pol__stack_warm_up(stack);
-    return stack;
+    pol__stack_inherit(goroutine);
+    return true;
 }
 
 #endif

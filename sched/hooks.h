@@ -15,13 +15,15 @@ struct worker;
 /* The slow halves of sched/goroutine_cache.h. */
 struct goroutine *pol__goroutine_cache_take_slow(struct worker *here);
 void pol__goroutine_cache_put_slow(struct worker *here, struct goroutine *record);
-/* Before a stack that is not warm is run on. */
-void pol__stack_warm_up(struct stack *stack);
-/* Notes that a goroutine begins on a stack that is. */
+/* Before a stack that is not warm, or may have lost its guard, is run on. False if the process has
+ * no mappings left for a guard. */
+bool pol__stack_warm_up(struct stack *stack);
+/* Notes that a goroutine begins on a stack that was warm. */
 void pol__stack_inherit(struct goroutine *goroutine);
 /* For a goroutine that is about to sleep on its stack: gives back what it inherited. */
 void pol__stack_shed_own(struct goroutine *self);
-/* Answers ATTENTION_STACK, before the goroutine goes on. It is inside the runtime. */
+/* Answers ATTENTION_STACK, for a goroutine that is inside the runtime. If it was resting, its stack
+ * must then be warmed up. */
 void pol__stack_regain(struct goroutine *goroutine);
 /* Gives a record a stack of a special size, with `thread_part` more bytes above it. False if out of
  * memory. */

@@ -123,16 +123,16 @@ void pol__timers_fire(struct timer_heap *heap, int64_t now, struct wake_list *wo
     spin_unlock(&heap->lock);
 }
 
-bool pol__timers_are_firing(void)
+bool pol__timers_are_pending(void)
 {
-    bool firing = false;
+    bool pending = false;
     for (unsigned i = 0; i < pol__worker_count(); i++) {
         struct timer_heap *heap = &pol__workers[i].timers;
         spin_lock(&heap->lock);
-        firing |= heap->firing > 0;
+        pending |= heap->root || heap->firing > 0;
         spin_unlock(&heap->lock);
     }
-    return firing;
+    return pending;
 }
 
 static void forget_dropped(struct timer_heap *heap)

@@ -36,8 +36,9 @@ static inline int64_t earliest_timer_of(struct worker *worker)
 void pol__timers_note_dropped(void);
 void pol__timers_forget_dropped(void);
 
-/* Whether an `expire` function is running, which may wake somebody although no timer is set. */
-bool pol__timers_are_firing(void);
+/* Whether any is set, or has an `expire` function running, which may wake somebody or set it again.
+ */
+bool pol__timers_are_pending(void);
 
 /* Of all workers; POL_FOREVER if none is set. */
 int64_t pol__earliest_timer(void);

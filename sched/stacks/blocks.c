@@ -15,6 +15,11 @@
 #define BLOCK_TARGET_SIZE ((size_t)20 << 20)
 #define TRIM_BUDGET (2 * POL_MSEC)
 #define TRIM_BATCH 16
+/* Nobody can take the pages or the guards of the stacks in the workers' caches, so they are few. */
+#define CACHED_BY_EACH 128
+#define CACHED_BY_ALL (8 * MAX_WORKERS)
+
+unsigned pol__record_cache_limit;
 
 _Alignas(CACHE_LINE) struct futex_lock pol__stacks_lock;
 
@@ -146,7 +151,8 @@ struct goroutine *pol__goroutine_cache_take_slow(struct worker *here)
     struct goroutine *taken = blocks_take();
     if (here) {
         struct goroutine **tail = &here->free_goroutines;
-        for (; here->free_count < RECORD_BATCH - 1 && (*tail = blocks_take()); here->free_count++)
+        for (; here->free_count < pol__record_cache_limit / 4 - 1 && (*tail = blocks_take());
+             here->free_count++)
             tail = &(*tail)->next;
         *tail = NULL;
     }
@@ -162,7 +168,8 @@ void pol__goroutine_cache_put_slow(struct worker *here, struct goroutine *record
         struct goroutine *last_kept = record;
         record->next = here->free_goroutines;
         here->free_goroutines = record;
-        for (here->free_count = 1; here->free_count < RECORD_CACHE_LIMIT / 2; here->free_count++)
+        for (here->free_count = 1; here->free_count < pol__record_cache_limit / 2;
+             here->free_count++)
             last_kept = last_kept->next;
         surplus = last_kept->next;
         last_kept->next = NULL;
@@ -255,6 +262,8 @@ enum trim_state pol__stacks_trim(void)
 
 void pol__stacks_start(void)
 {
+    unsigned share = CACHED_BY_ALL / pol__worker_count();
+    pol__record_cache_limit = share < CACHED_BY_EACH ? share : CACHED_BY_EACH;
     pol__lock(&pol__stacks_lock);
     pol__guards_start();
     pol__unlock(&pol__stacks_lock);

@@ -13,6 +13,7 @@
 /* Counting the process's mappings takes time, so it is done only as guards quadruple, up to this.
  */
 #define LAST_COUNT_AT 4096L
+#define RESERVE_PAGES 17
 
 /* These two outlast a run, as stragglers do. Only guards that cost mappings count. */
 static _Atomic long guard_count, thread_count;
@@ -21,7 +22,12 @@ static struct {
     long room;          /* the mappings that guards and threads may have together */
     long count_at;      /* the number of guards at which to work that out again */
     struct block *hand; /* where the search for guards to take goes on */
-} lending;              /* under the lock of the stacks */
+    enum {
+        RESERVE_UNMADE,
+        RESERVE_FULL,
+        RESERVE_SPENT
+    } reserve;
+} lending; /* under the lock of the stacks */
 
 static long our_mappings(void)
 {
@@ -47,6 +53,7 @@ void pol__guards_start(void)
     lending.room = 0;
     lending.count_at = BATCH;
     lending.hand = NULL;
+    lending.reserve = RESERVE_UNMADE;
 }
 
 void pol__guards_count_thread(int change)
@@ -138,8 +145,30 @@ bool pol__guards_shed(struct block *block)
 
 /* ---- Giving guards ---- */
 
+/* A process can end up just over its limit, and then removing one guard does not make room for
+ * another. For that we keep a few mappings, by splitting an area that lasts for ever. */
+static char *reserve;
+
+static void fill_reserve(void)
+{
+    size_t page = pol__page_size();
+    reserve = reserve ? reserve : pol__map(RESERVE_PAGES * page);
+    for (size_t i = 1; reserve && i < RESERVE_PAGES; i += 2)
+        pol__protect(reserve + i * page, page);
+    lending.reserve = RESERVE_FULL;
+}
+
+static bool spend_reserve(void)
+{
+    bool is_full = reserve && lending.reserve == RESERVE_FULL;
+    lending.reserve = RESERVE_SPENT;
+    return is_full && pol__unprotect(reserve, RESERVE_PAGES * pol__page_size());
+}
+
 static void make_room(void)
 {
+    if (lending.reserve == RESERVE_UNMADE)
+        fill_reserve();
     long guards = atomic_load(&guard_count);
     if (guards >= lending.count_at && lending.count_at <= LAST_COUNT_AT) {
         lending.count_at *= 4;
@@ -155,7 +184,7 @@ static bool try_to_guard(struct stack *stack)
 {
     make_room();
     for (bool measured = false; !pol__protect(stack->low - STACK_GUARD_SIZE, STACK_GUARD_SIZE);) {
-        if (!take_some_guards())
+        if (!take_some_guards() && !spend_reserve())
             return false;
         if (!measured)
             measure_room();
@@ -166,18 +195,17 @@ static bool try_to_guard(struct stack *stack)
     return true;
 }
 
-void pol__guard_stack(struct stack *stack)
+bool pol__guard_stack(struct stack *stack)
 {
     if (stack->guard == GUARD_NONE &&
         pol__guard_freely(stack->low - STACK_GUARD_SIZE, STACK_GUARD_SIZE))
         stack->guard = GUARD_REGION;
-    for (unsigned attempts = 0; stack->guard == GUARD_NONE;) {
-        pol__lock(&pol__stacks_lock);
-        bool guarded = try_to_guard(stack);
-        pol__unlock(&pol__stacks_lock);
-        if (!guarded) {
-            pol__name_memory_limit(0);
-            pol__back_off(&attempts);
-        }
-    }
+    if (stack->guard != GUARD_NONE)
+        return true;
+    pol__lock(&pol__stacks_lock);
+    bool guarded = try_to_guard(stack);
+    pol__unlock(&pol__stacks_lock);
+    if (!guarded)
+        pol__name_memory_limit(0);
+    return guarded;
 }

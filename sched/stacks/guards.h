@@ -10,8 +10,8 @@
 
 #include "sched/stacks/blocks.h"
 
-/* Gives a stack a guard, unless it has one. If the process has no mappings left, it waits. */
-void pol__guard_stack(struct stack *stack);
+/* Gives a stack a guard, unless it has one. False if the process has no mappings left. */
+bool pol__guard_stack(struct stack *stack);
 /* For a stack that nobody runs on: removes a guard that costs mappings. With any lock or none. */
 void pol__unguard_stack(struct stack *stack);
 

@@ -2,7 +2,6 @@
 
 #include "platform/memory.h"
 #include "sched/hooks.h"
-#include "sched/stacks/guards.h"
 
 /* A goroutine that is on its stack keeps this much for the calls that it is about to make. */
 #define OWN_MARGIN ((size_t)8 << 10)
@@ -36,9 +35,6 @@ void pol__stack_regain(struct goroutine *goroutine)
     pol__lock(&pol__stacks_lock);
     let_go(goroutine);
     pol__unlock(&pol__stacks_lock);
-    /* A stack that is not warm gets its guard as it warms up, and an attached thread's has none. */
-    if (goroutine->stack->warm)
-        pol__guard_stack(goroutine->stack);
 }
 
 /* ---- Pages that an earlier goroutine dirtied ---- */
@@ -57,22 +53,29 @@ void pol__stack_inherit(struct goroutine *goroutine)
         atomic_store(&block->has_heirs, true);
 }
 
+/* The record may have a new goroutine since it was marked, and the address may be on another stack.
+ */
+static void discard_below(const struct stack *stack, uintptr_t address)
+{
+    size_t unused = address - (uintptr_t)stack->low;
+    if (stack->block && unused <= (size_t)(stack->high - stack->low))
+        pol__discard_within(stack->low, stack->low + unused);
+}
+
 void pol__stack_shed_own(struct goroutine *self)
 {
     if (atomic_load(&self->inheritance) == INHERITED_NOTHING)
         return;
     set_inheritance(self, INHERITED_NOTHING);
-    pol__discard_within(self->stack->low, (char *)__builtin_frame_address(0) - OWN_MARGIN);
+    discard_below(self->stack, (uintptr_t)__builtin_frame_address(0) - OWN_MARGIN);
 }
 
 static void shed(struct goroutine *goroutine)
 {
     struct stack *stack = goroutine->stack;
-    if (atomic_load(&goroutine->phase) == GOROUTINE_STARTED && stack->block) {
+    if (atomic_load(&goroutine->phase) == GOROUTINE_STARTED) {
         set_inheritance(goroutine, INHERITED_NOTHING);
-        size_t unused = goroutine->context.sp - (uintptr_t)stack->low;
-        if (unused <= (size_t)(stack->high - stack->low) && unused > CONTEXT_RED_ZONE)
-            pol__discard_within(stack->low, stack->low + unused - CONTEXT_RED_ZONE);
+        discard_below(stack, goroutine->context.sp - CONTEXT_RED_ZONE);
     }
     if (stack->guard != GUARD_NONE)
         let_go(goroutine);
@@ -92,10 +95,12 @@ bool pol__shed_inherited_pages(struct block *block)
         if (inheritance == INHERITED_NOTHING || atomic_load(&record->phase) != GOROUTINE_STARTED)
             continue;
         heirs_remain = true;
-        if (inheritance == INHERITED_LATELY)
-            spared = true, set_inheritance(record, INHERITED_LONG_AGO);
-        else if (may_be_resting(record))
+        if (inheritance == INHERITED_LATELY) {
+            atomic_compare_exchange_strong(&record->inheritance, &inheritance, INHERITED_LONG_AGO);
+            spared = true;
+        } else if (may_be_resting(record)) {
             pol__detain(&detained, record);
+        }
     }
     pol__detained_confirm(&detained);
     for (size_t i = 0; i < detained.count; i++)

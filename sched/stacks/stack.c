@@ -10,11 +10,14 @@ size_t pol__stack_stride(size_t size)
     return (size + STACK_GUARD_SIZE) | pol__page_size();
 }
 
-void pol__stack_warm_up(struct stack *stack)
+bool pol__stack_warm_up(struct stack *stack)
 {
-    pol__guard_stack(stack);
-    pol__sanitizer_stack_open(&stack->sanitizer, stack->low, stack->high);
+    if (!pol__guard_stack(stack))
+        return false;
+    if (!stack->warm)
+        pol__sanitizer_stack_open(&stack->sanitizer, stack->low, stack->high);
     stack->warm = true;
+    return true;
 }
 
 void pol__stack_close(struct stack *stack)

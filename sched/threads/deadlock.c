@@ -30,9 +30,8 @@ bool pol__others_are_stuck(struct goroutine *self)
 {
     deliver_descriptors(self->worker);
     struct pool_status before = pol__pool_status();
-    return before.idle_workers == pol__worker_count() - 1 && pol__earliest_timer() == POL_FOREVER &&
-           !pol__timers_are_firing() && all_parked(self) &&
-           pol__pool_status().activations == before.activations;
+    return before.idle_workers == pol__worker_count() - 1 && !pol__timers_are_pending() &&
+           all_parked(self) && pol__pool_status().activations == before.activations;
 }
 
 /* The monitor's among them. */

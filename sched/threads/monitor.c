@@ -77,17 +77,22 @@ void pol__monitor_reap(bool wait)
 static bool could_run_others(struct thread *thread, void *unused)
 {
     (void)unused;
-    return !thread->attached && !thread->is_set_aside;
+    return !thread->attached && !thread->is_set_aside && !thread->retiring;
 }
 
 /* Bound goroutines wait for a thread that hands them a worker, so the cap gives way if there would
- * be none. */
+ * be none. A fresh one needs a new thread, so for that an old one must end. */
 static bool may_add_thread(struct monitor *monitor, const struct goroutine *bound)
 {
     struct pool_status pool = pol__pool_status();
-    if (pool.threads - pool.attached < pol__settings.max_threads ||
-        (!bound && pol__pool_count_threads(could_run_others, NULL) == 0))
+    size_t threads = pool.threads - pool.attached;
+    if (threads < pol__settings.max_threads)
         return true;
+    size_t general = pol__pool_count_threads(could_run_others, NULL);
+    if (!bound && general == 0)
+        return true;
+    if (bound && general > 1 + threads - pol__settings.max_threads)
+        pol__pool_retire_one();
     if (!monitor->named_cap)
         pol__print("polder: the run has reached its cap of %zu threads, so work waits for one to "
                    "come free\n"
@@ -112,15 +117,15 @@ static bool add_thread(struct monitor *monitor, struct goroutine *bound)
 static void supply_threads(struct monitor *monitor)
 {
     pol__monitor_reap(false);
-    bool must_retry = unjoined;
-    if (pol__pool_take_thread_request() && !add_thread(monitor, NULL))
-        must_retry |= pol__pool_thread_failed();
     struct goroutine *bound = pol__pool_first_order();
     if (bound) {
         bool settled = is_dropped(bound) || add_thread(monitor, bound);
         pol__pool_note_order(settled);
         wake_by(monitor, monitor->now + (settled ? 0 : THREAD_RETRY));
     }
+    bool must_retry = unjoined;
+    if (pol__pool_take_thread_request() && !add_thread(monitor, NULL))
+        must_retry |= pol__pool_thread_failed();
     if (must_retry)
         wake_by(monitor, monitor->now + THREAD_RETRY);
 }

@@ -131,7 +131,7 @@ static void try_to_stop_checking(void)
 
 static bool event_thread_is_needed(const struct thread *thread)
 {
-    return !thread->granted && !pool->ended && worker_is_available();
+    return !thread->granted && !pool->ended && !pool->wants_retirement && worker_is_available();
 }
 
 static void serve_as_event_thread(struct thread *thread, struct wake_list *ready)
@@ -175,6 +175,17 @@ static void serve_as_spare(struct thread *thread, int64_t retire_at)
     pol__threads_unlist(thread);
 }
 
+/* Another thread must take over whatever this one would have done. */
+static void retire(struct thread *thread)
+{
+    thread->retiring = true;
+    pool->retiring_count++;
+    if (pool->wants_retirement) {
+        pool->wants_retirement = false;
+        pol__assign_any_idle();
+    }
+}
+
 bool pol__pool_await_worker(struct thread *thread)
 {
     lock_pool();
@@ -183,7 +194,9 @@ bool pol__pool_await_worker(struct thread *thread)
     struct wake_list ready = {0};
     int64_t retire_at = real_now() + SPARE_LIFETIME;
     while (!thread->granted && !pool->ended && !thread->retiring) {
-        if (worker_is_available() && (pool->start_pending || ready.first)) {
+        if (pool->wants_retirement && !ready.first) {
+            retire(thread);
+        } else if (worker_is_available() && (pool->start_pending || ready.first)) {
             pol__assign_idle(thread, true);
         } else if (ready.first) {
             unlock_pool();
@@ -196,8 +209,7 @@ bool pol__pool_await_worker(struct thread *thread)
         } else if (!is_surplus()) {
             retire_at = real_now() + SPARE_LIFETIME;
         } else {
-            thread->retiring = true;
-            pool->retiring_count++;
+            retire(thread);
         }
     }
     thread->worker = thread->granted;
@@ -369,7 +381,7 @@ void pol__pool_start(void)
         pool->requests[kind] = (struct thread_fifo){.end = &pool->requests[kind].first};
     pool->start_pending = pool->thread_wanted = pool->monitor_asleep = pool->ended = false;
     pool->orders.first = NULL;
-    pool->orders_stall = false;
+    pool->orders_stall = pool->wants_retirement = false;
     pool->computing_count = 0;
     pool->retakes = pool->threads_started = 0;
     unlock_pool();
@@ -438,6 +450,7 @@ void pol__pool_note_order(bool settled)
     lock_pool();
     pool->orders_stall = !settled;
     if (settled) {
+        pool->wants_retirement = false;
         struct goroutine *goroutine = pool->orders.first;
         pool->orders.first = goroutine->next;
         pol__queue_woken(&pol__any_worker()->queue, goroutine, goroutine, 1);
@@ -445,6 +458,16 @@ void pol__pool_note_order(bool settled)
     unlock_pool();
     if (settled)
         pol__pool_notify_from_outside();
+}
+
+void pol__pool_retire_one(void)
+{
+    lock_pool();
+    pool->wants_retirement = pool->retiring_count == 0;
+    struct thread *unneeded = pool->spares ? pool->spares : pool->event_thread;
+    if (unneeded)
+        pol__thread_notify(unneeded);
+    unlock_pool();
 }
 
 void pol__pool_forget_stragglers(bool is_straggler)

@@ -105,6 +105,9 @@ struct goroutine *pol__pool_first_order(void);
 /* After the attempt to start that. If it is `settled`, the goroutine waits no more, and is queued.
  */
 void pol__pool_note_order(bool settled);
+/* Makes room under the cap for that goroutine: a thread that has no work ends, now or when it can.
+ */
+void pol__pool_retire_one(void);
 /* The threads that have retired since the last call, linked by `next`. */
 struct thread *pol__pool_take_retired(void);
 

@@ -25,6 +25,7 @@ struct pool {
     bool start_pending;             /* a worker should be started, but no thread was free */
     bool thread_wanted;
     struct goroutine_fifo orders; /* fresh bound goroutines, which wait for threads */
+    bool wants_retirement;        /* to make room for the first of those */
     bool orders_stall;            /* the last thread for one was not started */
     bool monitor_asleep;          /* it must be notified when a worker becomes busy */
     bool ended;

@@ -120,6 +120,27 @@ TEST(started_goroutines_run_after_the_program_takes_every_mapping, .outside = tr
     without_guard_regions(take_the_rest_and_go_on, NULL);
 }
 
+static void start_with_no_mapping_left(void *unused)
+{
+    (void)unused;
+    pol_group *group = test_group();
+    pol_chan *gate = test_chan(0, 0);
+    size_t size;
+    char *area = leave_mappings(0, &size);
+    while (mmap(NULL, 1, PROT_READ, MAP_SHARED | MAP_ANONYMOUS, -1, 0) != MAP_FAILED)
+        continue;
+    assert_ok(POL_GO_IN(group, wait_guarded, gate, 0, 0));
+    pol_sleep(10 * POL_MSEC);
+    munmap(area, size);
+    pol_close(gate);
+    pol_group_wait(group);
+}
+
+TEST(goroutine_that_waits_for_a_guard_holds_nobody_up, .outside = true, .skip = UNDER_ANY)
+{
+    without_guard_regions(start_with_no_mapping_left, NULL);
+}
+
 static void start_until_refused(void *unused)
 {
     (void)unused;

@@ -239,3 +239,32 @@ TEST(bound_start_waits_while_threads_are_refused)
     pol_group_wait(options.group);
     assert_int_equal(finished, 1);
 }
+
+static void block_until_finished(void)
+{
+    while (!finished)
+        usleep(500), pol_yield();
+}
+POL_ROUTINE(block_until_finished);
+
+static void finish(void)
+{
+    finished++;
+}
+POL_ROUTINE(finish);
+
+static void start_bound_among_blockers(void *unused)
+{
+    (void)unused;
+    pol_spawn_options options = {.bind_thread = true, .group = test_group()};
+    for (int i = 0; i < 3 * CAP; i++)
+        assert_ok(POL_GO_IN(options.group, block_until_finished));
+    AWAIT(pol_stats().threads == CAP);
+    assert_ok(POL_SPAWN(&options, finish));
+    pol_group_wait(options.group);
+}
+
+TEST(busy_thread_makes_way_for_a_bound_goroutine_at_the_cap, .outside = true, .workers = 2)
+{
+    assert_ok(pol_run(&(pol_config){.max_threads = CAP}, start_bound_among_blockers, NULL));
+}
