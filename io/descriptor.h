@@ -6,6 +6,7 @@
 #include "platform/sanitizer.h"
 #include "polder/io.h"
 #include "sched/poller.h"
+#include "sched/watch.h"
 
 enum descriptor_kind {
     DESCRIPTOR_OTHER,

@@ -2,9 +2,9 @@
 
 #include "runtime/region/for_gc.h"
 #include "sched/park.h"
-#include "sched/poller.h"
 #include "sched/stacks/blocks.h"
 #include "sched/stacks/registry.h"
+#include "sched/watch.h"
 
 /* clang-format off */
 #define FIELD(type, field) \

@@ -17,7 +17,7 @@ static inline bool deliver_timers(struct worker *here, struct worker *owner, int
     return pol__wake_all(here, &woken);
 }
 
-/* Polls without waiting, and only if somebody waits for a descriptor. */
+/* Polls every shard without waiting, and only if somebody waits for a descriptor. */
 static inline bool deliver_descriptors(struct worker *here)
 {
     if (!descriptors_are_awaited())
@@ -27,13 +27,17 @@ static inline bool deliver_descriptors(struct worker *here)
     return pol__wake_all(here, &woken);
 }
 
-/* The same, unless this worker has polled within the last `interval`. */
+/* Polls this worker's share, in constant time, unless it has within the last `interval`. */
 static inline bool deliver_descriptors_every(struct worker *here, int64_t now, int64_t interval)
 {
     if (!atomic_load(&pol__poller_active) || now - here->polled < interval)
         return false;
     here->polled = now;
-    return deliver_descriptors(here);
+    if (!pol__poller_may_have_waiters())
+        return false;
+    struct wake_list woken = {0};
+    pol__poller_poll_share(here, now, &woken);
+    return pol__wake_all(here, &woken);
 }
 
 /* Whether a timer is set or a descriptor is waited for. */

@@ -16,6 +16,7 @@ polder_sources += files(
   'wait_memory.c',
   'wake.c',
   'warnings.c',
+  'watch.c',
   'worker.c',
 )
 

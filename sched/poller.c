@@ -1,70 +1,184 @@
-/* The descriptor poller, on one edge-triggered epoll instance.
+/* The descriptor poller. It is made of shards: edge-triggered epoll instances, one for every few
+ * workers. Each worker deals the descriptors that it registers to the shards in turn.
  *
- * A descriptor is registered at its first wait and stays so until it is closed. No event is lost: a
- * goroutine reads `event_count` before the system call that fails with EAGAIN, and parks only if,
- * under the watch's lock, the count is still the same.
+ * Any thread may poll any shard, so none depends on its own workers:
+ *   - a worker polls its own, and at each look one other, if that has been neglected;
+ *   - the event thread, which exists while a worker is idle, sleeps on them all;
+ *   - failing that, the monitor polls them all while a worker stays with one goroutine.
  *
- * Goroutines that read stand in one line, and those that write in another. An event gives the turn
- * to the first in line, unless somebody has it. If that one finds nothing, it parks at the front
- * again, so a stale or spurious event does no harm. One edge may stand for many messages, so when
- * it leaves, it passes the turn on if the descriptor is still ready. Hence, while a line has
- * waiters and nobody has the turn, the descriptor is not ready or an event is on its way, and a
- * newcomer can join without trying. Observers use nothing up, and an event wakes them all.
+ * The sleeper uses ppoll(), not an epoll instance of the shards. The kernel passes each event of a
+ * nested instance on to the outer one, under the outer one's lock, even if nobody sleeps there.
+ * ppoll() is hooked to the shards only while it sleeps.
  *
- * The thread that sleeps here is interrupted through an eventfd. That is level-triggered, and only
- * the sleeper resets it, so a thread that polls without waiting cannot swallow an interrupt. */
+ * The sleeper is interrupted through an eventfd in the first shard. That is level-triggered, and
+ * only the sleeper resets it, so a thread that polls without waiting cannot swallow an interrupt.
+ */
 #include "sched/poller.h"
 
 #include "platform/clock.h"
 #include "platform/descriptors.h"
 #include "sched/hooks.h"
+#include "sched/watch.h"
+#include "sched/worker.h"
 
 #include <limits.h>
 #include <poll.h>
 #include <sys/epoll.h>
 #include <sys/eventfd.h>
+#include <sys/resource.h>
 #include <sys/syscall.h>
 #include <unistd.h>
 
 enum {
     EVENT_BATCH = 64, /* kept small, because it may lie on a goroutine's stack */
-    MAX_BATCHES = 16  /* in one poll */
+    MAX_BATCHES = 16, /* in one poll of a shard */
+    WORKERS_PER_SHARD = 4,
+    MAX_SHARDS = 32,
+    LIMIT_PER_SHARD = 64 /* the shards take one in so many of the descriptors that are allowed */
+};
+
+/* A little longer than a busy worker leaves between its looks. */
+#define NEGLECT (250 * POL_USEC)
+
+/* Whether any worker's count of waiters may be above zero. A waiter raises its count and then reads
+ * this; the monitor writes WAITERS_IN_DOUBT and then reads the counts. So one sees the other. */
+enum waiters_hint {
+    WAITERS_NONE,
+    WAITERS_IN_DOUBT,
+    WAITERS_LIKELY
 };
 
 _Atomic bool pol__poller_active;
 
+/* No wait writes here, but for the first after a tick without waiters. */
 static struct {
-    struct futex_lock start_lock;
-    int epoll, interrupt_fd; /* these and `client` are fixed while the poller is active */
+    _Alignas(2 * CACHE_LINE) struct futex_lock start_lock;
+    /* These four are fixed while the poller is active. */
+    int shards[MAX_SHARDS];
+    unsigned shard_count;
+    int interrupt_fd;
     const struct poller_client *client;
     _Atomic bool notified, always_notified;
     _Atomic long expected; /* sources of notifications */
-    /* Goroutines that wait for a descriptor. One stays counted until it runs again, so that the
-     * deadlock check cannot miss it between the event and the run queue. */
-    _Alignas(CACHE_LINE) _Atomic long waiters;
+    _Atomic enum waiters_hint hint;
 } poller;
 
-/* Indexed by interest. */
-static const struct wait_reason wait_reasons[] = {
-    [WATCH_READ] = {.text = "to read from a descriptor", .cancelable = true, .on_watch = true},
-    [WATCH_WRITE] = {.text = "to write to a descriptor", .cancelable = true, .on_watch = true},
-    [WATCH_READ | WATCH_WRITE] = {.text = "for a descriptor", .cancelable = true, .on_watch = true},
-};
+/* By shard: the real time at which a worker last polled it. */
+static struct {
+    _Alignas(2 * CACHE_LINE) counter at;
+} last_polls[MAX_SHARDS];
+
+/* By worker. */
+static struct local {
+    _Alignas(2 * CACHE_LINE) _Atomic long waiters; /* that parked on this worker */
+    counter registrations, looks;
+} locals[MAX_WORKERS];
+
+static unsigned local_index(const struct worker *here)
+{
+    return here ? here->index : 0;
+}
+
+/* ---- Counting waiters ---- */
+
+_Atomic long *pol__poller_count_waiter(const struct worker *here)
+{
+    _Atomic long *waiters = &locals[local_index(here)].waiters;
+    atomic_fetch_add(waiters, 1);
+    if (unlikely(atomic_load(&poller.hint) != WAITERS_LIKELY))
+        atomic_store(&poller.hint, WAITERS_LIKELY);
+    return waiters;
+}
+
+static bool any_waiter_is_counted(void)
+{
+    for (unsigned i = 0; i < pol__worker_count(); i++) {
+        if (atomic_load(&locals[i].waiters) > 0)
+            return true;
+    }
+    return false;
+}
+
+bool pol__poller_may_have_waiters(void)
+{
+    return atomic_load(&poller.hint) != WAITERS_NONE || atomic_load(&poller.expected) > 0;
+}
+
+bool pol__poller_has_waiters(void)
+{
+    return atomic_load(&poller.expected) > 0 ||
+           (atomic_load(&poller.hint) != WAITERS_NONE && any_waiter_is_counted());
+}
+
+void pol__poller_review_waiters(void)
+{
+    if (atomic_load(&poller.hint) == WAITERS_NONE || any_waiter_is_counted())
+        return;
+    enum waiters_hint doubt = WAITERS_IN_DOUBT;
+    atomic_store(&poller.hint, doubt);
+    if (!any_waiter_is_counted())
+        atomic_compare_exchange_strong(&poller.hint, &doubt, WAITERS_NONE);
+}
+
+static void clear_counts(void)
+{
+    for (unsigned i = 0; i < pol__worker_count(); i++)
+        atomic_store(&locals[i].waiters, 0);
+}
+
+void pol__poller_forget_waiters(void)
+{
+    if (!atomic_load(&pol__poller_active))
+        return;
+    poller.client->forget_waiters();
+    clear_counts();
+}
+
+void pol__poller_expect(int change)
+{
+    atomic_fetch_add(&poller.expected, change);
+}
+
+/* ---- Starting and stopping ---- */
+
+/* The first shard is enough to work with, so the others give way if descriptors are scarce. They
+ * are made at once, so that no wait needs a new descriptor. */
+static void open_further_shards(void)
+{
+    struct rlimit limit;
+    if (pol__worker_count() <= WORKERS_PER_SHARD || getrlimit(RLIMIT_NOFILE, &limit) != 0)
+        return;
+    while (poller.shard_count * WORKERS_PER_SHARD < pol__worker_count() &&
+           poller.shard_count < MAX_SHARDS &&
+           poller.shard_count < limit.rlim_cur / LIMIT_PER_SHARD) {
+        int epoll = pol__above_standard(epoll_create1(EPOLL_CLOEXEC));
+        if (epoll < 0)
+            return;
+        if ((rlim_t)epoll > limit.rlim_cur / 2) {
+            close(epoll);
+            return;
+        }
+        poller.shards[poller.shard_count++] = epoll;
+    }
+}
 
 static int open_descriptors(void)
 {
-    poller.epoll = pol__above_standard(epoll_create1(EPOLL_CLOEXEC));
-    if (poller.epoll < 0)
+    poller.shards[0] = pol__above_standard(epoll_create1(EPOLL_CLOEXEC));
+    if (poller.shards[0] < 0)
         return -errno;
     poller.interrupt_fd = pol__above_standard(eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK));
     struct epoll_event event = {.events = EPOLLIN, .data.ptr = NULL};
     if (poller.interrupt_fd >= 0 &&
-        !epoll_ctl(poller.epoll, EPOLL_CTL_ADD, poller.interrupt_fd, &event))
+        !epoll_ctl(poller.shards[0], EPOLL_CTL_ADD, poller.interrupt_fd, &event)) {
+        poller.shard_count = 1;
+        open_further_shards();
         return POL_OK;
+    }
     int error = -errno;
     if (poller.interrupt_fd >= 0)
         close(poller.interrupt_fd);
-    close(poller.epoll);
+    close(poller.shards[0]);
     return error;
 }
 
@@ -93,27 +207,14 @@ void pol__poller_stop(void)
     atomic_store(&pol__poller_active, false);
     atomic_store(&poller.notified, false);
     atomic_store(&poller.expected, 0);
-    atomic_store(&poller.waiters, 0);
+    atomic_store(&poller.hint, WAITERS_NONE);
+    clear_counts();
     close(poller.interrupt_fd);
-    close(poller.epoll);
+    for (unsigned i = 0; i < poller.shard_count; i++)
+        close(poller.shards[i]);
 }
 
-bool pol__poller_has_waiters(void)
-{
-    return atomic_load(&poller.waiters) > 0 || atomic_load(&poller.expected) > 0;
-}
-
-void pol__poller_forget_waiters(void)
-{
-    if (atomic_load(&pol__poller_active))
-        poller.client->forget_waiters();
-    atomic_store(&poller.waiters, 0);
-}
-
-void pol__poller_expect(int change)
-{
-    atomic_fetch_add(&poller.expected, change);
-}
+/* ---- Sources of events ---- */
 
 UNSEEN_BY_TSAN void pol__poller_interrupt(void)
 {
@@ -132,7 +233,7 @@ UNSEEN_BY_TSAN void pol__poller_notify(void)
 int pol__poller_notify_while_readable(int number)
 {
     struct epoll_event event = {.events = EPOLLIN, .data.ptr = &poller};
-    return epoll_ctl(poller.epoll, EPOLL_CTL_ADD, number, &event) == 0 ? POL_OK : -errno;
+    return epoll_ctl(poller.shards[0], EPOLL_CTL_ADD, number, &event) == 0 ? POL_OK : -errno;
 }
 
 void pol__poller_notify_always(bool on)
@@ -140,198 +241,141 @@ void pol__poller_notify_always(bool on)
     atomic_store(&poller.always_notified, on);
 }
 
-/* Whoever had the turn is done with it. Returns the goroutine that has it now, claimed, or NULL. */
-static struct goroutine *give_turn(struct watch_line *line)
+int pol__poller_add(const struct worker *here, struct watch *watch)
 {
-    struct waiter *first = wait_queue_claim(&line->waiters, POL_OK);
-    line->turn_is_taken = first != NULL;
-    /* Relaxed: it is a hint, which whoever acts on it checks under the lock. */
-    atomic_store_explicit(&line->maybe_occupied, first != NULL, memory_order_relaxed);
-    return first ? first->goroutine : NULL;
+    unsigned index = local_index(here);
+    counter *registrations = &locals[index].registrations;
+    watch->shard = (uint8_t)((index + counter_read(registrations)) % poller.shard_count);
+    counter_add(registrations, 1);
+    struct epoll_event event = {.events = EPOLLIN | EPOLLOUT | EPOLLRDHUP | EPOLLPRI | EPOLLET,
+                                .data.ptr = watch};
+    int epoll = poller.shards[watch->shard];
+    return epoll_ctl(epoll, EPOLL_CTL_ADD, atomic_load(&watch->number), &event) ? -errno : POL_OK;
 }
 
-static void watch_fire(struct watch *watch, uint32_t events, struct wake_list *ready)
+void pol__poller_remove(const struct watch *watch)
 {
-    unsigned concerned = 0;
-    if (events & (EPOLLIN | EPOLLRDHUP | EPOLLPRI | EPOLLHUP | EPOLLERR))
-        concerned |= WATCH_READ;
-    if (events & (EPOLLOUT | EPOLLHUP | EPOLLERR))
-        concerned |= WATCH_WRITE;
-
-    pol__lock(&watch->lock);
-    if (events & ~(uint32_t)(EPOLLIN | EPOLLOUT))
-        atomic_store(&watch->irregular, true);
-    atomic_fetch_add(&watch->event_count, 1);
-    for (unsigned interest = WATCH_READ; interest <= WATCH_WRITE; interest++) {
-        struct watch_line *line = watch_line_for(watch, interest);
-        if (!(interest & concerned) || line->turn_is_taken || !line->waiters.first)
-            continue;
-        struct goroutine *first = give_turn(line);
-        if (first)
-            wake_list_add(ready, first);
-    }
-    for (unsigned interest = WATCH_READ; interest <= (WATCH_READ | WATCH_WRITE); interest++)
-        if (interest & concerned)
-            wait_queue_claim_all(&watch->observers[interest - 1], POL_OK, ready);
-    pol__unlock(&watch->lock);
+    (void)epoll_ctl(poller.shards[watch->shard], EPOLL_CTL_DEL, atomic_load(&watch->number), NULL);
 }
+
+/* ---- Polling ---- */
+
+/* One call's polling of any number of shards. */
+struct look {
+    struct wake_list *ready;
+    bool by_sleeper;
+    bool notified; /* a descriptor of the client's is readable */
+};
 
 /* epoll_wait() counts in milliseconds, so it sleeps the whole ones and returns early, and ppoll()
  * sleeps what is left. Unlike epoll_pwait2(), both exist on every kernel and emulator. */
-static int await_events(struct epoll_event *events, int64_t deadline)
+static int await_events(int epoll, struct epoll_event *events, int64_t deadline)
 {
     if (deadline == POL_FOREVER)
-        return epoll_wait(poller.epoll, events, EVENT_BATCH, -1);
+        return epoll_wait(epoll, events, EVENT_BATCH, -1);
     int64_t left = deadline == POL_NOWAIT ? 0 : time_after(0, deadline - real_now());
     if (left > 0 && left < POL_MSEC) {
         struct timespec timeout = to_timespec(left);
-        if (ppoll(&(struct pollfd){.fd = poller.epoll, .events = POLLIN}, 1, &timeout, NULL) == 0)
+        if (ppoll(&(struct pollfd){.fd = epoll, .events = POLLIN}, 1, &timeout, NULL) == 0)
             return 0;
     }
     int64_t milliseconds = left / POL_MSEC;
-    return epoll_wait(poller.epoll, events, EVENT_BATCH,
+    return epoll_wait(epoll, events, EVENT_BATCH,
                       milliseconds < INT_MAX ? (int)milliseconds : INT_MAX);
+}
+
+static void poll_shard(struct look *look, unsigned shard, int64_t deadline)
+{
+    struct epoll_event events[EVENT_BATCH];
+    int count = EVENT_BATCH, epoll = poller.shards[shard];
+    for (int batch = 0; batch < MAX_BATCHES && count == EVENT_BATCH; batch++) {
+        count = await_events(epoll, events, batch == 0 ? deadline : POL_NOWAIT);
+        if (count < 0 && errno != EINTR)
+            pol__fatal("the poller's descriptor %d %s: %s", epoll,
+                       errno == EBADF || errno == EINVAL ? "was closed by the program" : "failed",
+                       pol_strerror(-errno));
+        for (int i = 0; i < count; i++) {
+            if (events[i].data.ptr == &poller)
+                look->notified = true;
+            else if (events[i].data.ptr)
+                pol__watch_fire(events[i].data.ptr, events[i].events, look->ready);
+            else if (look->by_sleeper)
+                (void)eventfd_read(poller.interrupt_fd, &(eventfd_t){0});
+        }
+    }
+}
+
+/* For when ppoll() refuses, as it does once the program has lowered its limit on descriptors below
+ * the number of shards. */
+static void poll_shards_one_by_one(struct look *look, int64_t deadline)
+{
+    int64_t soon = real_now() + 2 * POL_MSEC;
+    for (unsigned i = 1; i < poller.shard_count; i++)
+        poll_shard(look, i, POL_NOWAIT);
+    poll_shard(look, 0, look->ready->first ? POL_NOWAIT : deadline < soon ? deadline : soon);
+}
+
+static void poll_all_shards(struct look *look, int64_t deadline)
+{
+    struct pollfd entries[MAX_SHARDS];
+    unsigned count = poller.shard_count;
+    for (unsigned i = 0; i < count; i++)
+        entries[i] = (struct pollfd){.fd = poller.shards[i], .events = POLLIN};
+    bool is_timed = deadline != POL_NOWAIT && deadline != POL_FOREVER;
+    int64_t left = is_timed ? time_after(0, deadline - real_now()) : 0;
+    struct timespec timeout = to_timespec(left);
+    if (ppoll(entries, count, deadline == POL_FOREVER ? NULL : &timeout, NULL) < 0) {
+        if (errno != EINTR || deadline == POL_NOWAIT)
+            poll_shards_one_by_one(look, deadline);
+        return;
+    }
+    for (unsigned i = 0; i < count; i++) {
+        if (entries[i].revents)
+            poll_shard(look, i, POL_NOWAIT);
+    }
+}
+
+/* After resetting the eventfd, so that a later notification interrupts again. */
+static void tell_client(const struct look *look)
+{
+    if ((atomic_load(&poller.notified) && atomic_exchange(&poller.notified, false)) ||
+        look->notified || atomic_load(&poller.always_notified))
+        poller.client->notified(look->ready);
 }
 
 void pol__poller_poll(int64_t deadline, struct wake_list *ready)
 {
     int saved = errno;
-    struct epoll_event events[EVENT_BATCH];
-    int count = EVENT_BATCH;
-    bool notified = atomic_load(&poller.always_notified);
-    for (int batch = 0; batch < MAX_BATCHES && count == EVENT_BATCH; batch++) {
-        count = await_events(events, batch == 0 ? deadline : POL_NOWAIT);
-        if (count < 0 && errno != EINTR)
-            pol__fatal("the poller's descriptor %d %s: %s", poller.epoll,
-                       errno == EBADF || errno == EINVAL ? "was closed by the program" : "failed",
-                       pol_strerror(-errno));
-        for (int i = 0; i < count; i++) {
-            if (events[i].data.ptr == &poller)
-                notified = true;
-            else if (events[i].data.ptr)
-                watch_fire(events[i].data.ptr, events[i].events, ready);
-            else if (deadline != POL_NOWAIT)
-                (void)eventfd_read(poller.interrupt_fd, &(eventfd_t){0});
-        }
-    }
-    /* After resetting the eventfd, so that a later notification interrupts again. */
-    if ((atomic_load(&poller.notified) && atomic_exchange(&poller.notified, false)) || notified)
-        poller.client->notified(ready);
+    struct look look = {.ready = ready, .by_sleeper = deadline != POL_NOWAIT};
+    if (poller.shard_count == 1)
+        poll_shard(&look, 0, deadline);
+    else
+        poll_all_shards(&look, deadline);
+    tell_client(&look);
     errno = saved;
 }
 
-/* The kernel reports what is ready already as a first event. */
-static int watch_register(struct watch *watch)
+static void tend_shard(struct look *look, unsigned shard, int64_t now)
 {
-    struct epoll_event event = {.events = EPOLLIN | EPOLLOUT | EPOLLRDHUP | EPOLLPRI | EPOLLET,
-                                .data.ptr = watch};
-    if (epoll_ctl(poller.epoll, EPOLL_CTL_ADD, atomic_load(&watch->number), &event) != 0)
-        return -errno;
-    watch->registered = true;
-    return POL_OK;
+    counter_set(&last_polls[shard].at, (uint64_t)now);
+    poll_shard(look, shard, POL_NOWAIT);
 }
 
-static bool must_park(struct watch *watch, struct watch_line *line,
-                      const struct watch_ticket *ticket)
+void pol__poller_poll_share(const struct worker *here, int64_t now, struct wake_list *ready)
 {
-    if (line && !ticket->has_turn) {
-        if (line->turn_is_taken || line->waiters.first)
-            return true;
-        if (!ticket->found_unready)
-            atomic_store(&line->maybe_occupied, false);
+    unsigned count = poller.shard_count, own = here->index % count;
+    if (count == 1) {
+        pol__poller_poll(POL_NOWAIT, ready);
+        return;
     }
-    return ticket->found_unready && atomic_load(&watch->event_count) == ticket->event_count;
-}
-
-int pol__watch_wait(struct goroutine *self, struct watch *watch, struct watch_ticket *ticket,
-                    unsigned interest, int64_t deadline)
-{
-    struct watch_line *line = interest & WATCH_IN_LINE ? watch_line_for(watch, interest) : NULL;
-    interest &= WATCH_READ | WATCH_WRITE;
-    int result = wait_refusal(self, deadline);
-    pol__lock(&watch->lock);
-    if (atomic_load(&watch->epoch) != ticket->epoch)
-        result = POL_ECLOSED;
-    if (result == POL_OK && !watch->registered)
-        result = watch_register(watch);
-    if (result != POL_OK || !must_park(watch, line, ticket)) {
-        pol__unlock(&watch->lock);
-        return result;
-    }
-
-    if (line) {
-        line->turn_is_taken &= !ticket->has_turn;
-        /* Relaxed: a newcomer that misses it only tries before it joins, which takes the lock. */
-        atomic_store_explicit(&line->maybe_occupied, true, memory_order_relaxed);
-    }
-    struct waiter waiter;
-    atomic_fetch_add(&poller.waiters, 1);
-    result = wait_in_queue(
-        self, &waiter,
-        (struct wait){.queue = line ? &line->waiters : &watch->observers[interest - 1],
-                      .lock = queue_futex_lock(&watch->lock),
-                      .reason = &wait_reasons[interest],
-                      .object = watch,
-                      .deadline = deadline,
-                      .at_front = ticket->has_turn});
-    atomic_fetch_sub(&poller.waiters, 1);
-    ticket->has_turn = line && result == POL_OK;
-    return result;
-}
-
-/* The lock keeps the descriptor open, and holds back any event that comes after the answer. If
- * poll() fails, the next in line has to find out for itself. */
-static bool may_be_ready(const struct watch *watch, unsigned interest)
-{
-    struct pollfd entry = {.fd = atomic_load(&watch->number),
-                           .events = interest & WATCH_WRITE ? POLLOUT : POLLIN | POLLRDHUP};
-    return poll(&entry, 1, 0) != 0;
-}
-
-void pol__watch_pass_turn(struct goroutine *self, struct watch *watch, uint32_t epoch,
-                          unsigned interest)
-{
-    struct watch_line *line = watch_line_for(watch, interest);
-    struct goroutine *next = NULL;
-    pol__lock(&watch->lock);
-    if (atomic_load(&watch->epoch) == epoch) {
-        if (line->waiters.first && !may_be_ready(watch, interest))
-            line->turn_is_taken = false;
-        else
-            next = give_turn(line);
-    }
-    pol__unlock(&watch->lock);
-    if (next)
-        pol__wake(self->worker, next);
-}
-
-void pol__watch_forget_waiters(struct watch *watch)
-{
-    for (size_t i = 0; i < sizeof watch->lines / sizeof *watch->lines; i++) {
-        watch->lines[i].waiters = (struct wait_queue){0};
-        watch->lines[i].turn_is_taken = false;
-        atomic_store(&watch->lines[i].maybe_occupied, false);
-    }
-    for (size_t i = 0; i < sizeof watch->observers / sizeof *watch->observers; i++)
-        watch->observers[i] = (struct wait_queue){0};
-}
-
-void pol__watch_abandon(struct watch *watch)
-{
-    atomic_fetch_add(&watch->epoch, 1);
-    atomic_store(&watch->irregular, false);
-    watch->registered = false;
-    pol__watch_forget_waiters(watch);
-}
-
-void pol__watch_retire(struct watch *watch, struct wake_list *woken)
-{
-    /* close() would leave it registered for as long as a duplicate is open anywhere. */
-    if (watch->registered)
-        (void)epoll_ctl(poller.epoll, EPOLL_CTL_DEL, atomic_load(&watch->number), NULL);
-    for (size_t i = 0; i < sizeof watch->lines / sizeof *watch->lines; i++)
-        wait_queue_claim_all(&watch->lines[i].waiters, POL_ECLOSED, woken);
-    for (size_t i = 0; i < sizeof watch->observers / sizeof *watch->observers; i++)
-        wait_queue_claim_all(&watch->observers[i], POL_ECLOSED, woken);
-    pol__watch_abandon(watch);
+    int saved = errno;
+    struct look look = {.ready = ready};
+    tend_shard(&look, own, now);
+    counter *looks = &locals[local_index(here)].looks;
+    unsigned other = (own + 1 + (unsigned)(counter_read(looks) % (count - 1))) % count;
+    counter_add(looks, 1);
+    if (now - (int64_t)counter_read(&last_polls[other].at) > NEGLECT)
+        tend_shard(&look, other, now);
+    tell_client(&look);
+    errno = saved;
 }

@@ -1,4 +1,4 @@
-/* The descriptor poller: first what the scheduler needs of it, then what io/ does. */
+/* The descriptor poller: first what the scheduler needs of it, then what io/ and the watches do. */
 #ifndef POL_SCHED_POLLER_H
 #define POL_SCHED_POLLER_H
 
@@ -10,7 +10,8 @@
  * then the scheduler calls nothing here but pol__poller_stop(). */
 extern INTERNAL _Atomic bool pol__poller_active;
 
-/* Whether an event from outside could still wake a goroutine: then there is no deadlock. */
+/* Whether an event from outside could still wake a goroutine: then there is no deadlock. It may
+ * read a count of each worker's, so it is not for a busy worker. */
 bool pol__poller_has_waiters(void);
 
 static inline bool descriptors_are_awaited(void)
@@ -18,14 +19,26 @@ static inline bool descriptors_are_awaited(void)
     return atomic_load(&pol__poller_active) && pol__poller_has_waiters();
 }
 
+/* The same in constant time. It may still say yes after the last wait has ended, until the next
+ * pol__poller_review_waiters(). The poller need not be active. */
+bool pol__poller_may_have_waiters(void);
+
+/* For the monitor alone, at each tick. The poller need not be active. */
+void pol__poller_review_waiters(void);
+
 /* When every goroutine that waits here has been dropped. The poller need not be active. */
 void pol__poller_forget_waiters(void);
 
-/* Claims the goroutines whose descriptors are ready. With a `deadline` on the real clock that is
- * not POL_NOWAIT, it sleeps until there is an event, an interrupt or that time, and may return
- * early. One thread at a time sleeps here, while any number poll with POL_NOWAIT; those must leave
- * an interrupt for the sleeper. The caller may have no worker, or be on a goroutine's stack. */
+/* Claims the goroutines whose descriptors are ready, in all shards. With a `deadline` on the real
+ * clock that is not POL_NOWAIT, it sleeps until there is an event, an interrupt or that time, and
+ * may return early. One thread at a time sleeps here, while any number poll with POL_NOWAIT; those
+ * must leave an interrupt for the sleeper. The caller may have no worker, or be on a goroutine's
+ * stack. */
 void pol__poller_poll(int64_t deadline, struct wake_list *ready);
+
+/* A worker's share of polling, at the real time `now`: it looks at no more than two shards, and
+ * does not wait. */
+void pol__poller_poll_share(const struct worker *here, int64_t now, struct wake_list *ready);
 
 /* Ends the current sleep in pol__poller_poll(), or else the next. */
 void pol__poller_interrupt(void);
@@ -60,65 +73,17 @@ void pol__poller_notify_always(bool on);
 /* Counts sources of notifications, each of which rules out a deadlock. */
 void pol__poller_expect(int change);
 
-enum watch_interest {
-    WATCH_READ = 1,
-    WATCH_WRITE = 2,
-    /* With one of the two: the waiter will use up what it waits for, so it stands in line. */
-    WATCH_IN_LINE = 4
-};
+/* ---- For sched/watch.c. `here` is the caller's worker, or NULL if it has none. ---- */
 
-/* The goroutines that wait to read, or those that wait to write. */
-struct watch_line {
-    struct wait_queue waiters;
-    bool turn_is_taken; /* the first has been woken, and has neither finished nor parked again */
-    _Atomic bool maybe_occupied;
-};
+struct watch;
 
-/* A watch holds the goroutines that wait for one descriptor number. `epoch` rises each time that
- * number is closed, which tells one descriptor from the next. All-zero is ready for use. Its memory
- * must stay a watch until the poller stops, because an event may arrive after its descriptor has
- * gone. */
-struct watch {
-    struct futex_lock lock; /* protects the rest; the atomics may be read without it */
-    _Atomic uint32_t epoch;
-    _Atomic uint32_t event_count; /* of all kinds */
-    /* A hang-up, error or urgent byte was seen. It is set before `event_count` moves. */
-    _Atomic bool irregular;
-    bool registered;
-    _Atomic int number;             /* set by io/ */
-    struct watch_line lines[2];     /* by interest, less one */
-    struct wait_queue observers[3]; /* those that are in no line; likewise */
-};
+/* With the watch's lock held. What is ready already is reported as a first event. Returns POL_OK or
+ * a negated system error. */
+int pol__poller_add(const struct worker *here, struct watch *watch);
+void pol__poller_remove(const struct watch *watch);
 
-/* What a goroutine knows, through all the waits of one call. */
-struct watch_ticket {
-    uint32_t epoch;
-    uint32_t event_count; /* from before it learnt that the descriptor was not ready */
-    bool found_unready;   /* if not, it waits only behind others */
-    bool has_turn;        /* set by a wait; then the call must end with pol__watch_pass_turn() */
-};
-
-static inline struct watch_line *watch_line_for(struct watch *watch, unsigned interest)
-{
-    return &watch->lines[interest & WATCH_WRITE ? 1 : 0];
-}
-
-/* Parks until the descriptor may have become ready. Returns POL_OK, which may be spurious,
- * POL_ECLOSED if the epoch is over, POL_ETIMEDOUT, POL_ECANCELED or a negated system error. */
-int pol__watch_wait(struct goroutine *self, struct watch *watch, struct watch_ticket *ticket,
-                    unsigned interest, int64_t deadline);
-
-/* Leaves the line, and wakes the next in it if the descriptor is still ready. */
-void pol__watch_pass_turn(struct goroutine *self, struct watch *watch, uint32_t epoch,
-                          unsigned interest);
-
-/* With the lock held: empties it without touching its waiters, which were dropped. */
-void pol__watch_forget_waiters(struct watch *watch);
-
-/* With the lock held, while the descriptor is still open: ends the epoch and fails its waiters. */
-void pol__watch_retire(struct watch *watch, struct wake_list *woken);
-
-/* From the client's `stop`: ends the epoch without touching its waiters, which were dropped. */
-void pol__watch_abandon(struct watch *watch);
+/* Counts a goroutine that is about to park. It takes itself off the count returned once it runs
+ * again, so that the deadlock check cannot miss it between the event and the run queue. */
+_Atomic long *pol__poller_count_waiter(const struct worker *here);
 
 #endif

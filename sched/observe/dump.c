@@ -8,8 +8,8 @@
 #include "polder/observe.h"
 #include "sched/observe/snapshot.h"
 #include "sched/park.h"
-#include "sched/poller.h"
 #include "sched/threads/monitor.h"
+#include "sched/watch.h"
 
 #include <inttypes.h>
 #include <signal.h>

@@ -197,7 +197,7 @@ void pol__lend_worker(struct goroutine *self)
     if (!worker || !slowness_costs_worker())
         return;
     /* An idle worker would serve timers and descriptors; without one, nobody is looking. */
-    bool has_events = earliest_timer_of(worker) != POL_FOREVER || descriptors_are_awaited();
+    bool has_events = earliest_timer_of(worker) != POL_FOREVER || pol__poller_may_have_waiters();
     bool event_thread_sleeps = pol__event_thread_is_asleep();
     if (has_queued_work(worker) || pol__pool_has_requests() ||
         (has_events && !(event_thread_sleeps && idle_worker_count() > 0)))

@@ -216,6 +216,7 @@ static void deliver_missed_events(struct monitor *monitor)
 
 static void check_workers(struct monitor *monitor)
 {
+    pol__poller_review_waiters();
     deliver_missed_events(monitor);
     bool found_blocked = false;
     for (unsigned i = 0; i < pol__worker_count(); i++)
