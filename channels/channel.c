@@ -44,6 +44,7 @@ static void chan_finalize(struct goroutine *self, void *object)
     /* Waits for a sender that gave away its last hold on this region, and has yet to unlock. */
     chan_lock(ch);
     spin_unlock(&ch->lock);
+    label_finalize(&ch->label);
     if (chan_is_timer(ch))
         pol__timer_chan_finalize(ch);
     if (!ch->parcels)
@@ -86,6 +87,8 @@ pol_chan *pol_chan_new(pol_region *region, size_t item_size, size_t capacity)
 {
     struct goroutine *self = pol__enter("pol_chan_new");
     pol_chan *ch = pol__chan_new(self, region, item_size, capacity, 0, "pol_chan_new");
+    if (ch)
+        ch->label.made_at = __builtin_return_address(0);
     pol__leave(self);
     return ch;
 }

@@ -39,7 +39,8 @@ struct pol_chan {
     size_t count, head;
     struct wait_queue senders, receivers;
     struct parcel **parcels; /* for each slot; made by the first give */
-    _Alignas(CACHE_LINE) unsigned char buffer[];
+    struct label label;      /* in the second cache line */
+    _Alignas(16) unsigned char buffer[];
 };
 
 /* One end of a transfer, waiting or not. */
@@ -262,6 +263,11 @@ struct parcel *pol__chan_parcel(struct goroutine *self, pol_chan *ch, const void
 pol_chan *pol__chan_new(struct goroutine *self, pol_region *region, size_t item_size,
                         size_t capacity, size_t extra, const char *call);
 
+void pol__chan_describe(const void *object, struct wait_subject *subject);
+
+/* The part of a wait_reason that has waits on a channel named in dumps and counted in traces. */
+#define WAIT_ON_CHANNEL(verb) .kind = (verb), .describe = pol__chan_describe
+
 /* A send that does not wait, from any thread of the runtime. Returns whether it was delivered. */
 bool pol__chan_offer(pol_chan *ch, const void *value, struct wake_list *woken);
 
@@ -302,6 +308,8 @@ static ALWAYS_INLINE int chan_wait(struct goroutine *self, pol_chan *ch, bool se
         chan_unlock(ch);
         return refusal;
     }
+    if (sends && entry->parcel && unlikely(pol__tracing)) /* it may give the channel away */
+        pol__trace_subject(self, &pol__to_send, ch);
     entry->outcome = 0;
     int outcome = wait_in_queue(self, &entry->waiter,
                                 (struct wait){.queue = sends ? &ch->senders : &ch->receivers,

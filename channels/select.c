@@ -238,11 +238,28 @@ static void enqueue_all(struct selection *selection)
         enqueue(selection, draw(selection, count));
 }
 
+static bool describe_case(const void *object, size_t index, struct wait_subject *subject)
+{
+    const struct selection *selection = object;
+    if (index >= selection->count)
+        return false;
+    const pol_case *choice = &selection->cases[index];
+    subject->kind = choice->kind == POL_CASE_RECV ? "receive" : "send";
+    /* A give that has fired may have taken its channel along. */
+    if (choice->chan && (choice->kind != POL_CASE_GIVE ||
+                         outcome_is_pending(atomic_load(&selection->self->outcome))))
+        pol__chan_describe(choice->chan, subject);
+    else
+        subject->kind = NULL;
+    return true;
+}
+
 /* Called with the locks held, which it drops. */
 static int wait_on_all(struct selection *selection, int64_t deadline)
 {
-    static const struct wait_reason reason = {"in a select", .cancelable = true};
-    park_prepare(selection->self, &reason, NULL);
+    static const struct wait_reason reason = {"in a select", .cancelable = true, .kind = "select",
+                                              .describe_case = describe_case};
+    park_prepare(selection->self, &reason, selection);
     enqueue_all(selection);
     unlock_all(selection, NULL);
     int outcome = pol__park(selection->self, deadline);

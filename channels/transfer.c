@@ -2,8 +2,10 @@
  * more before it reports that, so it never times out on a channel that is ready. */
 #include "channels/channel.h"
 
-const struct wait_reason pol__to_send = {"to send on a channel", .cancelable = true};
-const struct wait_reason pol__to_receive = {"to receive from a channel", .cancelable = true};
+const struct wait_reason pol__to_send = {"to send on a channel", .cancelable = true,
+                                         WAIT_ON_CHANNEL("send")};
+const struct wait_reason pol__to_receive = {"to receive from a channel", .cancelable = true,
+                                            WAIT_ON_CHANNEL("receive")};
 
 COLD int pol__chan_wait_on_null(struct goroutine *self, int64_t deadline)
 {

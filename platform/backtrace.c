@@ -37,20 +37,23 @@ static uintptr_t plain_address(uintptr_t address)
 }
 
 /* Moves to the caller. `pc` is always one past a byte of the instruction in progress. */
+bool pol__step_out(struct foreign_stack *frame, const struct frame_rules *rules)
+{
+    uintptr_t cfa = apply_rule(frame, rules->cfa, 0, 0);
+    uintptr_t pc = plain_address(apply_rule(frame, rules->return_address, cfa, frame->lr));
+    if (!cfa || !pc || (cfa < frame->sp && !rules->signal_frame))
+        return false;
+    frame->fp = apply_rule(frame, rules->fp, cfa, frame->fp);
+    frame->sp = cfa;
+    frame->pc = pc + rules->signal_frame;
+    frame->lr = 0;
+    return true;
+}
+
 static bool step_out(struct foreign_stack *frame)
 {
     struct frame_rules rules;
-    if (!pol__frame_rules(frame->pc - 1, &rules))
-        return false;
-    uintptr_t cfa = apply_rule(frame, rules.cfa, 0, 0);
-    uintptr_t pc = plain_address(apply_rule(frame, rules.return_address, cfa, frame->lr));
-    if (!cfa || !pc || (cfa < frame->sp && !rules.signal_frame))
-        return false;
-    frame->fp = apply_rule(frame, rules.fp, cfa, frame->fp);
-    frame->sp = cfa;
-    frame->pc = pc + rules.signal_frame;
-    frame->lr = 0;
-    return true;
+    return pol__frame_rules(frame->pc - 1, &rules) && pol__step_out(frame, &rules);
 }
 
 static size_t walk(struct foreign_stack frame, void **frames, size_t capacity, size_t skip)

@@ -4,6 +4,7 @@
 #define POL_PLATFORM_BACKTRACE_H
 
 #include "platform/context.h"
+#include "platform/unwind.h"
 
 #include <stdbool.h>
 
@@ -34,6 +35,9 @@ static inline struct foreign_stack interrupted_stack(const ucontext_t *interrupt
 #endif
     return stack;
 }
+
+/* One step of a walk: moves to the caller, given the rules at `frame->pc` - 1. */
+bool pol__step_out(struct foreign_stack *frame, const struct frame_rules *rules);
 
 /* Like pol__backtrace(), for such a stack. Where a frame was not left by a call, its address is one
  * past the instruction's, so that every frame can be looked up like a return address. */

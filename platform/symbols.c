@@ -52,8 +52,9 @@ static void search_table(struct image image, const Elf64_Shdr *table, const Elf6
     if (!symbols || !names || !strings->sh_size || names[strings->sh_size - 1])
         return;
     for (const Elf64_Sym *symbol = symbols; symbol < symbols + count; symbol++) {
+        unsigned type = ELF64_ST_TYPE(symbol->st_info);
         if (offset - symbol->st_value >= symbol->st_size ||
-            ELF64_ST_TYPE(symbol->st_info) != STT_FUNC || symbol->st_name >= strings->sh_size)
+            (type != STT_FUNC && type != STT_OBJECT) || symbol->st_name >= strings->sh_size)
             continue;
         const char *candidate = names + symbol->st_name;
         size_t length = strcspn(candidate, ".@");

@@ -8,8 +8,8 @@
 
 #define SYMBOL_TEXT_SIZE 192
 
-/* Writes the name of the function that `address` lies in, and returns `text`. Without a symbol,
- * that is the file and the offset in it. */
+/* Writes the name of the function or variable that `address` lies in, and returns `text`. Without a
+ * symbol, that is the file and the offset in it. */
 const char *pol__function_name(const void *address, char text[SYMBOL_TEXT_SIZE]);
 
 /* Writes a frame of a backtrace as "name (file+0x1a2b)", and returns `text`. The offset is that

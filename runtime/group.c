@@ -32,6 +32,7 @@ struct group {
 
 struct pol_group {
     struct group *_Atomic group;
+    struct label label;
 };
 
 static void group_release_memory(struct group *group)
@@ -124,6 +125,7 @@ static void deadline_expires(struct timer *timer, struct wake_list *woken)
 static void finalize_handle(struct goroutine *self, void *object)
 {
     (void)self;
+    label_finalize(&((pol_group *)object)->label);
     struct group *group = atomic_exchange(&((pol_group *)object)->group, NULL);
     if (group)
         pol__object_keeps(object, -(int64_t)sizeof *group);
@@ -158,7 +160,7 @@ static void nest(struct group *group, struct group *parent)
 }
 
 static pol_group *group_new(struct goroutine *self, pol_region *region, struct group *parent,
-                            const char *call)
+                            const char *call, const void *caller)
 {
     static const struct object_ops ops = {.finalize = finalize_handle};
     pol_group *handle = pol__object_new(self, region, sizeof *handle, &ops, call);
@@ -170,6 +172,7 @@ static pol_group *group_new(struct goroutine *self, pol_region *region, struct g
         group->timer.expire = deadline_expires;
         if (parent)
             nest(group, parent);
+        handle->label.made_at = caller;
         atomic_store(&handle->group, group);
         pol__object_keeps(handle, sizeof *group);
     }
@@ -180,7 +183,7 @@ static pol_group *group_new(struct goroutine *self, pol_region *region, struct g
 pol_group *pol_group_new(pol_region *region)
 {
     struct goroutine *self = pol__enter("pol_group_new");
-    return group_new(self, region, self->group, "pol_group_new");
+    return group_new(self, region, self->group, "pol_group_new", __builtin_return_address(0));
 }
 
 pol_group *pol_group_new_in(pol_region *region, pol_group *parent)
@@ -189,7 +192,8 @@ pol_group *pol_group_new_in(pol_region *region, pol_group *parent)
     struct goroutine *self = pol__enter(call);
     /* The handle stays on our stack, where a collection during the allocation finds it. */
     pol_group *volatile kept = parent;
-    pol_group *handle = group_new(self, region, parent ? group_of(parent, call) : NULL, call);
+    pol_group *handle = group_new(self, region, parent ? group_of(parent, call) : NULL, call,
+                                  __builtin_return_address(0));
     (void)kept;
     return handle;
 }
@@ -291,14 +295,32 @@ static void unlock_group(void *context)
     spin_unlock(&wait->group->lock);
 }
 
+int pol_group_set_name(pol_group *group, const char *name)
+{
+    struct goroutine *self = pol__enter("pol_group_set_name");
+    if (group)
+        group_of(group, "pol_group_set_name");
+    int result = group ? pol__label_set(&group->label, name) : POL_EINVAL;
+    pol__leave(self);
+    return result;
+}
+
+static void describe_group(const void *handle, struct wait_subject *subject)
+{
+    pol__label_read(&((const pol_group *)handle)->label, subject);
+}
+
 static int group_wait(pol_group *handle, int64_t deadline, const char *call)
 {
-    static const struct wait_reason reason = {.text = "for a group"};
+    static const struct wait_reason reason = {
+        .text = "for a group", .kind = "group", .describe = describe_group};
     struct goroutine *self = pol__enter(call);
     struct group *group = group_of(handle, call);
     spin_lock(&group->lock);
     int result = group->members ? POL_ETIMEDOUT : POL_OK;
     if (group->members && !deadline_has_passed(deadline)) {
+        if (unlikely(pol__tracing))
+            pol__trace_subject(self, &reason, handle);
         struct waiter on_stack;
         struct queue_lock lock = {relock_group, unlock_group,
                                   &(struct group_wait){handle, group, call}};

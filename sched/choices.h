@@ -11,8 +11,10 @@
 #include "sched/idle.h"
 #include "sched/runqueue.h"
 
-/* Fixed for a run, and all zero in an ordinary one. Read them through the functions below. */
+/* Fixed for a run, and all zero in an ordinary, untraced one. Read them through the functions
+ * below. */
 struct run_rules {
+    bool parks_are_watched;  /* by the chooser, or by the trace of a run of either kind */
     bool chosen_order;       /* the chooser, not a run queue, keeps the runnable goroutines */
     bool calls_are_steps;    /* the chooser hears of every call, park and end */
     bool chosen_collections; /* a draw at each allocation, not a budget, starts a collection */
@@ -126,6 +128,11 @@ static inline bool calls_are_steps(void)
 static inline bool step_preempts(struct goroutine *self, const char *call)
 {
     return calls_are_steps() && pol__chooser_step(self, call);
+}
+
+static inline bool parks_are_watched(void)
+{
+    return pol__rules.parks_are_watched;
 }
 
 static inline void step_note_park(const struct goroutine *self)

@@ -272,11 +272,17 @@ static NOINLINE void park_slow(struct goroutine *self, int64_t deadline)
  * list, and saves those only around a call. */
 NOINLINE int pol__park(struct goroutine *self, int64_t deadline)
 {
-    if (likely(deadline == POL_FOREVER && !may_be_canceled(self) && !calls_are_steps())) {
+    if (likely(deadline == POL_FOREVER && !may_be_canceled(self) && !parks_are_watched())) {
         counter_add(&self->worker->parks, 1);
         switch_away(self);
     } else {
-        park_slow(self, deadline);
+        if (unlikely(pol__tracing)) {
+            struct traced_wait wait = pol__trace_wait_begins(self);
+            park_slow(self, deadline);
+            pol__trace_wait_ends(self, wait);
+        } else {
+            park_slow(self, deadline);
+        }
         if (TSAN_PROGRAM && atomic_load(&self->outcome) == POL_ECANCELED)
             sanitizer_acquire(fiber_of(self), &pol__shared_edges[EDGE_CANCEL]);
     }

@@ -71,6 +71,22 @@ extern INTERNAL bool pol__tracing;
  * caller has the worker, or is taking it away; it may hold scheduler locks, or be in the handler of
  * the stop signal. */
 void pol__trace_run(struct worker *worker, const struct goroutine *goroutine);
+/* Likewise, under the pool's lock: from now on `thread` keeps `goroutine` without a worker, or
+ * nothing if that is NULL. */
+void pol__trace_without_worker(const struct thread *thread, const struct goroutine *goroutine);
+
+struct traced_wait {
+    struct wait_row *row; /* NULL if it is not counted */
+    int64_t began;
+};
+
+/* Likewise, around a park. The outcome of a select is twice the index of its case, or one more. */
+struct traced_wait pol__trace_wait_begins(struct goroutine *self);
+void pol__trace_wait_ends(struct goroutine *self, struct traced_wait wait);
+/* Likewise, before a park on an object that may be freed as soon as it is unlocked: describes it
+ * now, for the wait that the goroutine begins next. */
+void pol__trace_subject(struct goroutine *self, const struct wait_reason *reason,
+                        const void *object);
 
 /* ---- From runtime/, at the start of each run ---- */
 

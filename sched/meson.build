@@ -5,6 +5,7 @@ polder_sources += files(
   'fairness.c',
   'goroutine.c',
   'idle.c',
+  'label.c',
   'lifecycle.c',
   'misuse.c',
   'poller.c',

@@ -10,6 +10,8 @@
 #define POL_SCHED_PARK_H
 
 #include "sched/goroutine.h"
+#include "sched/hooks.h"
+#include "sched/label.h"
 
 /* Values of `outcome` that mean "not claimed yet". Any other is what pol__park() returns. */
 enum pending_outcome {
@@ -28,6 +30,13 @@ struct wait_reason {
     /* Optional: the id of the goroutine that has `object` locked, or 0. It is called while the
      * waiter is suspended. */
     uint64_t (*owner)(const void *object);
+    /* Waits on channels, locks and groups have a kind, and are counted in traces. `describe` adds
+     * to a subject that has only that kind. A trace calls it as the goroutine parks, with the
+     * object unlocked: see pol__trace_subject(). */
+    const char *kind;
+    void (*describe)(const void *object, struct wait_subject *subject);
+    /* In its place for a select: describes one case, or returns false if there is no such case. */
+    bool (*describe_case)(const void *object, size_t index, struct wait_subject *subject);
 };
 
 static inline void park_prepare_as(struct goroutine *self, const struct wait_reason *reason,

@@ -144,6 +144,7 @@ int pol__settings_read(struct settings *settings, const pol_config *config)
     }
     if (config->memory_limit)
         settings->memory_limit = config->memory_limit;
+    settings->workers_from_program = config->workers != 0;
     if (config->workers)
         settings->workers = (unsigned)config->workers;
     if (settings->seeded)

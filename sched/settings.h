@@ -9,6 +9,7 @@
 
 struct settings {
     unsigned workers;
+    bool workers_from_program; /* it has set .workers */
     size_t max_threads;
     size_t stack_size;
     size_t memory_limit; /* at the start; 0 if there is none */

@@ -1,9 +1,12 @@
-/* Seeing inside a running program: statistics, and a dump of its goroutines. */
+/* Seeing inside a running program: statistics, a dump of its goroutines, and names. */
 #ifndef POL_OBSERVE_H
 #define POL_OBSERVE_H
 
 #include "base.h"
+#include "channel.h"
+#include "group.h"
 #include "region.h"
+#include "sync.h"
 
 #ifdef __cplusplus
 extern "C" {
@@ -45,6 +48,25 @@ POL_API size_t pol_list_regions(pol_region_info *regions, size_t capacity);
 /** Writes to a descriptor what every goroutine is doing, with backtraces, as SIGQUIT does to
  * standard error. Returns POL_OK, POL_ENOMEM, or the error of the write. */
 POL_API int pol_dump_goroutines(int fd);
+
+/** The size of the name of a channel, lock or group, with its terminator. A longer name is cut. */
+#define POL_NAME_SIZE 32
+
+/** Names a channel in dumps, deadlock reports and traces. The name is copied; NULL takes it away.
+ * Returns POL_OK, POL_ENOMEM, or POL_EINVAL for a NULL channel. */
+POL_API int pol_chan_set_name(pol_chan *ch, const char *name);
+/** The same for a group. */
+POL_API int pol_group_set_name(pol_group *group, const char *name);
+
+/** The same for a mutex, on any thread and also outside a run. Zeroing a lock takes its name away.
+ * The locks of a process can have 16,383 different names; then the result is POL_ENOMEM. */
+POL_API int pol_mutex_set_name(pol_mutex *mutex, const char *name);
+/** pol_mutex_set_name for a read-write lock. */
+POL_API int pol_rwmutex_set_name(pol_rwmutex *mutex, const char *name);
+/** pol_mutex_set_name for a condition variable. */
+POL_API int pol_cond_set_name(pol_cond *cond, const char *name);
+/** pol_mutex_set_name for a wait group. */
+POL_API int pol_waitgroup_set_name(pol_waitgroup *group, const char *name);
 
 #ifdef __cplusplus
 }

@@ -344,11 +344,11 @@ static inline void count_bytes(struct goroutine *self, uint64_t change)
 static inline void region_set_bytes(struct goroutine *self, struct region *region, size_t bytes)
 {
     count_bytes(self, bytes - region->bytes);
+    if (unlikely(pol__tracing))
+        pol__trace_region_size(region->name, (int64_t)(bytes - region->bytes), !region->peak_bytes);
     region->bytes = bytes;
     if (bytes > region->peak_bytes)
         region->peak_bytes = bytes;
-    if (unlikely(pol__tracing))
-        pol__trace_region_size(region->id, region->name, bytes);
 }
 
 /* The bytes that the limit still allows. */

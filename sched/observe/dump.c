@@ -64,7 +64,7 @@ static void print_state(struct output *output, const struct snapshot_group *grou
     };
     pol__output(output, "%s %s", group->count > 1 ? ": each" : "", states[group->traits.state]);
     if (group->traits.reason)
-        pol__output(output, " %s", group->traits.reason->text);
+        pol__output(output, " %s%s", group->traits.reason->text, group->traits.waits_on);
     if (group->object && group->traits.reason && group->traits.reason->on_watch)
         pol__output(output, " (%d)", atomic_load(&((const struct watch *)group->object)->number));
     else if (group->object)
@@ -144,6 +144,9 @@ static void print_group(struct printer *printer, const struct snapshot_group *gr
         print_owner(printer, group);
     if (group->traits.site)
         pol__output(output, "  started at %s\n", group->traits.site);
+    if (group->traits.made_at)
+        pol__output(output, "  what it waits on was made in %s\n",
+                    symbol(printer->frames, group->traits.made_at, pol__frame_text));
     print_frames(printer, &group->traits);
 }
 

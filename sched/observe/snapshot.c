@@ -13,6 +13,7 @@
 #include "sched/thread.h"
 #include "sched/threads/counts.h"
 
+#include <stdio.h>
 #include <string.h>
 
 #define COMPUTING_TIME (2 * POL_MSEC)
@@ -59,7 +60,8 @@ static void add_member(struct builder *builder, const struct goroutine *goroutin
     traits->entry = goroutine->entry;
     if (goroutine->name)
         pol__escape(goroutine->name, traits->name, sizeof traits->name);
-    const void *object = traits->reason ? goroutine->wait_object : NULL;
+    const void *object =
+        traits->reason && !traits->reason->describe_case ? goroutine->wait_object : NULL;
 
     struct snapshot_group **slot = slot_for(builder, traits);
     if (!*slot) {
@@ -87,6 +89,30 @@ static void read_stack(const struct goroutine *goroutine, struct foreign_stack s
     traits->frame_count = (uint32_t)pol__backtrace_of(&stack, traits->frames, SNAPSHOT_FRAMES);
 }
 
+/* A name that does not fit is left out. */
+static void add_name(struct snapshot_traits *traits, const char *before, const char *name)
+{
+    char escaped[2 * POL_NAME_SIZE];
+    size_t used = strlen(traits->waits_on), room = sizeof traits->waits_on - used;
+    if (name[0] && strlen(before) + pol__escape(name, escaped, sizeof escaped) + 2 < room)
+        (void)snprintf(traits->waits_on + used, room, "%s\"%s\"", before, escaped);
+}
+
+static void look_at_subject(const void *object, struct snapshot_traits *traits)
+{
+    const struct wait_reason *reason = traits->reason;
+    struct wait_subject subject = {0};
+    if (reason->describe) {
+        reason->describe(object, &subject);
+        add_name(traits, " ", subject.name);
+        traits->made_at = subject.name[0] ? NULL : subject.made_at;
+    }
+    for (size_t i = 0; reason->describe_case && reason->describe_case(object, i, &subject); i++) {
+        add_name(traits, traits->waits_on[0] ? ", " : " on ", subject.name);
+        subject = (struct wait_subject){0};
+    }
+}
+
 static void look_at_quiet(const struct goroutine *goroutine, struct snapshot_traits *traits)
 {
     if (atomic_load(&goroutine->phase) != GOROUTINE_STARTED) {
@@ -103,6 +129,7 @@ static void look_at_quiet(const struct goroutine *goroutine, struct snapshot_tra
         traits->reason = goroutine->wait_reason;
         if (traits->reason->owner)
             traits->owner = traits->reason->owner(goroutine->wait_object);
+        look_at_subject(goroutine->wait_object, traits);
     }
     read_stack(goroutine, saved_stack(&goroutine->context), traits);
 }

@@ -18,8 +18,10 @@ enum snapshot_state {
 
 /* Goroutines are identical if these bytes are, up to the last frame. It has no padding. */
 struct snapshot_traits {
-    const struct wait_reason *reason; /* NULL unless it waits */
-    uint64_t owner;                   /* of the lock that it waits for, or 0 */
+    const struct wait_reason *reason;  /* NULL unless it waits */
+    uint64_t owner;                    /* of the lock that it waits for, or 0 */
+    const void *made_at;               /* of what it waits on, if that has no name; or NULL */
+    char waits_on[SNAPSHOT_NAME_SIZE]; /* names, each escaped, in quotes and after a space */
     const char *site;
     void (*entry)(void *);
     char name[SNAPSHOT_NAME_SIZE]; /* escaped; empty for the name of `entry` */

@@ -3,6 +3,7 @@
 #ifndef POL_SCHED_OBSERVE_TRACE_H
 #define POL_SCHED_OBSERVE_TRACE_H
 
+#include "polder/region.h"
 #include "sched/hooks.h"
 
 /* On the monitor's thread, around a run. Starting prints why it fails. */
@@ -12,9 +13,8 @@ void pol__trace_stop(void);
 /* On the monitor's thread, now and then: a program that is killed loses only what came later. */
 void pol__trace_flush(void);
 
-/* From now on the region has `bytes` of pages: 0 once it is reclaimed or merged into another.
- * `name` may be NULL or empty. */
-void pol__trace_region_size(uint64_t region_id, const char *name, size_t bytes);
+/* A region's pages have grown by `change` bytes, perhaps its first. `name` may be empty. */
+void pol__trace_region_size(const char name[POL_REGION_NAME_SIZE], int64_t change, bool is_first);
 
 #define TRACE_MAX_PAUSED 64
 

@@ -28,7 +28,7 @@ static const char ending[] = "\n]}\n";
 static struct {
     struct futex_lock lock; /* protects `failed`, and keeps appends apart */
     int fd;
-    bool failed;
+    bool failed; /* or closed */
     struct trace_run run;
     struct stat as_left; /* after the last run that ended well; else zero */
 } file;
@@ -49,7 +49,7 @@ static int open_for_ourselves(const char *path)
         return fd;
     close(fd);
     char own[PATH_MAX + 16];
-    (void)snprintf(own, sizeof own, "%s.%d", path, (int)getpid());
+    (void)snprintf(own, sizeof own, "%.*s.%d", PATH_MAX, path, (int)getpid());
     pol__print("polder: POLDER_TRACE: another process is writing %s, so this one writes %s\n", path,
                own);
     return open_file(own);
@@ -85,10 +85,18 @@ static bool is_bad_path(int result)
 
 int pol__trace_file_open(const char *path, struct trace_run *run)
 {
+    char own[PATH_MAX + 16];
+    const char *mark = strstr(path, "%p");
+    if (mark) {
+        (void)snprintf(own, sizeof own, "%.*s%d%s", (int)(mark - path), path, (int)getpid(),
+                       mark + 2);
+        path = own;
+    }
     file.failed = false;
     file.fd = open_for_ourselves(path);
     int result = file.fd < 0 ? -errno : begin_run();
     file.as_left = (struct stat){0};
+    file.run.began = real_now();
     *run = file.run;
     if (result == POL_OK)
         return POL_OK;
@@ -100,22 +108,30 @@ int pol__trace_file_open(const char *path, struct trace_run *run)
     return is_bad_path(result) ? POL_EINVAL : result;
 }
 
-void pol__trace_file_append(const char *events, size_t size)
+static void append_locked(const char *events, size_t size)
 {
-    pol__lock(&file.lock);
     int result = file.failed ? POL_OK : pol__write_all(file.fd, events, size);
     if (result != POL_OK) {
         file.failed = true;
         pol__print("polder: POLDER_TRACE: the trace ends here, and the program goes on: %s\n",
                    pol_strerror(result));
     }
+}
+
+void pol__trace_file_append(const char *events, size_t size)
+{
+    pol__lock(&file.lock);
+    append_locked(events, size);
     pol__unlock(&file.lock);
 }
 
 void pol__trace_file_close(void)
 {
-    pol__trace_file_append(ending, strlen(ending));
+    pol__lock(&file.lock);
+    append_locked(ending, strlen(ending));
     if (!file.failed)
         (void)fstat(file.fd, &file.as_left);
     close(file.fd);
+    file.failed = true;
+    pol__unlock(&file.lock);
 }

@@ -6,11 +6,12 @@
 #include <stdint.h>
 
 /* Raise it when a reader of the last version would misread the events. */
-#define TRACE_VERSION 1
+#define TRACE_VERSION 2
 
 struct trace_run {
     unsigned number; /* among the runs in the file, from 1 */
     int64_t origin;  /* the real time that the file counts from */
+    int64_t began;   /* that of this run */
 };
 
 /* Begins a run: in a new file, or after this process's earlier runs in that one. Prints why it

@@ -95,6 +95,7 @@ static struct strategy draw_strategy(void)
 
 void pol__choices_start(void)
 {
+    pol__rules.parks_are_watched = pol__settings.trace_path != NULL;
     if (!pol__settings.seeded) {
         pol__rules.seed = (uint64_t)real_now();
         return;
@@ -110,7 +111,8 @@ void pol__choices_start(void)
     atomic_store(&runnable, 0);
     atomic_store(&now, START_TIME);
     pol__step_log_start(START_TIME);
-    pol__rules = (struct run_rules){.chosen_order = true,
+    pol__rules = (struct run_rules){.parks_are_watched = true,
+                                    .chosen_order = true,
                                     .calls_are_steps = true,
                                     .chosen_collections = true,
                                     .virtual_time = true,

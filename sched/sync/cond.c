@@ -7,7 +7,8 @@ _Static_assert(sizeof(pol_cond) == sizeof(struct synchronizer), "a condition is 
 static int cond_wait(struct synchronizer *cond, pol_mutex *mutex, int64_t deadline,
                      const char *call)
 {
-    static const struct wait_reason reason = {.text = "on a condition variable"};
+    static const struct wait_reason reason = {.text = "on a condition variable",
+                                              WAIT_ON_LOCK("cond")};
     struct goroutine *self = pol__enter(call);
     struct sync_waiter on_stack, *entry = sync_waiter_for(self, &on_stack);
     /* A signal that follows the unlocking waits for the synchronizer, and so finds us. */

@@ -44,7 +44,8 @@ static bool lock_by_spinning(struct goroutine *self, struct synchronizer *mutex)
 
 int pol__mutex_lock(struct goroutine *self, struct synchronizer *mutex, int64_t deadline)
 {
-    static const struct wait_reason reason = {"to lock a mutex", .owner = mutex_owner};
+    static const struct wait_reason reason = {"to lock a mutex", .owner = mutex_owner,
+                                              WAIT_ON_LOCK("mutex")};
     if (try_lock(self, mutex) || (deadline > POL_NOWAIT && lock_by_spinning(self, mutex)))
         return POL_OK;
     struct sync_waiter on_stack, *entry = sync_waiter_for(self, &on_stack);

@@ -14,7 +14,8 @@ static uint64_t once_owner(const void *base)
 
 void pol_once_do(pol_once *once, void (*fn)(void *), void *arg)
 {
-    static const struct wait_reason reason = {"for a pol_once to finish", .owner = once_owner};
+    static const struct wait_reason reason = {"for a pol_once to finish", .owner = once_owner,
+                                              WAIT_ON_LOCK("once")};
     struct synchronizer *base = (struct synchronizer *)once;
     if (likely(synchronizer_shortcut() && synchronizer_value(base) == DONE)) {
         sanitizer_acquire(own_fiber(), once);

@@ -59,8 +59,10 @@ static void admit_waiters(struct goroutine *self, struct rwmutex *mutex, uint64_
 static int lock_or_wait(struct goroutine *self, struct rwmutex *mutex, uint64_t share,
                         int64_t deadline)
 {
-    static const struct wait_reason to_write = {"to write-lock a rwmutex", .owner = rwmutex_owner};
-    static const struct wait_reason to_read = {"to read-lock a rwmutex", .owner = rwmutex_owner};
+    static const struct wait_reason to_write = {"to write-lock a rwmutex", .owner = rwmutex_owner,
+                                                WAIT_ON_LOCK("rwmutex")};
+    static const struct wait_reason to_read = {"to read-lock a rwmutex", .owner = rwmutex_owner,
+                                               WAIT_ON_LOCK("rwmutex")};
     struct synchronizer *base = &mutex->base;
     uint64_t value = pol__synchronizer_lock(base);
     if (has_room(value, share) && !base->waiters.first) {

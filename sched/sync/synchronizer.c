@@ -4,14 +4,36 @@
 
 /* A lock lives in the user's memory, so it can outlast a run, be moved by a collector, or be copied
  * by mistake. In each case its queue is no longer valid. The stamp detects that: it has the number
- * of the run in its low bits, and part of the lock's address above them. Its accesses are relaxed:
- * the synchronizer's lock orders them, and require_sane() accepts any value ever stored. */
-#define RUN_BITS 40
+ * of the run in its low bits, then that of the lock's name, and then part of its address. Its
+ * accesses are relaxed: the synchronizer's lock orders them, and require_sane() accepts any value
+ * ever stored. */
+#define RUN_BITS 26
 #define RUN_MASK ((UINT64_C(1) << RUN_BITS) - 1)
+#define NAME_MASK (((UINT64_C(1) << LOCK_NAME_BITS) - 1) << RUN_BITS)
 
 static uint64_t read_stamp(struct synchronizer *base)
 {
     return atomic_load_explicit(&base->stamp, memory_order_relaxed);
+}
+
+/* Naming takes no lock, so the name and the rest of the stamp may change at once. */
+static void change_stamp(struct synchronizer *base, uint64_t mask, uint64_t bits)
+{
+    uint64_t stamp = read_stamp(base);
+    while (!atomic_compare_exchange_weak(&base->stamp, &stamp, (stamp & ~mask) | bits)) {
+    }
+}
+
+void pol__synchronizer_set_name(struct synchronizer *base, unsigned number)
+{
+    change_stamp(base, NAME_MASK, (uint64_t)number << RUN_BITS);
+}
+
+void pol__synchronizer_describe(const void *base, struct wait_subject *subject)
+{
+    uint64_t stamp = read_stamp((struct synchronizer *)base);
+    pol__lock_name_read((unsigned)((stamp & NAME_MASK) >> RUN_BITS), subject->name);
+    subject->address = base;
 }
 
 static void require_sane(struct synchronizer *base)
@@ -27,11 +49,11 @@ static void require_sane(struct synchronizer *base)
 static COLD void restamp(struct synchronizer *base, uint64_t stamp)
 {
     require_sane(base);
-    if ((read_stamp(base) & RUN_MASK) == pol__run_number && base->waiters.first)
+    if ((read_stamp(base) & RUN_MASK) == (stamp & RUN_MASK) && base->waiters.first)
         pol__misuse("lock", "share a lock by its address, and do not copy a struct that has one",
                     "uses a lock at %p that was copied while goroutines waited for it",
                     (void *)base);
-    atomic_store_explicit(&base->stamp, stamp, memory_order_relaxed);
+    change_stamp(base, ~NAME_MASK, stamp);
     base->waiters.first = NULL;
 }
 
@@ -43,8 +65,9 @@ static ALWAYS_INLINE bool try_lock(struct synchronizer *base, uint64_t *value)
         require_sane(base);
         return false;
     }
-    uint64_t stamp = (uintptr_t)base / sizeof(uint64_t) << RUN_BITS | pol__run_number;
-    if (unlikely(read_stamp(base) != stamp))
+    uint64_t stamp = (uintptr_t)base / sizeof(uint64_t) << (RUN_BITS + LOCK_NAME_BITS) |
+                     (pol__run_number & RUN_MASK);
+    if (unlikely((read_stamp(base) & ~NAME_MASK) != stamp))
         restamp(base, stamp);
     *value = word >> SYNCHRONIZER_SHIFT;
     return true;
@@ -103,6 +126,8 @@ int pol__synchronizer_wait(struct synchronizer *base, uint64_t value, struct syn
         wait_queue_prepend(&base->waiters, &entry->waiter);
     else
         wait_queue_append(&base->waiters, &entry->waiter);
+    if (unlikely(pol__tracing))
+        pol__trace_subject(self, reason, base);
     park_prepare(self, reason, base);
     synchronizer_unlock(base, value);
     int outcome = pol__park(self, deadline);

@@ -36,6 +36,13 @@ static inline struct goroutine *synchronizer_shortcut(void)
     return needs_attention(self) ? NULL : self;
 }
 
+/* On any thread. `number` is from pol__lock_name_number(). */
+void pol__synchronizer_set_name(struct synchronizer *base, unsigned number);
+void pol__synchronizer_describe(const void *base, struct wait_subject *subject);
+
+/* The part of a wait_reason that has waits on a lock named in dumps and counted in traces. */
+#define WAIT_ON_LOCK(noun) .kind = (noun), .describe = pol__synchronizer_describe
+
 /* Returns the value. */
 uint64_t pol__synchronizer_lock(struct synchronizer *base);
 

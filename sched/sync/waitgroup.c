@@ -45,7 +45,8 @@ void pol_waitgroup_done(pol_waitgroup *group)
 
 static int wait_for_zero(struct synchronizer *group, int64_t deadline, const char *call)
 {
-    static const struct wait_reason reason = {.text = "for a wait group"};
+    static const struct wait_reason reason = {.text = "for a wait group",
+                                              WAIT_ON_LOCK("waitgroup")};
     struct goroutine *self = pol__enter(call);
     uint64_t count = pol__synchronizer_lock(group);
     int result = count == 0 ? POL_OK : POL_ETIMEDOUT;

@@ -49,6 +49,8 @@ struct thread *pol__threads_next_request(void)
 void pol__thread_set_workerless(struct thread *thread, struct goroutine *goroutine, bool computing)
 {
     pool->computing_count += (unsigned)computing - (unsigned)thread->computing;
+    if (pol__tracing && (goroutine || thread->workerless))
+        pol__trace_without_worker(thread, goroutine);
     thread->workerless = goroutine;
     thread->computing = computing;
 }
