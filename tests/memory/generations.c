@@ -250,15 +250,16 @@ TEST(idle_collection_is_abandoned_cleanly_at_any_point, .workers = 1, .debug = "
 
 static void *volatile last_item;
 
+/* The counters are volatile because an unrolled loop would be many call sites. */
 static NOINLINE void lose_large_items(pol_region *region)
 {
-    for (int i = 0; i < 10; i++)
+    for (volatile int i = 0; i < 10; i++)
         last_item = present(pol_alloc_bytes(region, 1000));
 }
 
 static NOINLINE void lose_small_items(pol_region *region)
 {
-    for (int i = 0; i < 30; i++)
+    for (volatile int i = 0; i < 30; i++)
         last_item = new_node(region, i);
 }
 
