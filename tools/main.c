@@ -1,5 +1,6 @@
 /* The `polder` command. */
 #include "tools/report/report.h"
+#include "tools/scale/scale.h"
 #include "tools/stress/stress.h"
 
 #include <stdio.h>
@@ -13,6 +14,7 @@ static const struct command {
     {"stress", stress_main, "run a program under many schedules, until one fails"},
 #ifdef WITH_REPORT
     {"report", report_main, "draw a trace from POLDER_TRACE as an HTML page"},
+    {"scale", scale_main, "time a program on 1, 2, 4 and more CPUs, and show what it waits for"},
 #endif
 };
 

@@ -1,4 +1,5 @@
 tool_sources = files(
+  'addr2line.c',
   'main.c',
   'stress/failure.c',
   'stress/lines.c',
@@ -16,15 +17,27 @@ if has_report
   report_sources = files(
     'report/charts.c',
     'report/draw.c',
+    'report/lines.c',
     'report/page.c',
     'report/read.c',
     'report/report.c',
     'report/source.c',
     'report/timeline.c',
     'report/trace.c',
+    'report/why.c',
+  )
+  scale_sources = files(
+    'scale/chart.c',
+    'scale/cpus.c',
+    'scale/files.c',
+    'scale/law.c',
+    'scale/options.c',
+    'scale/run.c',
+    'scale/scale.c',
+    'scale/text.c',
   )
   report_deps = [jansson_dep, zlib_dep, cc.find_library('m')]
-  tool_sources += report_sources
+  tool_sources += report_sources + scale_sources
   tool_deps += report_deps
   tool_args += '-DWITH_REPORT'
 endif
@@ -40,7 +53,22 @@ install_man('polder.1')
 install_data('polder-gdb.py', install_dir: get_option('datadir') / 'polder')
 
 if cmocka_dep.found() and has_report and not meson.is_cross_build()
-  foreach name, suite : {'Trace': 'programs', 'Report': 'programs', 'Release': 'release'}
+  scale_parts = executable(
+    'test_scale_parts',
+    '../tests/observe/scale_parts.c',
+    'addr2line.c',
+    objects: polder_command.extract_objects(report_sources + scale_sources),
+    dependencies: [tool_deps, cmocka_dep],
+    build_by_default: false,
+  )
+  test('observe_scale_parts', scale_parts, suite: 'programs')
+  foreach name, suite : {
+    'Trace': 'programs',
+    'Waits': 'programs',
+    'Report': 'programs',
+    'Scale': 'programs',
+    'Release': 'release',
+  }
     test(
       'observe_' + name.to_lower(),
       tools_test,

@@ -86,9 +86,10 @@ static void check_gzip(const uint8_t *data, size_t size, struct text expected)
 
 static void check_cut(const uint8_t *data, size_t size, size_t events)
 {
-    static const char opening[] = "{\"otherData\":{\"format\":\"polder-trace\",\"version\":1},";
-    size_t least = strlen(opening);
-    if (size <= least || memcmp(data, opening, least) != 0)
+    static const char opening[] = "{\"otherData\":{\"format\":\"polder-trace\",\"version\":";
+    size_t least = strlen(opening) + strlen("2},");
+    if (size <= least || memcmp(data, opening, strlen(opening)) != 0 ||
+        memcmp(data + least - 2, "},", 2) != 0)
         return;
     CHECK(ftruncate(file, (off_t)(least + crc32(0, data, (unsigned)size) % (size - least))) == 0);
     struct trace trace;
@@ -102,7 +103,8 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
     CHECK(write(file, data, size) == (ssize_t)size);
     struct trace trace;
     if (read_file(&trace)) {
-        size_t used = trace.turns.count + trace.resizes.count + trace.collections.count;
+        size_t used = trace.turns.count + trace.resizes.count + trace.collections.count + trace.wait_events;
+        CHECK(trace.waits.count <= trace.wait_events);
         CHECK(used + trace.unknown_events <= trace.events);
         /* Metadata has the phase "M", which may be escaped or compressed. */
         CHECK(used + trace.unknown_events == trace.events || memmem(data, size, "\"M\"", 3) ||

@@ -76,12 +76,42 @@ POL_ROUTINE(receive_once, pol_chan *);
 
 TEST(identical_goroutines_are_reported_once, .status = POL_EDEADLOCK,
      .prints = "\n200 goroutines \"receive_once\": each waits to receive from a channel\n"
-               "  ids [0-9]+-[0-9]+[^\n]*\n  started at [^\n]*\n(    [^\n]*\n)+$")
+               "  ids [0-9]+-[0-9]+[^\n]*\n  started at [^\n]*\n"
+               "  what it waits on was made in [^\n]*\n(    [^\n]*\n)+$")
 {
     for (int i = 0; i < 200; i++)
         assert_ok(POL_GO(receive_once, pol_chan_new(pol_local(), sizeof(int), 0)));
     pol_waitgroup_add(&gate, 1);
     wait_at_gate();
+}
+
+static void receive_from_either(pol_chan *first, pol_chan *second)
+{
+    int value;
+    pol_case cases[] = {{.chan = first, .kind = POL_CASE_RECV, .value = &value, .size = sizeof value},
+                        {.chan = second, .kind = POL_CASE_RECV, .value = &value, .size = sizeof value}};
+    assert_int_equal(pol_select(cases, 2, POL_FOREVER), 0);
+}
+POL_ROUTINE(receive_from_either, pol_chan *, pol_chan *);
+
+TEST(report_names_what_is_waited_on, .status = POL_EDEADLOCK,
+     .prints = "for a group \"staff\" .*from a channel \"orders\" .*in a select on \"orders\", "
+               "\"a name that is longer than fits\"\n.*for a wait group \"gate\" ")
+{
+    pol_chan *orders = pol_chan_new(pol_local(), sizeof(int), 0);
+    pol_chan *other = pol_chan_new(pol_local(), sizeof(int), 0);
+    pol_group *staff = pol_group_new(pol_local());
+    assert_ok(pol_chan_set_name(orders, "an earlier name"));
+    assert_ok(pol_chan_set_name(orders, "orders"));
+    assert_ok(pol_chan_set_name(other, "a name that is longer than fits in"));
+    assert_ok(pol_group_set_name(staff, "staff"));
+    assert_ok(pol_waitgroup_set_name(&gate, "gate"));
+    assert_status(pol_chan_set_name(NULL, "nothing"), POL_EINVAL);
+    pol_waitgroup_add(&gate, 1);
+    assert_ok(POL_GO_IN(staff, receive_once, orders));
+    assert_ok(POL_GO_IN(staff, receive_from_either, orders, other));
+    assert_ok(POL_GO_IN(staff, wait_at_gate));
+    pol_group_wait(staff);
 }
 
 TEST(deadlock_is_found_once_the_last_timer_has_fired, .status = POL_EDEADLOCK)

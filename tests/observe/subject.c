@@ -128,6 +128,122 @@ static void hang(void *unused)
     pol_sleep(60 * POL_SEC);
 }
 
+static pol_mutex till;
+
+static void cook(pol_chan *orders, pol_chan *idle)
+{
+    for (int order;;) {
+        pol_case cases[] = {
+            {.chan = idle, .kind = POL_CASE_RECV, .value = &order, .size = sizeof order},
+            {.chan = orders, .kind = POL_CASE_RECV, .value = &order, .size = sizeof order}};
+        if (pol_select(cases, 2, POL_FOREVER) != 1 || cases[1].status != POL_OK)
+            return;
+        pol_mutex_lock(&till); /* the wait for the till */
+        pol_sleep(2 * POL_MSEC);
+        pol_mutex_unlock(&till);
+    }
+}
+POL_ROUTINE(cook, pol_chan *, pol_chan *);
+
+static void answer(pol_chan *reply)
+{
+    pol_sleep(2 * POL_MSEC);
+    pol_close(reply);
+}
+POL_ROUTINE(answer, pol_chan *);
+
+/* Cooks that are slower than their orders; then replies on channels that reuse an address. */
+static void kitchen(void *unused)
+{
+    (void)unused;
+    pol_chan *orders = pol_chan_new(pol_local(), sizeof(int), 2);
+    pol_chan *idle = pol_chan_new(pol_local(), sizeof(int), 0);
+    pol_group *cooks = pol_group_new(pol_local());
+    pol_chan_set_name(orders, "orders");
+    pol_group_set_name(cooks, "cooks");
+    for (int i = 0; i < 2; i++)
+        POL_GO_IN(cooks, cook, orders, idle);
+    while (pol_stats().parks < 2)
+        usleep(1000);
+    for (int i = 0; i < 60; i++)
+        (void)pol_send(orders, &i); /* the wait for room */
+    pol_close(orders);
+    pol_group_wait(cooks);
+    for (int i = 0; i < 10; i++) {
+        POL_SCOPED pol_region *call = pol_region_new(NULL);
+        pol_chan *reply = pol_chan_new(call, sizeof(int), 1); /* where replies are made */
+        if (i == 0)
+            pol_chan_set_name(reply, "first reply");
+        POL_GO(answer, reply);
+        int nothing;
+        (void)pol_recv(reply, &nothing);
+    }
+}
+
+static void leave(void *unused)
+{
+    kitchen(unused);
+    exit(0);
+}
+
+/* One lock after another at one address, of which only the first has a name. */
+static void reuse(void *unused)
+{
+    (void)unused;
+    for (int i = 0; i < 3; i++) {
+        till = (pol_mutex){0};
+        if (i == 0)
+            pol_mutex_set_name(&till, "first lock");
+        pol_mutex_lock(&till);
+        (void)pol_mutex_lock_until(&till, pol_now() + 50 * POL_MSEC);
+    }
+}
+
+static void echo(pol_chan *ball)
+{
+    for (long hit; pol_recv(ball, &hit) == POL_OK;) {
+    }
+}
+POL_ROUTINE(echo, pol_chan *);
+
+/* A wait and a region each round, and a new name each tenth. */
+static void rally(void *unused)
+{
+    (void)unused;
+    pol_chan *ball = pol_chan_new(pol_local(), sizeof(long), 0);
+    POL_GO(echo, ball);
+    for (long i = 0; i < rounds; i++) {
+        POL_SCOPED pol_region *request = pol_region_new(&(pol_region_options){.name = "request"});
+        *(char *)pol_alloc(request, 100) = 1;
+        char name[POL_NAME_SIZE];
+        if (i % 10 == 0 && snprintf(name, sizeof name, "ball %ld", i) > 0)
+            pol_chan_set_name(ball, name);
+        (void)pol_send(ball, &i);
+    }
+    printf("%llu\n", (unsigned long long)pol_stats().parks);
+    pol_close(ball);
+}
+
+static void crunch(void)
+{
+    while (!finished) {
+    }
+}
+POL_ROUTINE(crunch);
+
+/* With one worker, the sleeps can end only while crunch() has none. */
+static void compute(void *unused)
+{
+    (void)unused;
+    pol_group *all = pol_group_new(pol_local());
+    POL_GO_IN(all, crunch);
+    pol_sleep(POL_MSEC);
+    for (int64_t end = pol_now() + 200 * POL_MSEC; pol_now() < end;)
+        pol_sleep(10 * POL_MSEC);
+    finished = true;
+    pol_group_wait(all);
+}
+
 static __attribute__((noinline)) int await_order(pol_chan *orders)
 {
     volatile int patience = 4711;
@@ -180,14 +296,15 @@ int main(int argc, char **argv)
         const char *name;
         void (*run)(void *);
     } scenes[] = {
-        {"service", service}, {"names", names}, {"busy", busy}, {"hang", hang}, {"trap", trap}};
+        {"service", service}, {"names", names}, {"busy", busy}, {"hang", hang}, {"trap", trap}, {"kitchen", kitchen}, {"fixed", kitchen}, {"leave", leave}, {"reuse", reuse}, {"rally", rally}, {"compute", compute}};
+    pol_config config = {.workers = argc > 1 && strcmp(argv[1], "fixed") == 0};
     if (argc > 2)
         rounds = strtol(argv[2], NULL, 10);
     for (size_t i = 0; argc > 1 && i < sizeof scenes / sizeof *scenes; i++) {
         if (strcmp(argv[1], scenes[i].name) != 0)
             continue;
         for (long run = scenes[i].run == names ? rounds : 1; run > 0; run--)
-            if (pol_run(NULL, scenes[i].run, NULL) != POL_OK)
+            if (pol_run(&config, scenes[i].run, NULL) != POL_OK)
                 return 1;
         return 0;
     }

@@ -1,9 +1,10 @@
 #!/usr/bin/env python3
-"""Traces, `polder report` and the gdb script. tools/meson.build sets the environment."""
+"""Traces, `polder report`, `polder scale` and the gdb script. tools/meson.build sets the environment."""
 
 import gzip
 import json
 import os
+import signal
 import subprocess
 import sys
 import time
@@ -17,6 +18,7 @@ from script_tests import InScratch, main
 
 # Recorded from `subject service` in format version 1. Never change it: add one for each version.
 VERSION_1 = HERE / "trace-version-1.json"
+VERSION_2 = HERE / "trace-version-2.json"  # of `subject kitchen`
 ODD_NAME = '</title><b id=x>"&amp;\\\n\ufffd\u00e9'
 QUESTIONS = [
     "polder goroutines",
@@ -148,7 +150,147 @@ class Trace(Tools):
         self.assertEqual(result.stderr.count("the trace ends here"), 1)
 
 
+def line_of(comment: str) -> str:
+    lines = (HERE / "subject.c").read_text().splitlines()
+    (number,) = (i + 1 for i, line in enumerate(lines) if f"/* {comment} */" in line)
+    return f"subject.c:{number}"
+
+
+class Waits(Tools):
+    def test_waits_have_their_object_and_their_line(self) -> None:
+        for program in "SUBJECT", "SUBJECT_WITH_LIBRARY":
+            trace = self.dir / "trace.json"
+            self.assertEqual(run(os.environ[program], "kitchen", POLDER_TRACE=str(trace)).stderr, "")
+            text = self.page(trace).text
+            self.assertIn('|"orders"|channel of 2|mostly full (', text)
+            self.assertIn(f"|send in kitchen ({line_of('the wait for room')})|", text)
+            self.assertIn("|receive in cook (subject.c:", text)
+            self.assertIn("|till|mutex|", text)
+            self.assertIn(f"|lock in cook ({line_of('the wait for the till')})|", text)
+            self.assertIn('|"cooks"|group|', text)
+            self.assertEqual(text.count(f"|made in kitchen ({line_of('where replies are made')})|"), 1)
+            self.assertRegex(text, r'"first reply"\|channel of 1\|[^|]*\|1\|')
+
+    def test_lock_does_not_inherit_a_name(self) -> None:
+        text = self.page(self.record("reuse")[0]).text
+        self.assertIn('|"first lock"|mutex|1|', text)
+        self.assertIn("|till|mutex|2|", text)
+
+    def test_exit_ends_the_trace(self) -> None:
+        self.assertIn("first reply", {e["name"] for e in events(self.record("leave")[0], "wait")})
+
+    def test_many_waits_and_regions_are_all_counted_in_a_small_file(self) -> None:
+        trace, result = self.record("rally", "600000", POLDER_WORKERS="1", POLDER_DEBUG="")
+        rows = {e["args"]["row"]: e["args"]["waits"] for e in events(trace, "wait")}
+        self.assertAlmostEqual(sum(rows.values()), int(result.stdout), delta=2)
+        self.assertGreater(int(result.stdout), 500000)
+        self.assertLess(trace.stat().st_size, 25e6)
+        self.assertLess(len(events(trace, "region")), 3000)
+        self.assertRegex(self.page(trace).text, r"(?s)added up.*\|request\|600000\|")
+
+    def test_goroutine_without_a_worker_is_drawn_as_running(self) -> None:
+        trace, _ = self.record("compute", POLDER_WORKERS="1")
+        document = json.loads(trace.read_bytes())
+        self.assertIn("crunch", {e["name"] for e in events(trace, "compute")})
+        document["traceEvents"] = events(trace, "compute")
+        page = self.page(self.file("only.json", json.dumps(document).encode()))
+        self.assertIn("|crunch #", page.text)
+        self.assertEqual((page.shapes("running") > 0, page.shapes("busy")), (True, 0))
+
+
+class Scale(Tools):
+    def command(self, *words: str | Path) -> list[str | Path]:
+        return [os.environ["POLDER"], "scale", "--runs=2", "-o", self.dir / "out.html", *words]
+
+    def found(self) -> Any:
+        return json.loads((self.dir / "out.json").read_bytes())
+
+    def test_runs_are_held_to_their_cpus_in_alternation_and_only_the_last_is_traced(self) -> None:
+        log = self.dir / "log"
+        script = 'echo $(nproc)${POLDER_TRACE:+t}$POLDER_WORKERS >>"$0"'
+        result = run(*self.command("--", "sh", "-c", script, log), POLDER_TRACE="unwanted")
+        self.assertEqual(result.returncode, 0, result.stderr)
+        counts = [str(point["cpus"]) for point in self.found()["points"]]
+        self.assertEqual((counts[0], counts[-1]), ("1", str(len(os.sched_getaffinity(0)))))
+        self.assertEqual(log.read_text().split(), [*counts, *counts[::-1], counts[-1] + "t"])
+        self.assertRegex(result.stdout, "(?s)POLDER_WORKERS was taken out.*left no trace")
+        self.assertIsNone(self.found()["why"])
+
+    def test_figures_and_waits_of_a_script_with_several_programs(self) -> None:
+        script = '"$SUBJECT" leave && "$SUBJECT" fixed && "$SUBJECT" names 2'
+        result = run(*self.command("sh", "-c", script))
+        self.assertEqual(result.returncode, 0, result.stderr)
+        found = self.found()
+        self.assertEqual((found["format"], found["version"]), ("polder-scale", 1))
+        first, last = found["points"][0], found["points"][-1]
+        self.assertAlmostEqual(last["time"], sum(last["times"]) / 2, 6)
+        self.assertAlmostEqual(last["efficiency"], first["time"] / last["time"] / last["cpus"], 6)
+        self.assertGreater(last["memory"], 500000)
+        waits = {thing["name"]: thing for thing in found["why"]["waits"]}
+        self.assertEqual(waits['"orders"']["state"], "mostly full")
+        self.assertEqual(waits['"first reply"']["waits"], 2)
+        self.assertGreaterEqual(found["why"]["collections"]["count"], 2)
+        for shown in result.stdout, Page((self.dir / "out.html").read_text()).text:
+            for part in "orders", "4 calls of pol_run in 3", "number of workers (1)", "Lost to coll":
+                self.assertIn(part, shown)
+
+    def test_every_run_gets_all_the_input_and_may_print_a_lot(self) -> None:
+        program = ["sh", "-c", '[ "$(cat)" = hello ] && head -c 30000000 /dev/zero']
+        for script in 'echo hello | "$@"', '"$@" <"$0"':
+            result = run("sh", "-c", script, self.file("in", b"hello"), *self.command(*program))
+            self.assertEqual(result.returncode, 0, result.stderr)
+            self.assertLess(len(result.stdout + result.stderr), 5000)
+
+    def test_one_cpu_is_measured_and_said_to_be_alone(self) -> None:
+        cpu = max(os.sched_getaffinity(0))
+        result = run("taskset", "-c", str(cpu), *self.command("true"))
+        self.assertIn("Only one CPU", result.stdout)
+        self.assertEqual([point["cpu_list"] for point in self.found()["points"]], [[cpu]])
+
+    def test_trouble_is_named_and_keeps_the_old_page(self) -> None:
+        page = self.file("out.html", b"old")
+        for words, status, reason in [
+            (["sh", "-c", "echo sorry; exit 3"], 1, "(?s)exited with status 3.*sorry"),
+            (["sh", "-c", "kill -KILL $$"], 1, "killed by signal 9"),
+            (["--timeout=1", os.environ["SUBJECT"], "hang"], 1, "(?s)hangs.*its sleep to end"),
+            ([str(self.dir / "missing")], 2, "cannot run .*No such file"),
+            (["-o", str(self.dir / "no" / "page.html"), "true"], 2, "^polder scale: cannot write"),
+            (["--input", str(self.dir), "true"], 2, "Is a directory"),
+            (["cat", str(page)], 2, "would overwrite"),
+            (["--runs=0", "true"], 2, "--runs expects"),
+            (["--cpus=99999", "true"], 2, "--cpus expects"),
+            ([], 2, "name the program"),
+        ]:
+            result = run(*self.command(*words))
+            self.assertEqual(result.returncode, status, result.stderr)
+            self.assertRegex(result.stderr, reason)
+        self.assertEqual((list(self.dir.iterdir()), page.read_bytes()), ([page], b"old"))
+
+    def test_interruption_ends_the_program_and_keeps_the_times(self) -> None:
+        script = '[ -z "$POLDER_TRACE" ] || { echo $$ >"$0"; exec sleep 100; }'
+        fifo = self.dir / "fifo"
+        os.mkfifo(fifo)
+        with subprocess.Popen(
+            ["env", "--default-signal=INT", f"TMPDIR={self.dir}"]
+            + [str(word) for word in self.command("sh", "-c", script, fifo)],
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.DEVNULL,
+        ) as scale:
+            pid = int(fifo.read_text())
+            scale.send_signal(signal.SIGINT)
+        self.assertEqual(scale.returncode, -signal.SIGINT)
+        self.assertFalse(Path(f"/proc/{pid}").exists() or list(self.dir.glob("polder-scale-*")))
+        self.assertEqual(self.found()["runs"], 2)
+
+
 class Report(Tools):
+    def test_version_2_still_opens(self) -> None:
+        self.assertEqual(self.report(VERSION_2).stderr, "")
+        text = self.page(VERSION_2).text
+        self.assertRegex(text, r'"orders"\|channel of 2\|mostly full .*\n\|send in kitchen \(subject\+0x')
+        self.assertIn("|till|mutex|", text)
+
     def test_version_1_still_opens(self) -> None:
         page = self.page(VERSION_1)
         pauses = [e["dur"] for e in events(VERSION_1, "gc")]

@@ -1,6 +1,8 @@
 /* The page as a whole: its style, headline figures, sections and table. */
 #include "tools/report/page.h"
 
+#include "tools/report/why.h"
+
 #include <math.h>
 
 #define CLOSE_UPS 3
@@ -31,6 +33,8 @@ static const char head[] =
     "table{border-collapse:collapse;width:100%;font-variant-numeric:tabular-nums}\n"
     "th,td{text-align:right;padding:3px 8px;border-bottom:1px solid #e1e5ea;white-space:nowrap}\n"
     "tr :first-child{text-align:left;padding-left:0;white-space:normal}\n"
+    ".thing td{font-weight:600}.place td{color:#586574}.place :first-child{padding-left:20px}\n"
+    "polyline{fill:none;stroke:var(--colour);stroke-width:2}circle{fill:var(--colour)}\n"
     "</style>\n";
 
 static void put_count(FILE *out, double count)
@@ -55,7 +59,10 @@ static void write_headlines(FILE *out, const struct trace *trace)
     put_headline(out, "duration", put_time, trace->end);
     if (trace->runs > 1)
         put_headline(out, "runs", put_count, trace->runs);
-    put_headline(out, "goroutines", put_count, trace->actors.count);
+    size_t goroutines = 0;
+    for (size_t i = 0; i < trace->actors.count; i++)
+        goroutines += ID_OF(trace->actors.items[i].key) != 0;
+    put_headline(out, goroutines < trace->actors.count ? "goroutines, at least" : "goroutines", put_count, goroutines);
     put_headline(out, "regions", put_count, regions);
     put_headline(out, "peak memory", put_bytes, trace->peak_bytes);
     put_headline(out, "collections", put_count, trace->collections.count);
@@ -153,15 +160,32 @@ struct span fit_window(const struct trace *trace, struct span wanted)
     return (struct span){wanted.from, fmin(wanted.to, fmax(trace->end, wanted.from + 1))};
 }
 
+void begin_page(FILE *out, const char *kind, const char *title)
+{
+    fprintf(out, "%s<title>%s: ", head, kind);
+    put_text(out, title);
+    fprintf(out, "</title></head>\n<body><h1>%s: ", kind);
+    put_text(out, title);
+    fputs("</h1>\n", out);
+}
+
+static void write_waits(FILE *out, const struct trace *trace)
+{
+    if (!begin_section(out, "The longest waits of the whole trace", trace->version >= 2,
+                       "A trace of version 1 does not record waits."))
+        return;
+    struct why why = {0};
+    why_add(&why, trace);
+    why_finish(&why);
+    why_write_html(out, &why);
+    why_free(&why);
+}
+
 void write_page(const struct page *page, const char *title)
 {
     FILE *out = page->out;
     const struct trace *trace = page->trace;
-    fprintf(out, "%s<title>Polder report: ", head);
-    put_text(out, title);
-    fputs("</title></head>\n<body><h1>Polder report: ", out);
-    put_text(out, title);
-    fputs("</h1>\n", out);
+    begin_page(out, "Polder report", title);
     if (trace->truncated)
         fputs("<p class=\"warning\">Warning: the trace is truncated, and is drawn as far as it "
               "goes. Near its end some events may be missing.</p>\n",
@@ -172,12 +196,17 @@ void write_page(const struct page *page, const char *title)
                 "of %zu.</p>\n",
                 trace->unknown_events, trace->events);
     write_headlines(out, trace);
+    write_waits(out, trace);
+    if (begin_section(out, "Timeline", trace->turns.count, "No goroutine had a turn."))
+        draw_timeline(page, NULL);
+    if (trace->has_sums)
+        fputs("<p class=\"note\">Turns came too fast to record singly. Short ones are added up over "
+              "20 ms, so they are not drawn exactly when they happened.</p>\n",
+              out);
     if (begin_section(out, "Memory by region", trace->resizes.count, "No region had pages."))
         draw_memory(page);
     if (begin_section(out, "Pauses", trace->collections.count, "No region was collected."))
         draw_pauses(page);
-    if (begin_section(out, "Timeline", trace->turns.count, "No goroutine had a turn."))
-        draw_timeline(page, NULL);
     write_close_ups(page);
     write_table(out, trace);
     fputs("</body></html>\n", out);

@@ -29,6 +29,9 @@ void draw_timeline(const struct page *page, const struct collection *focus);
 
 /* ---- What they share ---- */
 
+/* Up to the end of the heading, with the style. */
+void begin_page(FILE *out, const char *kind, const char *title);
+
 /* The only way that text from a trace gets into the page. */
 void put_text(FILE *out, const char *text);
 void put_bytes(FILE *out, double bytes);

@@ -22,7 +22,7 @@ struct reader {
     struct trace *trace;
     const char *path;
     const char *start, *at, *end;
-    json_t *name_numbers;
+    json_t *name_numbers, *row_numbers;
     bool has_version, has_events, failed;
     /* Kept for later: in another tool's file, the missing version is the better explanation. */
     const char *bad_field, *bad_event;
@@ -163,6 +163,12 @@ static void read_turn(struct reader *reader, const json_t *event, const json_t *
     turn->span = span_of(reader, event, true);
     turn->goroutine = key_of(reader, event, (uint64_t)number_at(reader, args, "goroutine"));
     turn->name = name_at(reader, event, "name");
+    turn->is_sum = json_object_get(args, "turns") != NULL;
+    trace->has_sums |= turn->is_sum;
+    if (has_text(event, "cat", "compute")) {
+        turn->worker = WITHOUT_WORKER;
+        return;
+    }
     double track = number_at(reader, event, "tid");
     if (track < 1 || track > MAX_WORKERS) {
         reader->bad_field = "tid";
@@ -184,6 +190,84 @@ static void read_resize(struct reader *reader, const json_t *event, const json_t
     resize->position = reader->trace->events;
     resize->name = name_at(reader, event, "name");
     resize->bytes = number_at(reader, args, "bytes");
+    resize->regions =
+        json_object_get(event, "regions") ? (size_t)number_at(reader, event, "regions") : 1;
+}
+
+/* NULL for one that a later version has added. */
+static const struct wait_kind *wait_kind_of(const json_t *args)
+{
+    static const struct wait_kind kinds[] = {
+        {"send", "channel", "send", ROLE_SEND},
+        {"receive", "channel", "receive", ROLE_RECEIVE},
+        {"mutex", "mutex", "lock", ROLE_LOCK},
+        {"rwmutex", "rwmutex", "lock", ROLE_LOCK},
+        {"cond", "condition", "wait", ROLE_LOCK},
+        {"once", "once", "wait", ROLE_LOCK},
+        {"select", "select", "select", ROLE_JOIN},
+        {"waitgroup", "wait group", "wait", ROLE_JOIN},
+        {"group", "group", "wait", ROLE_JOIN},
+    };
+    for (size_t i = 0; i < sizeof kinds / sizeof *kinds; i++)
+        if (has_text(args, "kind", kinds[i].word))
+            return &kinds[i];
+    return NULL;
+}
+
+static struct place place_at(struct reader *reader, const json_t *args, const char *call,
+                             const char *otherwise)
+{
+    const json_t *exact = json_object_get(args, call);
+    const json_t *place = exact ? exact : json_object_get(args, otherwise);
+    if (!place)
+        return (struct place){0};
+    return (struct place){.symbol = must(strdup(text_at(reader, place, "symbol"))),
+                          .file = must(strdup(text_at(reader, place, "file"))),
+                          .offset = (uint64_t)number_at(reader, place, "offset"),
+                          .modified = number_at(reader, place, "modified"),
+                          .is_call = exact != NULL};
+}
+
+static void read_waits(struct reader *reader, const json_t *event, const json_t *args)
+{
+    struct trace *trace = reader->trace;
+    struct wait_total wait = {.kind = wait_kind_of(args)};
+    wait.row = key_of(reader, event, (uint64_t)number_at(reader, args, "row"));
+    wait.as_of = span_of(reader, event, false).from;
+    wait.name = must(strdup(text_at(reader, event, "name")));
+    wait.place = place_at(reader, args, "at", "within");
+    wait.origin = place_at(reader, args, "made_at", "variable");
+    wait.capacity = number_at(reader, args, "capacity");
+    wait.waits = number_at(reader, args, "waits");
+    wait.time = number_at(reader, args, "time");
+    wait.blocked = number_at(reader, args, "blocked");
+    trace->wait_events++;
+
+    char key[24];
+    (void)snprintf(key, sizeof key, "%llx", (unsigned long long)wait.row);
+    const json_t *number = json_object_get(reader->row_numbers, key);
+    if (!number) {
+        if (json_object_set_new(reader->row_numbers, key,
+                                json_integer((json_int_t)trace->waits.count)) != 0)
+            must(NULL);
+        *APPEND(trace->waits) = wait;
+        return;
+    }
+    struct wait_total *kept = &trace->waits.items[json_integer_value(number)];
+    if (wait.as_of < kept->as_of) {
+        wait_total_free(&wait);
+    } else {
+        wait_total_free(kept);
+        *kept = wait;
+    }
+}
+
+static void read_metadata(struct reader *reader, const json_t *args)
+{
+    double workers = json_number_value(json_object_get(args, "workers"));
+    if (workers >= 1 && workers <= MAX_WORKERS)
+        reader->trace->workers_started = (uint32_t)workers;
+    reader->trace->workers_from_program |= json_is_true(json_object_get(args, "workers_from_program"));
 }
 
 static void read_collection(struct reader *reader, const json_t *event, const json_t *args)
@@ -225,13 +309,17 @@ static void read_event(struct reader *reader, const json_t *event)
 {
     const json_t *args = json_object_get(event, "args");
     text_at(reader, event, "ph");
-    if (is_kind(event, "run", "X"))
+    if (is_kind(event, "run", "X") || is_kind(event, "compute", "X"))
         read_turn(reader, event, args);
     else if (is_kind(event, "region", "C"))
         read_resize(reader, event, args);
     else if (is_kind(event, "gc", "X"))
         read_collection(reader, event, args);
-    else if (!is_metadata(event) && reader->trace->unknown_events++ == 0)
+    else if (is_kind(event, "wait", "i") && wait_kind_of(args))
+        read_waits(reader, event, args);
+    else if (is_metadata(event))
+        read_metadata(reader, args);
+    else if (reader->trace->unknown_events++ == 0)
         reader->trace->first_unknown_line = line_of(reader, reader->at);
     reader->trace->events++;
 }
@@ -266,6 +354,7 @@ static bool check_version(struct reader *reader, const json_t *other_data)
                     "the trace has format version %g, and this command reads up to version %d\n"
                     "  fix: use the polder command that came with the traced program's library",
                     version, TRACE_VERSION);
+    reader->trace->version = version;
     reader->has_version = version >= 1;
     return reader->has_version || fail(reader, NULL, "the trace has no valid format version");
 }
@@ -352,10 +441,11 @@ bool trace_read(struct trace *trace, const char *path)
                             .start = source.bytes,
                             .at = source.bytes,
                             .end = source.bytes + source.size,
-                            .name_numbers = must(json_object())};
+                            .name_numbers = must(json_object()), .row_numbers = must(json_object())};
     bool good = read_document(&reader);
     trace->truncated |= source.truncated;
     json_decref(reader.name_numbers);
+    json_decref(reader.row_numbers);
     source_close(&source);
     return good;
 }

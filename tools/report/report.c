@@ -3,6 +3,7 @@
 
 #include "tools/report/page.h"
 #include "tools/report/source.h"
+#include "tools/report/why.h"
 
 #include <errno.h>
 #include <getopt.h>
@@ -125,6 +126,7 @@ int report_main(int argc, char **argv)
     status = 1;
     if (trace_read(&trace, request.trace_path)) {
         trace_digest(&trace);
+        find_lines_of_waits(&trace);
         status = report(&request, &trace);
     }
     trace_free(&trace);

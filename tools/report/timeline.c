@@ -171,7 +171,9 @@ static void draw_label(const struct page *page, const struct row *row, int y)
                        : row->is_worker ? "worker"
                                         : "goroutine";
     put_shortened(out, name);
-    fprintf(out, " %s%" PRIu64 "<title>", row->is_worker ? "" : "#", ID_OF(row->key));
+    if (row->is_worker || ID_OF(row->key))
+        fprintf(out, " %s%" PRIu64, row->is_worker ? "" : "#", ID_OF(row->key));
+    fputs("<title>", out);
     put_text(out, name);
     fputs("</title></text>\n", out);
 }
@@ -214,7 +216,7 @@ void draw_timeline(const struct page *page, const struct collection *focus)
     put_legend(page->out, state_names[RUNNING], "running");
     put_legend(page->out, state_names[PAUSED], "paused: holds the region being collected");
     put_legend(page->out, state_names[COLLECTING], "collecting");
-    put_legend(page->out, "idle", "waiting, or without a worker");
+    put_legend(page->out, "idle", "waiting");
     begin_chart(page, "Who ran, and who was paused", (int)timeline->count * ROW_PITCH);
     for (size_t i = 0; i < timeline->count; i++)
         draw_row(page, &timeline->rows[i], (int)i * ROW_PITCH);

@@ -1,6 +1,7 @@
 /* From a trace's events to the figures that the page shows. */
 #include "tools/report/trace.h"
 
+#include <stdarg.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
@@ -9,7 +10,7 @@ void *must(void *allocated)
 {
     if (allocated)
         return allocated;
-    fputs("polder report: out of memory\n", stderr);
+    fputs("polder: out of memory\n", stderr);
     exit(1);
 }
 
@@ -21,6 +22,24 @@ void *grow(void *items, size_t count, size_t *capacity, size_t item_size)
     }
     memset((char *)items + count * item_size, 0, item_size);
     return items;
+}
+
+char *format_text(const char *format, ...)
+{
+    char *text;
+    va_list arguments;
+    va_start(arguments, format);
+    int length = vasprintf(&text, format, arguments);
+    va_end(arguments);
+    return must(length < 0 ? NULL : text);
+}
+
+void wait_total_free(struct wait_total *wait)
+{
+    char *texts[] = {wait->name,          wait->place.symbol, wait->place.file, wait->place.line,
+                     wait->origin.symbol, wait->origin.file,  wait->origin.line};
+    for (size_t i = 0; i < sizeof texts / sizeof *texts; i++)
+        free(texts[i]);
 }
 
 static int by_goroutine(const void *one, const void *other)
@@ -75,12 +94,14 @@ static void find_changes(struct trace *trace)
     for (size_t i = 0; i < trace->resizes.count; i++) {
         struct resize *resize = &trace->resizes.items[i];
         resize->change = resize->bytes;
+        size_t counted = 0;
         if (i > 0 && resize[-1].region == resize->region) {
             resize->change -= resize[-1].bytes;
             resize->name = resize[-1].name;
-        } else {
-            trace->names.items[resize->name].regions++;
+            counted = resize[-1].regions;
         }
+        resize->regions = resize->regions > counted ? resize->regions : counted;
+        trace->names.items[resize->name].regions += resize->regions - counted;
     }
     SORT(trace->resizes, by_time);
 }
@@ -146,6 +167,9 @@ void trace_free(struct trace *trace)
 {
     for (size_t i = 0; i < trace->names.count; i++)
         free(trace->names.items[i].text);
+    for (size_t i = 0; i < trace->waits.count; i++)
+        wait_total_free(&trace->waits.items[i]);
+    free(trace->waits.items);
     free(trace->names.items);
     free(trace->turns.items);
     free(trace->actors.items);

@@ -32,7 +32,43 @@ struct turn {
     struct span span;
     uint64_t goroutine;
     uint32_t name; /* in `names` */
-    uint32_t worker;
+    uint32_t worker; /* or WITHOUT_WORKER */
+    bool is_sum;     /* of short turns near that time; goroutine 0 stands for several */
+};
+
+#define WITHOUT_WORKER UINT32_MAX
+
+enum wait_role {
+    ROLE_SEND,
+    ROLE_RECEIVE,
+    ROLE_LOCK,
+    ROLE_JOIN /* for others to end, or for time to pass */
+};
+
+struct wait_kind {
+    const char *word; /* in a trace */
+    const char *noun, *verb;
+    enum wait_role role;
+};
+
+/* An address in the traced program. */
+struct place {
+    char *symbol; /* NULL if there is no place */
+    char *file;
+    char *line; /* or NULL */
+    uint64_t offset;
+    double modified;
+    bool is_call; /* and not a variable, or a whole function */
+};
+
+/* The waits on one thing at one place, from the start of their run. */
+struct wait_total {
+    uint64_t row;
+    double as_of;
+    const struct wait_kind *kind;
+    char *name;
+    struct place place, origin;
+    double capacity, waits, time, blocked;
 };
 
 /* A goroutine that had a turn. */
@@ -48,6 +84,7 @@ struct resize {
     size_t position; /* in the file, which orders events of the same time */
     uint32_t name;
     double bytes, change;
+    size_t regions; /* that `region` has stood for so far */
 };
 
 struct collection {
@@ -72,7 +109,11 @@ struct trace {
     bool truncated;
     size_t events;
     size_t unknown_events, first_unknown_line; /* among `events`, and left out of the rest */
+    double version;
     uint32_t workers, runs;
+    uint32_t workers_started; /* by the last run that says; else 0 */
+    bool workers_from_program, has_sums;
+    size_t wait_events;
     double end, peak_bytes;
     LIST_OF(struct name) names;
     LIST_OF(struct turn) turns;             /* by goroutine */
@@ -80,11 +121,15 @@ struct trace {
     LIST_OF(struct resize) resizes;         /* by time */
     LIST_OF(struct collection) collections; /* the longest first */
     LIST_OF(uint64_t) paused;
+    LIST_OF(struct wait_total) waits; /* the latest of each row */
 };
 
-/* Both end the program with a message if there is no memory. */
+/* These end the program with a message if there is no memory. */
 void *must(void *allocated);
 void *grow(void *items, size_t count, size_t *capacity, size_t item_size);
+char *format_text(const char *format, ...) __attribute__((format(printf, 1, 2)));
+
+void wait_total_free(struct wait_total *wait);
 
 /* Fills in the events of an all-zero trace, or prints why the file is none. "-" is standard input.
  */

@@ -1,6 +1,8 @@
 /* The command line of `polder stress`. */
 #include "tools/stress/stress.h"
 
+#include "tools/duration.h"
+
 #include <ctype.h>
 #include <getopt.h>
 #include <inttypes.h>
@@ -41,21 +43,10 @@ static bool parse_count(const char *option, const char *text, uint64_t least, ui
     return false;
 }
 
-static bool parse_duration(const char *text, int64_t *duration)
+static bool parse_timeout(const char *text, int64_t *duration)
 {
-    static const struct {
-        const char *suffix;
-        double ns;
-    } units[] = {{"", 1e9}, {"ms", 1e6}, {"s", 1e9}, {"m", 60e9}, {"h", 3600e9}};
-    char *end;
-    double number = strtod(text, &end);
-    for (size_t i = 0; i < sizeof units / sizeof *units; i++) {
-        double ns = number * units[i].ns;
-        if (strcmp(end, units[i].suffix) == 0 && ns >= 1 && ns <= 1e18) {
-            *duration = (int64_t)ns;
-            return true;
-        }
-    }
+    if (parse_duration(text, duration))
+        return true;
     fprintf(stderr, "polder stress: --timeout expects a time such as 10, 500ms or 2m, not \"%s\"\n",
             text);
     return false;
@@ -80,7 +71,7 @@ static bool take_option(struct stress_options *options, int letter)
     case 'p':
         return parse_count("steps", optarg, 0, STEP_LOG_LENGTH - 1, &options->steps);
     case 't':
-        return parse_duration(optarg, &options->timeout);
+        return parse_timeout(optarg, &options->timeout);
     case 'i':
         options->input = optarg;
         if (access(optarg, R_OK) == 0)
