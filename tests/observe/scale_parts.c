@@ -91,15 +91,24 @@ static void whole_cores_come_before_siblings(void **state)
 static char *written_by(void (*writer)(FILE *, const struct findings *))
 {
     static struct cpu_order cpus;
-    static struct scale_options options = {.command = (char *[]){"made-up", NULL}};
-    struct findings findings = {.options = &options, .cpus = &cpus, .command = "made-up", .runs = 1,
-                                .point_count = COUNTS, .has_law = true,
+    struct scale_options options = {.command = (char *[]){"made-up", NULL}};
+    struct findings findings = {.options = &options,
+                                .cpus = &cpus,
+                                .command = "made-up",
+                                .runs = 1,
+                                .point_count = COUNTS,
+                                .has_law = true,
                                 .law = fit_of(0.04, 0.0006, 0)};
     for (size_t i = 0; i < COUNTS; i++) {
         struct point *point = &findings.points[i];
         double speedup = law_speedup(&findings.law, counts[i]), time = 10 / speedup;
-        *point = (struct point){(unsigned)counts[i], &point->time, time, time * 0.95, time * 1.05,
-                                .speedup = speedup, .efficiency = speedup / counts[i]};
+        *point = (struct point){(unsigned)counts[i],
+                                &point->time,
+                                time,
+                                time * 0.95,
+                                time * 1.05,
+                                .speedup = speedup,
+                                .efficiency = speedup / counts[i]};
     }
     char *text;
     size_t size;
