@@ -87,7 +87,8 @@ static bool ready_stack(struct worker *worker, struct goroutine *goroutine)
     set_activity(goroutine, ACTIVITY_QUIET);
     schedule_again(worker, goroutine, ARRIVAL_YIELDED);
     request_fairness_check(worker);
-    pol__futex_wait(&(_Atomic uint32_t){0}, 0, real_now() + GUARD_RETRY);
+    static _Atomic uint32_t never_changes;
+    pol__futex_wait(&never_changes, 0, real_now() + GUARD_RETRY);
     return false;
 }
 
