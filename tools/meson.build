@@ -1,5 +1,5 @@
 tool_sources = files(
-  'addr2line.c',
+  'common/addr2line.c',
   'main.c',
   'stress/failure.c',
   'stress/lines.c',
@@ -56,7 +56,7 @@ if cmocka_dep.found() and has_report and not meson.is_cross_build()
   scale_parts = executable(
     'test_scale_parts',
     '../tests/observe/scale_parts.c',
-    'addr2line.c',
+    'common/addr2line.c',
     objects: polder_command.extract_objects(report_sources + scale_sources),
     dependencies: [tool_deps, cmocka_dep],
     build_by_default: false,

@@ -23,7 +23,9 @@ LAYERS = [
     ["runtime"],
     ["channels"],
     ["io"],
+    ["tools/common"],
     ["tools/report", "tools/stress"],
+    ["tools/scale"],
     ["tools"],
 ]
 HEIGHTS = {folder: height for height, layer in enumerate(LAYERS) for folder in layer}

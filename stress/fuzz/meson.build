@@ -19,7 +19,7 @@ fuzz_targets = {
   ],
 }
 if get_variable('has_report', false)
-  fuzz_targets += {'trace': [report_sources + files('../../tools/addr2line.c'), [], [polder_internal_dep, report_deps]]}
+  fuzz_targets += {'trace': [report_sources + files('../../tools/common/addr2line.c'), [], [polder_internal_dep, report_deps]]}
 endif
 
 foreach name, target : fuzz_targets

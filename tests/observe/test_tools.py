@@ -249,7 +249,7 @@ class Scale(Tools):
 
     def test_trouble_is_named_and_keeps_the_old_page(self) -> None:
         page = self.file("out.html", b"old")
-        for words, status, reason in [
+        troubles: list[tuple[list[str], int, str]] = [
             (["sh", "-c", "echo sorry; exit 3"], 1, "(?s)exited with status 3.*sorry"),
             (["sh", "-c", "kill -KILL $$"], 1, "killed by signal 9"),
             (["--timeout=1", os.environ["SUBJECT"], "hang"], 1, "(?s)hangs.*its sleep to end"),
@@ -260,7 +260,8 @@ class Scale(Tools):
             (["--runs=0", "true"], 2, "--runs expects"),
             (["--cpus=99999", "true"], 2, "--cpus expects"),
             ([], 2, "name the program"),
-        ]:
+        ]
+        for words, status, reason in troubles:
             result = run(*self.command(*words))
             self.assertEqual(result.returncode, status, result.stderr)
             self.assertRegex(result.stderr, reason)

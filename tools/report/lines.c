@@ -1,5 +1,5 @@
 /* Source lines for the places of waits, with one call of addr2line for many places of a file. */
-#include "tools/addr2line.h"
+#include "tools/common/addr2line.h"
 #include "tools/report/why.h"
 
 #include <stdlib.h>
@@ -10,7 +10,8 @@
 
 static int by_file(const void *one, const void *other)
 {
-    const struct place *first = *(struct place *const *)one, *second = *(struct place *const *)other;
+    const struct place *first = *(struct place *const *)one,
+                       *second = *(struct place *const *)other;
     int order = strcmp(first->file, second->file);
     return order ? order : ORDER(first->modified, second->modified);
 }
@@ -37,7 +38,8 @@ static void look_up(struct place **places, size_t count)
 
 void find_lines_of_waits(struct trace *trace)
 {
-    struct place **places = (struct place **)must(calloc(2 * trace->waits.count + 1, sizeof *places));
+    struct place **places =
+        (struct place **)must(calloc(2 * trace->waits.count + 1, sizeof *places));
     size_t count = 0;
     for (size_t i = 0; i < trace->waits.count; i++) {
         struct wait_total *wait = &trace->waits.items[i];

@@ -1,7 +1,7 @@
 /* The command line of `polder scale`. */
 #include "tools/scale/scale.h"
 
-#include "tools/duration.h"
+#include "tools/common/duration.h"
 
 #include <ctype.h>
 #include <getopt.h>
@@ -12,7 +12,8 @@
 
 static const char usage[] = "usage: polder scale [OPTIONS] -- PROGRAM [ARGS]\n";
 static const char help[] =
-    "\nTimes PROGRAM on 1, 2, 4 and more CPUs. One more run is traced, to show what it waits for.\n\n"
+    "\nTimes PROGRAM on 1, 2, 4 and more CPUs. One more run is traced, to show what it waits "
+    "for.\n\n"
     "  --runs N           timed runs on each number of CPUs (default 5)\n"
     "  -o, --output PAGE  the page with the chart (default scale.html)\n"
     "  --json FILE        the figures (default: PAGE, with .json for .html)\n"
@@ -85,12 +86,15 @@ static char *json_path_for(const char *page_path)
 
 int scale_parse(struct scale_options *options, unsigned usable_cpus, int argc, char **argv)
 {
-    static const struct option known[] = {
-        {"runs", required_argument, NULL, 'r'},    {"output", required_argument, NULL, 'o'},
-        {"json", required_argument, NULL, 'j'},    {"cpus", required_argument, NULL, 'c'},
-        {"timeout", required_argument, NULL, 't'}, {"input", required_argument, NULL, 'i'},
-        {"no-why", no_argument, NULL, 'n'},        {"help", no_argument, NULL, 'h'},
-        {0}};
+    static const struct option known[] = {{"runs", required_argument, NULL, 'r'},
+                                          {"output", required_argument, NULL, 'o'},
+                                          {"json", required_argument, NULL, 'j'},
+                                          {"cpus", required_argument, NULL, 'c'},
+                                          {"timeout", required_argument, NULL, 't'},
+                                          {"input", required_argument, NULL, 'i'},
+                                          {"no-why", no_argument, NULL, 'n'},
+                                          {"help", no_argument, NULL, 'h'},
+                                          {0}};
     *options = (struct scale_options){.runs = 5, .page_path = "scale.html"};
     const char *json_path = NULL, *rest;
     int64_t timeout = 0;
@@ -140,6 +144,7 @@ int scale_parse(struct scale_options *options, unsigned usable_cpus, int argc, c
         scale_default_counts(options, usable_cpus);
     options->timeout = (double)timeout / 1e9;
     options->command = argv + optind;
-    options->json_path = json_path ? format_text("%s", json_path) : json_path_for(options->page_path);
+    options->json_path =
+        json_path ? format_text("%s", json_path) : json_path_for(options->page_path);
     return -1;
 }

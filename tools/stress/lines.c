@@ -2,7 +2,7 @@
  * for calls from a library, a place keeps its file and offset. */
 #include "tools/stress/stress.h"
 
-#include "tools/addr2line.h"
+#include "tools/common/addr2line.h"
 
 #include <stdio.h>
 #include <stdlib.h>

@@ -1,7 +1,7 @@
 /* The command line of `polder stress`. */
 #include "tools/stress/stress.h"
 
-#include "tools/duration.h"
+#include "tools/common/duration.h"
 
 #include <ctype.h>
 #include <getopt.h>

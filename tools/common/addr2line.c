@@ -1,4 +1,4 @@
-#include "tools/addr2line.h"
+#include "tools/common/addr2line.h"
 
 #include <fcntl.h>
 #include <inttypes.h>

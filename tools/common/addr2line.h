@@ -1,6 +1,6 @@
 /* Source lines from binutils' addr2line, if that is installed. */
-#ifndef POL_TOOLS_ADDR2LINE_H
-#define POL_TOOLS_ADDR2LINE_H
+#ifndef POL_TOOLS_COMMON_ADDR2LINE_H
+#define POL_TOOLS_COMMON_ADDR2LINE_H
 
 #include <stddef.h>
 #include <stdint.h>

@@ -1,6 +1,6 @@
 /* Lengths of time on a command line. */
-#ifndef POL_TOOLS_DURATION_H
-#define POL_TOOLS_DURATION_H
+#ifndef POL_TOOLS_COMMON_DURATION_H
+#define POL_TOOLS_COMMON_DURATION_H
 
 #include <stdbool.h>
 #include <stdint.h>
