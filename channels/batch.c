@@ -212,6 +212,7 @@ static ssize_t transfer(struct batch batch, size_t size, bool sends, int64_t dea
         /* A long batch must not keep a collector waiting. */
         pol__safepoint(self);
     }
+    counter_add(&self->worker->operations, batch.done);
     pol__leave(self);
     return batch.done ? (ssize_t)batch.done : result;
 }

@@ -3,6 +3,8 @@
 
 #include "platform/meta.h"
 
+#define CLOSING_BATCH 256
+
 /* A waiting receiver's variable is scanned too if it lies in a region, since a sender that is not
  * paused may fill it while the collector is updating pointers. */
 static void scan_waiters(const pol_chan *ch, const struct wait_queue *list, object_visitor *visit,
@@ -78,6 +80,10 @@ pol_chan *pol__chan_new(struct goroutine *self, pol_region *region, size_t item_
         atomic_store_explicit(&ch->accepts,
                               item_size == sizeof(void *) ? CHAN_POINTERS : CHAN_ANYTHING,
                               memory_order_relaxed);
+        atomic_init(&ch->hindrances, pol__settings.check ? CHAN_NEEDS_CARE : 0);
+        atomic_init(&ch->shortcut_size, pol__settings.check           ? NO_SHORTCUT
+                                        : item_size == sizeof(void *) ? POL_IMPL_POINTER_SIZE
+                                                                      : item_size);
         atomic_init(&ch->ready, chan_readiness(ch));
     }
     return ch;
@@ -111,13 +117,16 @@ void pol__chan_check(struct goroutine *self, pol_chan *ch, const void *value, si
             size ? "pass the address of a variable of the channel's type"
                  : "pass a typed pointer, or give the size to pol_chan_send or pol_chan_recv",
             "passed a message of %zu bytes to a channel of %zu-byte messages", size, ch->item_size);
-    if (sends && !is_pointer && chan_accepts(ch) == CHAN_POINTERS)
+    if (sends && !is_pointer && chan_accepts(ch) == CHAN_POINTERS) {
         atomic_store(&ch->accepts, CHAN_ANYTHING);
+        if (!pol__settings.check)
+            atomic_store(&ch->shortcut_size, size);
+    }
 }
 
 static bool make_room_for_parcels(pol_chan *ch)
 {
-    if (ch->capacity == 0 || atomic_load(&ch->takes_parcels))
+    if (ch->capacity == 0 || atomic_load(&ch->hindrances) & CHAN_HAS_PARCELS)
         return true;
     size_t size = ch->capacity * sizeof(struct parcel *);
     struct parcel **parcels =
@@ -128,7 +137,7 @@ static bool make_room_for_parcels(pol_chan *ch)
     bool is_first = !ch->parcels;
     if (is_first)
         ch->parcels = parcels;
-    atomic_store(&ch->takes_parcels, true);
+    atomic_fetch_or(&ch->hindrances, CHAN_HAS_PARCELS);
     chan_unlock(ch);
     if (is_first)
         pol__object_keeps(ch, (int64_t)size);
@@ -148,6 +157,19 @@ struct parcel *pol__chan_parcel(struct goroutine *self, pol_chan *ch, const void
     return parcel;
 }
 
+/* Returns whether none is left. */
+static bool fail_some_receivers(pol_chan *ch, struct wake_list *woken)
+{
+    for (struct chan_waiter *receiver;
+         woken->length < CLOSING_BATCH && (receiver = chan_claim(&ch->receivers, true));) {
+        edges_of_notice(waiter_fiber(receiver), ch, receiver->value, ch->item_size);
+        if (receiver->value)
+            memset(receiver->value, 0, ch->item_size);
+        wake_list_add(woken, receiver->waiter.goroutine);
+    }
+    return !ch->receivers.first;
+}
+
 int pol_close(pol_chan *ch)
 {
     struct goroutine *self = pol__enter("pol_close");
@@ -161,15 +183,16 @@ int pol_close(pol_chan *ch)
     if (result == POL_OK)
         sanitizer_release(own_fiber(), ch);
     ch->closed = true;
-    for (struct chan_waiter *receiver; (receiver = chan_claim(&ch->receivers, true));) {
-        edges_of_notice(waiter_fiber(receiver), ch, receiver->value, ch->item_size);
-        if (receiver->value)
-            memset(receiver->value, 0, ch->item_size);
-        wake_list_add(&woken, receiver->waiter.goroutine);
-    }
     for (struct chan_waiter *sender; (sender = chan_claim(&ch->senders, true));) {
         edges_of_notice(waiter_fiber(sender), ch, NULL, 0);
         wake_list_add(&woken, sender->waiter.goroutine);
+    }
+    /* Other workers can run a crowd while we are still failing it. Those that remain keep the
+     * channel alive. */
+    while (!fail_some_receivers(ch, &woken)) {
+        chan_unlock(ch);
+        pol__wake_all(self->worker, &woken);
+        chan_lock(ch);
     }
     if (chan_is_timer(ch))
         pol__timer_chan_watch(ch, self->worker);

@@ -10,6 +10,7 @@
 #include "channels/edges.h"
 #include "polder/channel.h"
 #include "runtime/hooks.h"
+#include "sched/pace.h"
 #include "sched/settings.h"
 #include "sched/wait_queue.h"
 
@@ -29,17 +30,28 @@ enum {
     CHAN_NOTHING /* a timer: `buffer` is a struct chan_timer */
 };
 
+enum {
+    CHAN_HAS_PARCELS = 1, /* `parcels` is set */
+    CHAN_NEEDS_CARE = 2   /* it is a timer, or POLDER_DEBUG=check is on */
+};
+
+#define NO_SHORTCUT SIZE_MAX
+
+/* A send or receive that finds what it needs touches only the first cache line, and its slot. */
 struct pol_chan {
     struct spinlock lock;  /* protects all that changes */
     _Atomic uint8_t ready; /* as of the last unlock: a hint for a select */
     bool closed;
-    _Atomic bool takes_parcels; /* `parcels` is set */
+    _Atomic uint8_t hindrances; /* to the shortcut of a receive */
     _Atomic uint8_t accepts;
     size_t item_size, capacity;
     size_t count, head;
     struct wait_queue senders, receivers;
+    /* The size, as a send passes it, that needs no more checks; NO_SHORTCUT if there is none. */
+    _Atomic size_t shortcut_size;
+
     struct parcel **parcels; /* for each slot; made by the first give */
-    struct label label;      /* in the second cache line */
+    struct label label;
     _Alignas(16) unsigned char buffer[];
 };
 
@@ -61,6 +73,12 @@ static inline uint8_t chan_accepts(const pol_chan *ch)
     return atomic_load_explicit(&ch->accepts, memory_order_relaxed);
 }
 
+static inline uint8_t chan_hindrances(const pol_chan *ch)
+{
+    /* Relaxed: CHAN_HAS_PARCELS is set, and relied on, under the lock; the other never changes. */
+    return atomic_load_explicit(&ch->hindrances, memory_order_relaxed);
+}
+
 static inline bool chan_is_timer(const pol_chan *ch)
 {
     return chan_accepts(ch) == CHAN_NOTHING;
@@ -78,11 +96,16 @@ static ALWAYS_INLINE uint8_t chan_readiness(const pol_chan *ch)
     return (uint8_t)(can_recv * CHAN_CAN_RECV | can_send * CHAN_CAN_SEND);
 }
 
-static ALWAYS_INLINE void chan_unlock(pol_chan *ch)
+static ALWAYS_INLINE void chan_unlock_as(pol_chan *ch, uint8_t readiness)
 {
     /* Relaxed: whoever acts on the hint takes the lock. */
-    atomic_store_explicit(&ch->ready, chan_readiness(ch), memory_order_relaxed);
+    atomic_store_explicit(&ch->ready, readiness, memory_order_relaxed);
     spin_unlock(&ch->lock);
+}
+
+static ALWAYS_INLINE void chan_unlock(pol_chan *ch)
+{
+    chan_unlock_as(ch, chan_readiness(ch));
 }
 
 static inline void lock_channel(void *ch)
@@ -145,7 +168,7 @@ static ALWAYS_INLINE struct parcel *chan_pop(pol_chan *ch, void *value)
     ch->head = slot + 1 == ch->capacity ? 0 : slot + 1;
     ch->count--;
     chan_copy(ch, value, ch->buffer + slot * ch->item_size);
-    if (likely(!ch->parcels))
+    if (likely(!(chan_hindrances(ch) & CHAN_HAS_PARCELS)))
         return NULL;
     struct parcel *parcel = ch->parcels[slot];
     ch->parcels[slot] = NULL;
@@ -246,12 +269,21 @@ static ALWAYS_INLINE int chan_try_recv(pol_chan *ch, void *value, struct parcel 
 void pol__chan_check(struct goroutine *self, pol_chan *ch, const void *value, size_t size,
                      bool sends, const char *call);
 
+/* Whether the message is sure to pass the checks. */
+static ALWAYS_INLINE bool chan_expects(const pol_chan *ch, const void *value, size_t size,
+                                       bool sends)
+{
+    if (!sends)
+        return likely(size == ch->item_size) && likely(!(chan_hindrances(ch) & CHAN_NEEDS_CARE));
+    /* Relaxed: as in chan_accepts(). */
+    return likely(size == atomic_load_explicit(&ch->shortcut_size, memory_order_relaxed)) &&
+           (likely(value) || !size);
+}
+
 static ALWAYS_INLINE void chan_check(struct goroutine *self, pol_chan *ch, const void *value,
                                      size_t size, bool sends, const char *call)
 {
-    bool is_pointer = sends && size == POL_IMPL_POINTER_SIZE;
-    if (unlikely((is_pointer ? sizeof(void *) : size) != ch->item_size || pol__settings.check ||
-                 (sends && (chan_accepts(ch) > is_pointer || !value))))
+    if (!chan_expects(ch, value, size, sends))
         pol__chan_check(self, ch, value, size, sends, call);
 }
 

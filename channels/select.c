@@ -415,6 +415,7 @@ static NOINLINE int select_slow(struct goroutine *self, pol_case *cases, size_t 
 int pol_select(pol_case *cases, size_t count, int64_t deadline)
 {
     struct selection selection = {.self = pol__enter(CALL), .cases = cases, .count = count};
+    count_operation(selection.self);
     int index = fire_by_hint(&selection);
     if (index == NONE_FIRED)
         return select_slow(selection.self, cases, count, deadline);

@@ -119,6 +119,8 @@ static pol_chan *timer_new(pol_region *region, int64_t delay, bool repeats, cons
     pol_chan *ch = pol__chan_new(self, region, sizeof(int64_t), 1, extra, call);
     if (ch) {
         atomic_store(&ch->accepts, CHAN_NOTHING);
+        atomic_store(&ch->hindrances, CHAN_NEEDS_CARE);
+        atomic_store(&ch->shortcut_size, NO_SHORTCUT);
         timer_of(ch)->alarm.expire = alarm_goes_off;
         timer_of(ch)->alarm.serves_waiters = true;
         timer_of(ch)->due = time_after(pol_now(), delay);

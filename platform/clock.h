@@ -2,6 +2,8 @@
 #ifndef POL_PLATFORM_CLOCK_H
 #define POL_PLATFORM_CLOCK_H
 
+#include "platform/compiler.h"
+
 #include <stdint.h>
 #include <time.h>
 
@@ -17,6 +19,15 @@ static inline int64_t clock_read(clockid_t clock)
 static inline int64_t real_now(void)
 {
     return clock_read(CLOCK_MONOTONIC);
+}
+
+/* Returns the time. */
+static inline int64_t spin_until(int64_t deadline)
+{
+    int64_t now;
+    while ((now = real_now()) < deadline)
+        cpu_relax();
+    return now;
 }
 
 static inline struct timespec to_timespec(int64_t ns)

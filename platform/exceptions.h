@@ -22,7 +22,7 @@ static inline struct exception_state *exceptions_of_thread(void)
 
 static inline bool exceptions_are_under_way(const struct exception_state *state)
 {
-    return state && (state->caught || state->uncaught);
+    return __builtin_expect(state != NULL, 0) && (state->caught || state->uncaught);
 }
 
 /* Leaves none. */

@@ -114,8 +114,16 @@ bool pol__heavy_fence_start(void)
     return membarrier(MEMBARRIER_CMD_REGISTER_PRIVATE_EXPEDITED);
 }
 
+static _Atomic uint64_t heavy_fences;
+
+uint64_t pol__heavy_fence_count(void)
+{
+    return atomic_load(&heavy_fences);
+}
+
 void pol__heavy_fence(void)
 {
+    atomic_fetch_add(&heavy_fences, 1);
     /* Once we are registered, it fails only while the kernel is short of memory. */
     unsigned attempts = 0;
     for (int failures = 0; !membarrier(MEMBARRIER_CMD_PRIVATE_EXPEDITED); failures++) {

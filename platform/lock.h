@@ -59,6 +59,8 @@ void pol__unlock(struct futex_lock *lock);
  * pol__heavy_fence() and a load on another: at least one of the loads sees the other's store. */
 bool pol__heavy_fence_start(void);
 void pol__heavy_fence(void);
+/* How many the process has issued. */
+uint64_t pol__heavy_fence_count(void);
 
 static inline void light_fence(void)
 {

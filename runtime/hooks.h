@@ -51,6 +51,9 @@ struct region_totals pol__region_totals(void);
 /* From any thread, during a run: reports each live region, with no lock held. */
 void pol__regions_each(void (*visit)(const pol_region_info *info, void *context), void *context);
 
+/* Inside the runtime: whether the address is in a moving region. No other becomes one. */
+bool pol__may_move(const void *address);
+
 /* ---- Holds ---- */
 
 /* Gives `child`, which cannot run yet, a hold on each region that `self` can reach and that an

@@ -19,6 +19,7 @@
 #include "sched/seeded/step_log.h"
 #include "sched/suspend/end_run.h"
 #include "sched/suspend/signals.h"
+#include "sched/sync/reader_slots.h"
 #include "sched/threads/counts.h"
 #include "sched/threads/deadlock.h"
 #include "sched/threads/startup.h"
@@ -175,8 +176,9 @@ static int run_goroutines(void (*fn)(void *), void *arg)
 static int run_scheduler(void (*fn)(void *), void *arg)
 {
     static const struct scheduler_hooks hooks = {wrap_goroutine, start_deadlock_finisher,
-                                                 keep_house, watch_memory};
+                                                 keep_house, watch_memory, pol__may_move};
     pol__dump_start();
+    pol__reader_slots_start();
     int result = pol__scheduler_start(&hooks);
     if (result == POL_OK) {
         result = run_goroutines(fn, arg);

@@ -10,9 +10,11 @@
 #include "sched/choices.h"
 #include "sched/lifecycle.h"
 #include "sched/timer.h"
+#include "sched/wait_memory.h"
 
 /* Stacks all start at a page boundary: an offset keeps their hot frames in different cache sets. */
 #define STACK_COLOURS 16
+#define MANY_TIMERS 1024
 #define GUARD_RETRY (100 * POL_USEC)
 
 static _Noreturn void goroutine_main(void);
@@ -25,7 +27,7 @@ static NOINLINE struct goroutine *pick_slow(struct worker *worker)
 
 static ALWAYS_INLINE struct goroutine *pick(struct worker *worker)
 {
-    if (unlikely(counter_read(&worker->dispatches) >= counter_read(&worker->fairness_at)))
+    if (unlikely(fairness_check_is_due(worker)))
         return pick_slow(worker);
     return take_queued(worker);
 }
@@ -61,6 +63,16 @@ static ALWAYS_INLINE bool is_fresh(struct goroutine *goroutine)
                     GOROUTINE_FRESH);
 }
 
+static void prepare_first_run(struct goroutine *goroutine)
+{
+    struct stack *stack = goroutine->stack;
+    size_t colour = (uintptr_t)stack / sizeof *stack % STACK_COLOURS * CACHE_LINE;
+    sanitizer_fiber_bind(fiber_of(goroutine), &stack->sanitizer, stack->low, stack->high);
+    context_prepare(&goroutine->context, stack->high - colour, goroutine_main);
+    /* Release pairs with the loads of suspenders, which see it only once it is quiet again. */
+    atomic_store_explicit(&goroutine->phase, GOROUTINE_STARTED, memory_order_release);
+}
+
 /* A stack that is not warm is left to the loop, since its guard may have to come from the goroutine
  * that is leaving. */
 static ALWAYS_INLINE bool admit_directly(struct worker *worker, struct goroutine *goroutine)
@@ -68,8 +80,12 @@ static ALWAYS_INLINE bool admit_directly(struct worker *worker, struct goroutine
     if (!goroutine || !is_quiet(goroutine) || goroutine->bound ||
         !admit(goroutine, ATTENTION_SUSPEND | ATTENTION_DROPPED | ATTENTION_STACK))
         return false;
-    if (!is_fresh(goroutine) || stack_trade(worker, goroutine))
+    if (!is_fresh(goroutine))
         return true;
+    if (stack_trade(worker, goroutine)) {
+        prepare_first_run(goroutine);
+        return true;
+    }
     set_activity(goroutine, ACTIVITY_QUIET);
     return false;
 }
@@ -92,22 +108,10 @@ static bool ready_stack(struct worker *worker, struct goroutine *goroutine)
     return false;
 }
 
-static void prepare_first_run(struct goroutine *goroutine)
-{
-    struct stack *stack = goroutine->stack;
-    size_t colour = (uintptr_t)stack / sizeof *stack % STACK_COLOURS * CACHE_LINE;
-    sanitizer_fiber_bind(fiber_of(goroutine), &stack->sanitizer, stack->low, stack->high);
-    context_prepare(&goroutine->context, stack->high - colour, goroutine_main);
-    /* Release pairs with the loads of suspenders, which see it only once it is quiet again. */
-    atomic_store_explicit(&goroutine->phase, GOROUTINE_STARTED, memory_order_release);
-}
-
 /* Makes an admitted goroutine the one that the thread and worker run. The switch comes next. */
 static ALWAYS_INLINE void install(struct thread *thread, struct worker *worker,
                                   struct goroutine *goroutine)
 {
-    if (is_fresh(goroutine))
-        prepare_first_run(goroutine);
     /* Relaxed: it is only a hint. */
     atomic_store_explicit(&goroutine->has_run, true, memory_order_relaxed);
     goroutine->worker = worker;
@@ -166,15 +170,21 @@ static NOINLINE void switch_with_exceptions(struct goroutine *self)
     *self->thread->exceptions = own;
 }
 
+static ALWAYS_INLINE void switch_unbound(struct goroutine *self)
+{
+    if (unlikely(exceptions_are_under_way(self->thread->exceptions)))
+        switch_with_exceptions(self);
+    else
+        switch_to_next(self);
+}
+
 /* Returns when the goroutine, which is parked or queued, runs again. */
 static ALWAYS_INLINE void switch_away(struct goroutine *self)
 {
     if (unlikely(self->bound))
         pol__await_turn_bound(self);
-    else if (unlikely(exceptions_are_under_way(self->thread->exceptions)))
-        switch_with_exceptions(self);
     else
-        switch_to_next(self);
+        switch_unbound(self);
 }
 
 void pol__run_from_loop(struct thread *thread, struct goroutine *goroutine)
@@ -197,8 +207,11 @@ void pol__run_from_loop(struct thread *thread, struct goroutine *goroutine)
         if (pol__leave_at_gate(goroutine))
             return;
     }
+    prefetch_stack(goroutine);
     if (!ready_stack(thread->worker, goroutine))
         return;
+    if (is_fresh(goroutine))
+        prepare_first_run(goroutine);
     thread->reserved_for = NULL;
     install(thread, thread->worker, goroutine);
     context_switch(&thread->loop, &goroutine->context, &thread->loop_activity, ACTIVITY_QUIET);
@@ -256,17 +269,33 @@ static bool cancels_itself(struct goroutine *self)
            atomic_compare_exchange_strong(&self->outcome, &cancelable, POL_ECANCELED);
 }
 
+/* Each stack is a page of its own, so a large heap of timers on stacks would miss in the TLB at
+ * every step. */
+static struct timer *place_for_timer(struct goroutine *self, struct timer *on_stack)
+{
+    struct timer *packed = counter_read(&self->worker->timers.length) >= MANY_TIMERS
+                               ? pol__wait_memory_take(self, sizeof *packed)
+                               : NULL;
+    return packed ? packed : on_stack;
+}
+
 static NOINLINE void park_slow(struct goroutine *self, int64_t deadline)
 {
     if (may_be_canceled(self) && cancels_itself(self))
         return;
-    struct timer timer = {.goroutine = self};
-    if (deadline != POL_FOREVER)
-        pol__timer_set(self->worker, &timer, deadline > 0 ? deadline : 1);
+    struct timer on_stack, *timer = NULL;
+    if (deadline != POL_FOREVER) {
+        timer = place_for_timer(self, &on_stack);
+        *timer = (struct timer){.goroutine = self};
+        pol__timer_set(self->worker, timer, deadline > 0 ? deadline : 1);
+    }
     step_note_park(self);
     counter_add(&self->worker->parks, 1);
     switch_away(self);
-    pol__timer_stop(&timer);
+    if (timer)
+        pol__timer_stop(timer);
+    if (timer && timer != &on_stack)
+        pol__wait_memory_put(timer);
 }
 
 /* Never inlined, even at link time: a caller may be compiled for registers that the switch does not
@@ -275,7 +304,7 @@ NOINLINE int pol__park(struct goroutine *self, int64_t deadline)
 {
     if (likely(deadline == POL_FOREVER && !may_be_canceled(self) && !parks_are_watched())) {
         counter_add(&self->worker->parks, 1);
-        switch_away(self);
+        switch_unbound(self);
     } else {
         if (unlikely(pol__tracing)) {
             struct traced_wait wait = pol__trace_wait_begins(self);
@@ -300,8 +329,7 @@ static NOINLINE void requeue(struct goroutine *self, enum arrival how)
 void pol__yield(struct goroutine *self)
 {
     struct worker *worker = self->worker;
-    bool fairness_is_due = counter_read(&worker->dispatches) >= counter_read(&worker->fairness_at);
-    if (fairness_is_due || has_queued_work(worker))
+    if (fairness_check_is_due(worker) || has_queued_work(worker))
         requeue(self, ARRIVAL_YIELDED);
     else
         counter_add(&worker->dispatches, 1);

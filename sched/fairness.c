@@ -6,13 +6,14 @@
 #include "platform/clock.h"
 #include "sched/choices.h"
 #include "sched/events.h"
+#include "sched/pace.h"
 
 #define FAIRNESS_INTERVAL 128 /* dispatches */
 /* How long partners may pass the worker between them while others wait. */
 #define TURN (50 * POL_USEC)
 #define OVERLONG_TURN (10 * TURN)
 #define LONGEST_PENALTY (8 * POL_MSEC)
-#define OLDEST_FRESH_INTERVAL POL_MSEC
+#define OLDEST_FRESH_INTERVAL (4 * POL_MSEC)
 #define POLL_INTERVAL (200 * POL_USEC)
 
 /* Who goes first. The kinds follow each other in this order. */
@@ -95,10 +96,11 @@ static void begin_turn(struct worker *worker, int64_t now)
 struct goroutine *pol__pick_fairly(struct worker *worker)
 {
     counter_set(&worker->fairness_at, counter_read(&worker->dispatches) + FAIRNESS_INTERVAL);
-    int64_t now = real_now();
+    int64_t now = worker->checked = real_now();
     deliver_timers(worker, worker, now);
     deliver_descriptors_every(worker, now, POLL_INTERVAL);
 
+    pol__pace_review(worker, now);
     if (now - worker->turn.began > TURN)
         begin_turn(worker, now);
     return take_queued(worker);

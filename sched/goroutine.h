@@ -115,6 +115,22 @@ static inline struct sanitizer_fiber *fiber_of(struct goroutine *goroutine)
     return &goroutine->context.fiber;
 }
 
+/* For a goroutine that is about to run, and may be in another core's cache or in none. The first
+ * takes any address, and the second a goroutine that is queued or admitted. */
+static inline void prefetch_record(const struct goroutine *goroutine)
+{
+    prefetch_to_write(goroutine);
+    prefetch_to_write((const void *)((uintptr_t)goroutine + CACHE_LINE));
+}
+
+static inline void prefetch_stack(const struct goroutine *goroutine)
+{
+    /* Relaxed: the goroutine may still be leaving its stack, and then any value will do. */
+    uintptr_t sp = __atomic_load_n(&goroutine->context.sp, __ATOMIC_RELAXED);
+    for (uintptr_t line = 0; line < 5; line++)
+        prefetch_to_write((const void *)(sp + line * CACHE_LINE));
+}
+
 /* What `entry` is called with. */
 static inline void *goroutine_argument(struct goroutine *goroutine)
 {

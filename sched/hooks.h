@@ -8,6 +8,7 @@
 #include "sched/goroutine.h"
 
 struct thread;
+struct wake_list;
 struct worker;
 
 /* ---- From sched/stacks/ ---- */
@@ -35,8 +36,12 @@ void pol__stack_restore(struct goroutine *record);
 
 /* Gives an idle worker to a thread, if the idle set still needs that. */
 void pol__pool_start_worker(void);
-/* What notify_idle_workers() is for a thread without a worker. */
-void pol__pool_notify_from_outside(void);
+/* For a thread without a worker: queues woken goroutines, or a fresh one, and sees that a worker
+ * looks for them. */
+void pol__pool_queue_woken(const struct wake_list *list);
+void pol__pool_queue_fresh(struct goroutine *goroutine);
+/* Moves the goroutines of the caller's worker to another, unless that is idle. */
+void pol__pool_hand_down(struct worker *from, struct worker *to);
 /* Whether some thread has asked for a worker and waits for one. */
 bool pol__pool_has_requests(void);
 /* Whether the caller should give up its worker even if that has work. */
@@ -102,6 +107,8 @@ struct scheduler_hooks {
     /* Called on the monitor's thread whenever it wakes, which is every few milliseconds while
      * goroutines run. `now` is the real time. */
     void (*tick)(int64_t now);
+    /* Whether a collector could ever move what is there. It is called inside the runtime. */
+    bool (*may_move)(const void *address);
 };
 
 extern INTERNAL struct scheduler_hooks pol__hooks;

@@ -7,8 +7,11 @@
  *   - a thread is searching, or the event thread is checking the queues, and the last of them to
  *     stop looks at every queue once more;
  *   - the thread that queued it starts a worker.
- * That last look follows a heavy fence, so queueing needs only a light one. A look reads one list
- * after another, so moving a goroutine between lists counts as queueing it.
+ * A look reads one list after another, so moving a goroutine between lists counts as queueing it.
+ *
+ * Queueing has no fence, and a heavy one here would interrupt every busy core each time that one
+ * went idle. So the last look can miss a goroutine that is queued within nanoseconds of it. Only a
+ * busy worker queues that way, and while one is busy the monitor looks too, every 2 ms at most.
  * stress/models/idle_workers.pml is a model of this. */
 #ifndef POL_SCHED_IDLE_H
 #define POL_SCHED_IDLE_H
@@ -30,7 +33,8 @@ enum {
 /* Only this header and idle.c touch it. */
 struct idle_set {
     _Alignas(2 * CACHE_LINE) _Atomic uint32_t state;
-    _Alignas(2 * CACHE_LINE) struct worker *first; /* under the pool's lock */
+    _Alignas(2 * CACHE_LINE) struct worker *first; /* under the pool's lock, like the next */
+    unsigned next_for_work;
 };
 
 extern INTERNAL struct idle_set pol__idle_set;
@@ -94,15 +98,15 @@ static inline void idle_remove_searcher(void)
 static inline void notify_idle_workers(void)
 {
     light_fence();
-    /* Relaxed: the fence above pairs with the heavy one of whoever stops searching or checking. */
+    /* Relaxed: the monitor makes up for a stale value. */
     struct idle_state state = {atomic_load_explicit(&pol__idle_set.state, memory_order_relaxed)};
     if (unlikely(nobody_looks_for_work(state)))
         pol__pool_start_worker();
 }
 
-/* For a thread that has just stopped looking, and has `own` workers, 0 or 1: whether work was
- * queued by somebody who relied on it, so that a worker must be started. */
-bool pol__work_went_unnoticed(unsigned own);
+/* For the monitor, and a thread that has just stopped looking: whether work is queued that nobody
+ * will look for, so that a worker must be started. */
+bool pol__work_went_unnoticed(void);
 
 /* ---- With the pool's lock held ---- */
 
@@ -112,5 +116,9 @@ void pol__idle_add(struct worker *worker);
 /* One must be idle. With `to_search` its thread is counted as a searcher in the same step. */
 struct worker *pol__idle_take(bool to_search);
 void pol__idle_set_checking(bool checking);
+/* Where a thread without a worker is to leave work. That worker is then in use. */
+struct worker *pol__idle_choose_for_work(void);
+/* Takes out of use the idle workers that have neither goroutines nor timers left. */
+void pol__idle_sweep(void);
 
 #endif

@@ -20,7 +20,7 @@ void pol__lifecycle_start(void)
     atomic_store(&pol__started_outside, 0);
 }
 
-static uint64_t take_id(struct worker *here)
+static ALWAYS_INLINE uint64_t take_id(struct worker *here)
 {
     if (!here)
         return atomic_fetch_add(&ids_taken, 1) + 1;
@@ -81,8 +81,7 @@ void pol__goroutine_start(struct worker *here, struct goroutine *goroutine)
     atomic_store_explicit(&goroutine->phase, GOROUTINE_FRESH, memory_order_release);
     if (unlikely(!here)) {
         atomic_fetch_add(&pol__started_outside, 1);
-        pol__queue_fresh(&pol__any_worker()->queue, goroutine);
-        pol__pool_notify_from_outside();
+        pol__pool_queue_fresh(goroutine);
         return;
     }
     counter_add(&here->spawned, 1);

@@ -8,6 +8,7 @@ polder_sources += files(
   'label.c',
   'lifecycle.c',
   'misuse.c',
+  'pace.c',
   'poller.c',
   'runqueue.c',
   'settings.c',

@@ -12,6 +12,7 @@
 #include "sched/goroutine.h"
 #include "sched/hooks.h"
 #include "sched/label.h"
+#include "sched/worker.h"
 
 /* Values of `outcome` that mean "not claimed yet". Any other is what pol__park() returns. */
 enum pending_outcome {
@@ -133,12 +134,21 @@ static inline bool is_canceled(struct goroutine *self)
     return canceled;
 }
 
+/* Saves reading the clock. The monitor asks for a fairness check every few milliseconds, so the
+ * time of the last is recent unless one is due. If we are wrong, the goroutine parks and then times
+ * out. */
+static inline bool is_distant(const struct goroutine *self, int64_t deadline)
+{
+    const struct worker *worker = self->worker;
+    return deadline > worker->checked + 100 * POL_MSEC && !fairness_check_is_due(worker);
+}
+
 /* Why a cancelable wait need not begin: POL_ECANCELED or POL_ETIMEDOUT; else POL_OK. */
 static inline int wait_refusal(struct goroutine *self, int64_t deadline)
 {
     if (unlikely(is_canceled(self)))
         return POL_ECANCELED;
-    return deadline_has_passed(deadline) ? POL_ETIMEDOUT : POL_OK;
+    return !is_distant(self, deadline) && deadline_has_passed(deadline) ? POL_ETIMEDOUT : POL_OK;
 }
 
 /* Goes to the back of the run queue. */

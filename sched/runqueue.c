@@ -98,6 +98,16 @@ static void cut_oldest_fresh(struct run_queue *queue, struct goroutine *newest, 
     counter_add(&queue->oldest_fresh_changes, 1);
 }
 
+/* Among very many goroutines, each stack is a miss in the TLB too. So a list is read ahead: the
+ * stack of the goroutine that is to run next, and the record of the one after it. */
+static void prefetch_ahead(const struct goroutine *next)
+{
+    if (!next)
+        return;
+    prefetch_stack(next);
+    prefetch_record(next->next);
+}
+
 struct goroutine *pol__queue_take(struct run_queue *queue, bool fresh_first)
 {
     spin_lock(&queue->lock);
@@ -111,8 +121,8 @@ struct goroutine *pol__queue_take(struct run_queue *queue, bool fresh_first)
         goroutine = fifo->first;
         if (goroutine) {
             fifo->first = goroutine->next;
+            prefetch_ahead(goroutine->next);
             counter_add(&queue->fifo_length, -UINT64_C(1));
-            counter_add(&queue->fifo_taken, 1);
         }
     }
     spin_unlock(&queue->lock);
@@ -168,4 +178,21 @@ bool pol__queue_steal_woken(struct run_queue *thief, struct run_queue *victim)
     if (count)
         pol__queue_woken(thief, first, last, count);
     return count > 0;
+}
+
+void pol__queue_hand_down(struct worker *from, struct worker *to)
+{
+    struct run_queue *queue = &from->queue;
+    struct goroutine *next = take_next(from);
+    if (next)
+        pol__queue_woken(&to->queue, next, next, 1);
+    spin_lock(&queue->lock);
+    promote(queue, true);
+    struct goroutine_fifo all = queue->woken;
+    size_t count = counter_read(&queue->fifo_length);
+    queue->woken.first = NULL;
+    counter_set(&queue->fifo_length, 0);
+    spin_unlock(&queue->lock);
+    if (count)
+        pol__queue_woken(&to->queue, all.first, all.last, count);
 }

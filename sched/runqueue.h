@@ -33,6 +33,9 @@ struct goroutine *pol__take_in_turn(struct worker *worker);
 bool pol__queue_steal_fresh(struct run_queue *thief, struct run_queue *victim);
 bool pol__queue_steal_woken(struct run_queue *thief, struct run_queue *victim);
 
+/* Moves all but the fresh goroutines of one worker, the caller's, behind another's woken ones. */
+void pol__queue_hand_down(struct worker *from, struct worker *to);
+
 static inline struct goroutine *peek_next(struct worker *worker)
 {
     /* Relaxed: whoever goes on to use the goroutine takes it with take_next(). */
@@ -73,8 +76,8 @@ static inline bool has_queued_work(struct worker *worker)
 
 static inline bool any_queued_work(void)
 {
-    for (unsigned i = 0; i < pol__worker_count(); i++) {
-        if (has_queued_work(&pol__workers[i]))
+    for (struct worker *worker = NULL; (worker = next_worker_in_use(worker));) {
+        if (has_queued_work(worker))
             return true;
     }
     return false;

@@ -1,5 +1,6 @@
 /* Yielding and sleeping. */
 #include "platform/clock.h"
+#include "sched/pace.h"
 #include "sched/park.h"
 #include "sched/settings.h"
 #include "sched/warnings.h"
@@ -7,14 +8,15 @@
 void pol_yield(void)
 {
     struct goroutine *self = pol__enter("pol_yield");
+    count_operation(self);
     pol__yield(self);
     pol__leave(self);
 }
 
-static int sleep_until(struct goroutine *self, int64_t deadline)
+static int sleep_until(struct goroutine *self, int64_t deadline, bool is_ahead)
 {
     static const struct wait_reason reason = {"for its sleep to end", .cancelable = true};
-    int result = wait_refusal(self, deadline);
+    int result = wait_refusal(self, is_ahead ? POL_FOREVER : deadline);
     if (result == POL_OK) {
         park_prepare(self, &reason, NULL);
         result = pol__park(self, deadline);
@@ -31,10 +33,10 @@ int pol_sleep(int64_t ns)
     int64_t now = pol_now();
     if (unlikely(pol__settings.check))
         pol__warn_at_sleep(ns, now);
-    return sleep_until(self, time_after(now, ns));
+    return sleep_until(self, time_after(now, ns), ns >= POL_USEC);
 }
 
 int pol_sleep_until(int64_t deadline)
 {
-    return sleep_until(pol__enter("pol_sleep_until"), deadline);
+    return sleep_until(pol__enter("pol_sleep_until"), deadline, false);
 }

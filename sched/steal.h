@@ -26,7 +26,8 @@ static inline bool end_searching(struct thread *thread)
 /* For the thread's loop. NULL means that the worker should be given up. */
 struct goroutine *pol__find_work(struct thread *thread);
 
-/* Whether some worker has goroutines that are worth stealing. */
-bool pol__work_is_waiting(void);
+/* Whether some worker has goroutines that are worth stealing. `random` is the caller's generator.
+ */
+bool pol__work_is_waiting(uint64_t *random);
 
 #endif

@@ -40,6 +40,7 @@ struct thread {
     bool dismissed;                /* the loop must end */
     bool attached;
     bool keeps_goroutine; /* which stays bound whatever it asks for */
+    unsigned last_worker; /* its index */
     unsigned bindings;
     struct goroutine *reserved_for; /* it was started for this one, which has yet to run */
     struct stack *shared_stack;     /* that goroutine's stack, which is the lower part of ours */

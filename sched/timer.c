@@ -54,6 +54,7 @@ static void set_root(struct timer_heap *heap, struct timer *root)
 
 static void heap_remove(struct timer_heap *heap, struct timer *timer)
 {
+    counter_add(&heap->length, -UINT64_C(1));
     struct timer *children = meld_siblings(timer->child);
     if (timer == heap->root) {
         set_root(heap, children);
@@ -79,6 +80,7 @@ void pol__timer_set(struct worker *here, struct timer *timer, int64_t when)
     timer->child = NULL;
     spin_lock(&heap->lock);
     timer->order = heap->armed++;
+    counter_add(&heap->length, 1);
     set_heap(timer, heap);
     set_root(heap, meld(heap->root, timer));
     bool is_earliest = heap->root == timer;
@@ -123,15 +125,20 @@ void pol__timers_fire(struct timer_heap *heap, int64_t now, struct wake_list *wo
     spin_unlock(&heap->lock);
 }
 
+bool pol__worker_has_timers(struct worker *worker)
+{
+    struct timer_heap *heap = &worker->timers;
+    spin_lock(&heap->lock);
+    bool pending = heap->root || heap->firing > 0;
+    spin_unlock(&heap->lock);
+    return pending;
+}
+
 bool pol__timers_are_pending(void)
 {
     bool pending = false;
-    for (unsigned i = 0; i < pol__worker_count(); i++) {
-        struct timer_heap *heap = &pol__workers[i].timers;
-        spin_lock(&heap->lock);
-        pending |= heap->root || heap->firing > 0;
-        spin_unlock(&heap->lock);
-    }
+    for (struct worker *worker = NULL; (worker = next_worker_in_use(worker));)
+        pending |= pol__worker_has_timers(worker);
     return pending;
 }
 
@@ -143,10 +150,12 @@ static void forget_dropped(struct timer_heap *heap)
         rest = meld_siblings(timer->child);
         timer->child = NULL;
         timer->when = timer->serves_waiters ? 0 : timer->when;
-        if (timer->goroutine && is_dropped(timer->goroutine))
+        if (timer->goroutine && is_dropped(timer->goroutine)) {
             set_heap(timer, NULL);
-        else
+            counter_add(&heap->length, -UINT64_C(1));
+        } else {
             kept = meld(kept, timer);
+        }
     }
     heap->root = kept;
     atomic_store(&heap->earliest, kept ? kept->when : POL_FOREVER);
@@ -173,8 +182,8 @@ void pol__timers_forget_dropped(void)
 int64_t pol__earliest_timer(void)
 {
     int64_t earliest = POL_FOREVER;
-    for (unsigned i = 0; i < pol__worker_count(); i++) {
-        int64_t when = earliest_timer_of(&pol__workers[i]);
+    for (struct worker *worker = NULL; (worker = next_worker_in_use(worker));) {
+        int64_t when = earliest_timer_of(worker);
         earliest = when < earliest ? when : earliest;
     }
     return earliest;

@@ -8,14 +8,13 @@
 
 struct timer {
     int64_t when;
+    uint64_t order;
+    struct timer *child, *sibling, *previous; /* `previous` is the parent of a first child */
     /* Either a goroutine to claim with POL_ETIMEDOUT, or a function to call with no lock held. */
     struct goroutine *goroutine;
     void (*expire)(struct timer *timer, struct wake_list *woken);
+    struct timer_heap *_Atomic heap; /* NULL unless it is set */
     bool serves_waiters; /* `expire` is also called, early, when goroutines have been dropped */
-
-    struct timer_heap *_Atomic heap;          /* NULL unless it is set */
-    struct timer *child, *sibling, *previous; /* `previous` is the parent of a first child */
-    uint64_t order;
 };
 
 void pol__timer_set(struct worker *here, struct timer *timer, int64_t when);
@@ -39,6 +38,8 @@ void pol__timers_forget_dropped(void);
 /* Whether any is set, or has an `expire` function running, which may wake somebody or set it again.
  */
 bool pol__timers_are_pending(void);
+/* The same, of one worker. */
+bool pol__worker_has_timers(struct worker *worker);
 
 /* Of all workers; POL_FOREVER if none is set. */
 int64_t pol__earliest_timer(void);

@@ -5,8 +5,7 @@
 /* A goroutine has more than one only if a deferred function waits while its caller has memory. */
 struct wait_memory {
     struct wait_memory *next;
-    size_t size;
-    bool in_use;
+    size_t size : 63, in_use : 1;
     max_align_t memory[];
 };
 
@@ -14,7 +13,7 @@ static void free_first(struct wait_memory **list)
 {
     struct wait_memory *first = *list;
     *list = first->next;
-    pol__meta_free(first, sizeof *first + first->size);
+    pol__meta_free(first, sizeof *first + (size_t)first->size);
 }
 
 void *pol__wait_memory_take(struct goroutine *self, size_t size)

@@ -14,12 +14,10 @@ bool pol__wake_all(struct worker *here, struct wake_list *list)
 {
     if (!list->first)
         return false;
-    if (here) {
+    if (here)
         schedule_woken(here, list);
-    } else {
-        pol__queue_woken(&pol__any_worker()->queue, list->first, list->last, list->length);
-        pol__pool_notify_from_outside();
-    }
+    else
+        pol__pool_queue_woken(list);
     *list = (struct wake_list){0};
     return true;
 }

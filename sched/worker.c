@@ -2,9 +2,14 @@
 
 struct worker *pol__workers;
 uint64_t pol__run_number;
+_Alignas(2 * CACHE_LINE) _Atomic uint64_t pol__workers_in_use[MAX_WORKERS / 64];
 
-struct worker *pol__any_worker(void)
+struct worker *pol__first_worker_in_use(unsigned index)
 {
-    static _Atomic unsigned turn;
-    return &pol__workers[atomic_fetch_add(&turn, 1) % pol__worker_count()];
+    for (; index < pol__worker_count(); index = (index | 63) + 1) {
+        uint64_t rest = atomic_load(&pol__workers_in_use[index / 64]) >> index % 64;
+        if (rest)
+            return &pol__workers[index + (unsigned)__builtin_ctzll(rest)];
+    }
+    return NULL;
 }

@@ -35,7 +35,7 @@ struct run_queue {
     struct goroutine_fifo woken, overdrawn, yielded;
     struct goroutine *newest_fresh, *oldest_fresh;
     counter fifo_length, fresh_length;
-    counter fifo_taken, oldest_fresh_changes; /* these tell a thief whether the lists move */
+    counter oldest_fresh_changes; /* tells a thief whether that list moves */
 };
 
 /* See sched/timer.h. */
@@ -44,7 +44,8 @@ struct timer_heap {
     struct timer *root;
     _Atomic int64_t earliest; /* POL_FOREVER if it is empty */
     uint64_t armed;           /* numbers the timers, so that equal deadlines keep their order */
-    unsigned firing;          /* `expire` functions that are running */
+    counter length;
+    unsigned firing; /* `expire` functions that are running */
 };
 
 /* Whose turn it is on a worker: see sched/fairness.c. Times are real ones. */
@@ -57,6 +58,36 @@ struct turn {
     int64_t oldest_served;
     uint64_t fresh_before;
     int64_t alive_before;
+};
+
+/* What a worker remembers of its own steals: see sched/steal.c. */
+struct stealing {
+    unsigned eager, futile;
+    int64_t stole_at;    /* when it last took a woken goroutine; 0 once it has run out of work */
+    uint64_t operations; /* its count then */
+};
+
+/* See sched/pace.h. Times are real ones. */
+struct pace {
+    /* For any thread. */
+    _Alignas(CACHE_LINE) counter spared_until;
+    struct worker *_Atomic partner;   /* of a lower index */
+    counter least_in_glance;          /* the operations that show it to be as busy as it was */
+    counter dispatches_seen, seen_at; /* while it is spared */
+
+    /* The window that is being measured, for the thread that has the worker. */
+    _Alignas(CACHE_LINE) struct worker *measured_with;
+    int64_t began, look_at, idle_time;
+    int64_t idle_since; /* 0 while it has work */
+    uint64_t own_before, partner_before, dispatches_before, steals_before;
+    bool rests;
+    bool is_on_trial; /* it follows a rest, and may be cut short */
+
+    /* What earlier windows have shown. */
+    double alone;                     /* operations a nanosecond, during the last rest */
+    int64_t alone_measured_at, trust; /* when, and for how long that is relied on */
+    int64_t rest_length;
+    bool has_gained;
 };
 
 /* What the monitor last saw of a worker. */
@@ -75,28 +106,31 @@ struct worker {
     counter fairness_at; /* the dispatch at which the next fairness check is due */
     unsigned index;
     uint64_t random;
-    struct goroutine *free_goroutines;
+    _Alignas(CACHE_LINE) struct goroutine *free_goroutines;
     unsigned free_count;
     uint64_t next_id, last_id;
-    counter spawned, finished, steals;
+    counter spawned, finished, steals, steal_attempts;
+    counter operations; /* see sched/pace.h; thieves watch the line before, and not this one */
+    struct stealing stealing;
     struct turn turn;
-    int64_t polled; /* the real time of its last look at the descriptors */
-    /* For sched/steal.c: whose woken goroutines it took at `stole_at`, if it has not run out of
-     * work since. */
-    struct worker *last_victim;
-    int64_t stole_at;
-    unsigned futile_steals; /* in a row */
+    int64_t checked; /* the real time of its last fairness check */
+    int64_t polled;  /* the real time of its last look at the descriptors */
 
     _Alignas(CACHE_LINE) struct run_queue queue;
     _Alignas(CACHE_LINE) struct timer_heap timers;
+    struct pace pace;
 
     /* Under the pool's lock. */
     _Alignas(CACHE_LINE) struct worker *next_idle;
     struct thread *thread;
     _Atomic bool idle;
-    counter patient_until; /* needs no lock; see sched/steal.c */
     bool request_had_turn; /* it last went to a requesting thread, not to its own queue */
     uint64_t preempt_at;   /* the dispatch whose goroutine must give up the worker */
+    struct {
+        uint64_t request; /* 0 once it has been answered */
+        uint64_t dispatches;
+        struct goroutine *goroutine;
+    } asked; /* the last attempt to retake it */
     int64_t taken_at;
 
     struct sample sample; /* the monitor's own */
@@ -104,8 +138,9 @@ struct worker {
 
 extern INTERNAL struct worker *pol__workers;
 
-/* Where a thread without a worker leaves work. */
-struct worker *pol__any_worker(void);
+/* A bit for each worker that is in use: busy, or idle with goroutines or timers. Those who look for
+ * work go by this, so they do not pay for the others. It changes under the pool's lock. */
+extern INTERNAL _Atomic uint64_t pol__workers_in_use[MAX_WORKERS / 64];
 
 /* Counts the runs of the process. */
 extern INTERNAL uint64_t pol__run_number;
@@ -120,10 +155,31 @@ static inline unsigned pol__worker_index(const struct goroutine *self)
     return self->worker->index;
 }
 
+/* The first worker in use whose index is `index` or more; NULL if there is none. */
+struct worker *pol__first_worker_in_use(unsigned index);
+
+/* In order of index. NULL comes before the first, and after the last. */
+static inline struct worker *next_worker_in_use(const struct worker *worker)
+{
+    return pol__first_worker_in_use(worker ? (unsigned)(worker - pol__workers) + 1 : 0);
+}
+
+/* The same, going round from `index`. */
+static inline struct worker *worker_in_use_from(unsigned index)
+{
+    struct worker *worker = pol__first_worker_in_use(index);
+    return worker ? worker : pol__first_worker_in_use(0);
+}
+
 /* Makes the worker's next pick the slow one. On any thread. */
 static inline void request_fairness_check(struct worker *worker)
 {
     counter_set(&worker->fairness_at, 0);
+}
+
+static inline bool fairness_check_is_due(const struct worker *worker)
+{
+    return counter_read(&worker->dispatches) >= counter_read(&worker->fairness_at);
 }
 
 /* A Weyl sequence through a multiply-and-fold mixer. */

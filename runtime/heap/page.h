@@ -135,16 +135,6 @@ static inline uintptr_t read_ambiguous(const void *address)
     return unlikely(pol__under_valgrind) ? pol__valgrind_peek(address) : read_word(address);
 }
 
-/* Compilers do not use the x86 instruction by default, though every x86-64 accepts it. */
-static ALWAYS_INLINE void prefetch_to_write(const void *address)
-{
-#if defined(__x86_64__)
-    __asm__("prefetchw (%0)" : : "r"(address));
-#else
-    __builtin_prefetch(address, 1);
-#endif
-}
-
 /* `size` is at least 2. */
 static inline unsigned log2_ceiling(size_t size)
 {

@@ -299,6 +299,12 @@ struct region *pol__region_for_word(uintptr_t word)
     return region_for_word(word);
 }
 
+bool pol__may_move(const void *address)
+{
+    const struct region *region = region_for_word((uintptr_t)address);
+    return region && region->gc == POL_GC_MOVING;
+}
+
 /* Enters a hold in the child's set only: nobody else can see it yet. */
 static bool prepare_grant(struct goroutine *self, struct goroutine *child, struct region *region)
 {

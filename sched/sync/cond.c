@@ -1,5 +1,6 @@
 /* The condition variable: a queue of waiters, whose value is always 0. */
 #include "polder/sync.h"
+#include "sched/pace.h"
 #include "sched/sync/mutex.h"
 
 _Static_assert(sizeof(pol_cond) == sizeof(struct synchronizer), "a condition is a synchronizer");
@@ -11,6 +12,7 @@ static int cond_wait(struct synchronizer *cond, pol_mutex *mutex, int64_t deadli
                                               WAIT_ON_LOCK("cond")};
     struct goroutine *self = pol__enter(call);
     struct sync_waiter on_stack, *entry = sync_waiter_for(self, &on_stack);
+    count_operation(self);
     /* A signal that follows the unlocking waits for the synchronizer, and so finds us. */
     pol__synchronizer_lock(cond);
     sanitizer_release(own_fiber(), mutex);

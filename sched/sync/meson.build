@@ -3,6 +3,7 @@ polder_sources += files(
   'mutex.c',
   'names.c',
   'once.c',
+  'reader_slots.c',
   'rwmutex.c',
   'synchronizer.c',
   'waitgroup.c',

@@ -60,6 +60,10 @@ int pol__mutex_lock(struct goroutine *self, struct synchronizer *mutex, int64_t 
             synchronizer_unlock(mutex, owner ? owner : self->id);
             return owner ? POL_ETIMEDOUT : POL_OK;
         }
+        /* Nobody is woken behind a contender, so one that will never come back must go. */
+        struct sync_waiter *first = synchronizer_first(mutex);
+        if (first && first->contending && is_dropped(first->waiter.goroutine))
+            pol__synchronizer_dismiss(mutex, first);
         int outcome = pol__synchronizer_wait(mutex, owner, entry, &reason, deadline);
         if (outcome != OUTCOME_TRY_AGAIN)
             return outcome;

@@ -1,7 +1,32 @@
-/* The reader-writer lock. Its value is WRITER, or READER for each read lock. Waiters are served in
- * order, with neighbouring readers together, and are handed the lock: so nobody starves. */
+/* The reader-writer lock. Its value is WRITER, or READER for each read lock, plus HANDED for each
+ * holder that has yet to wake. Waiters are served in order, with neighbouring readers together, and
+ * are handed the lock: so nobody starves.
+ *
+ * That alone would make a convoy that never ends: a lock that was handed over is held until its new
+ * holders get to run, and whoever wants it meanwhile joins the queue. So such a goroutine first
+ * yields to them.
+ *
+ * Once readers have collided, the lock is BIASED towards them: a reader fills a slot of its
+ * worker's (sched/sync/reader_slots.h), and then checks that the lock is still open to it. Whoever
+ * needs the true count locks the synchronizer, which closes the lock, and then moves the slots into
+ * the value. Read locks belong to nobody, so an unlock may end any, in a slot or in the value. A
+ * reader whose check fails, and who finds its slot emptied, has therefore got a read lock all the
+ * same. */
 #include "polder/sync.h"
+#include "sched/runqueue.h"
+#include "sched/sync/reader_slots.h"
 #include "sched/sync/synchronizer.h"
+#include "sched/worker.h"
+
+#define SPINNING_ATTEMPTS 7 /* of pol__back_off(): about five microseconds */
+#define READER_PAUSES 50
+#define MOST_YIELDS 4
+/* Writers pay for the bias, so one in this many ends it, until readers collide again. */
+#define WRITES_PER_BIAS 256
+
+#define HANDED (UINT64_C(1) << 32)
+#define BIASED (UINT64_C(1) << 60)
+#define WAS_BIASED (UINT64_C(1) << 61)
 
 enum {
     WRITER = 1,
@@ -17,12 +42,17 @@ _Static_assert(sizeof(pol_rwmutex) == sizeof(struct rwmutex), "the public size i
 
 static bool has_room(uint64_t value, uint64_t share)
 {
-    return share == WRITER ? value == 0 : value != WRITER;
+    return share == WRITER ? value % HANDED == 0 : !(value & WRITER);
 }
 
 static bool has_share(uint64_t value, uint64_t share)
 {
-    return share == WRITER ? value == WRITER : value >= READER;
+    return share == WRITER ? value & WRITER : value % HANDED >= READER;
+}
+
+static bool was_handed(uint64_t value)
+{
+    return value % BIASED >= HANDED;
 }
 
 static void note_locker(struct rwmutex *mutex, uint64_t id)
@@ -34,7 +64,7 @@ static void note_locker(struct rwmutex *mutex, uint64_t id)
 static uint64_t rwmutex_owner(const void *object)
 {
     struct rwmutex *mutex = (struct rwmutex *)object;
-    return synchronizer_value(&mutex->base) ? atomic_load(&mutex->last_locker) : 0;
+    return synchronizer_value(&mutex->base) % HANDED ? atomic_load(&mutex->last_locker) : 0;
 }
 
 /* Unlocks the synchronizer, having let in as many waiters as there is room for. */
@@ -47,13 +77,46 @@ static void admit_waiters(struct goroutine *self, struct rwmutex *mutex, uint64_
             break;
         struct goroutine *admitted = synchronizer_claim(&mutex->base, entry);
         if (admitted) {
-            value += share;
+            value += share + HANDED;
             note_locker(mutex, admitted->id);
             wake_list_add(&woken, admitted);
         }
     }
     synchronizer_unlock(&mutex->base, value);
     pol__wake_soon(self->worker, &woken);
+}
+
+/* Locks the synchronizer, and returns a value that counts every reader. While a writer has the lock
+ * or anybody waits, it does already, and a filled slot is that of a reader whose check will fail.
+ */
+static uint64_t lock_and_count(struct rwmutex *mutex)
+{
+    uint64_t value = pol__synchronizer_lock(&mutex->base);
+    if (value & BIASED && !(value & WRITER) && !mutex->base.waiters.first)
+        value += READER * pol__reader_slots_drain(mutex);
+    return value;
+}
+
+/* A slot holds an address, so a lock that may move cannot use one. Any that has the address of a
+ * new lock was left by an earlier one, which was freed while it was locked. */
+static void bias(struct rwmutex *mutex, const char *call)
+{
+    struct goroutine *self = pol__enter(call);
+    if (!pol__hooks.may_move(mutex)) {
+        uint64_t value = pol__synchronizer_lock(&mutex->base);
+        if (!(value & WAS_BIASED))
+            pol__reader_slots_drain(mutex);
+        synchronizer_unlock(&mutex->base, value | BIASED | WAS_BIASED);
+    }
+    pol__leave(self);
+}
+
+/* One goroutine that parks makes all who come after it park too, so it is worth a few microseconds
+ * to avoid that. */
+static bool may_spin(const struct synchronizer *base, unsigned attempts)
+{
+    return attempts < SPINNING_ATTEMPTS && pol__worker_count() > 1 &&
+           !(atomic_load(&base->word) & SYNCHRONIZER_WAITERS);
 }
 
 static int lock_or_wait(struct goroutine *self, struct rwmutex *mutex, uint64_t share,
@@ -64,23 +127,41 @@ static int lock_or_wait(struct goroutine *self, struct rwmutex *mutex, uint64_t 
     static const struct wait_reason to_read = {"to read-lock a rwmutex", .owner = rwmutex_owner,
                                                WAIT_ON_LOCK("rwmutex")};
     struct synchronizer *base = &mutex->base;
-    uint64_t value = pol__synchronizer_lock(base);
-    if (has_room(value, share) && !base->waiters.first) {
-        note_locker(mutex, self->id);
-        synchronizer_unlock(base, value + share);
-        return POL_OK;
-    }
-    if (deadline_has_passed(deadline)) {
+    uint64_t value;
+    for (unsigned yields = 0, attempts = 0;;) {
+        value = share == WRITER ? lock_and_count(mutex) : pol__synchronizer_lock(base);
+        if (share == WRITER && value & BIASED && pol__random_below(self, WRITES_PER_BIAS) == 0)
+            value &= ~BIASED;
+        if (has_room(value, share) && !base->waiters.first) {
+            note_locker(mutex, self->id);
+            synchronizer_unlock(base, value + share);
+            return POL_OK;
+        }
+        if (deadline_has_passed(deadline)) {
+            synchronizer_unlock(base, value);
+            return POL_ETIMEDOUT;
+        }
+        bool makes_way =
+            was_handed(value) && has_queued_work(self->worker) && yields++ < MOST_YIELDS;
+        if (!makes_way &&
+            !(was_handed(value) ? attempts < SPINNING_ATTEMPTS : may_spin(base, attempts)))
+            break;
         synchronizer_unlock(base, value);
-        return POL_ETIMEDOUT;
+        if (makes_way)
+            pol__yield(self);
+        else
+            pol__back_off(&attempts);
     }
     struct sync_waiter on_stack, *entry = sync_waiter_for(self, &on_stack);
     entry->share = (uint8_t)share;
     int result = pol__synchronizer_wait(base, value, entry, share == WRITER ? &to_write : &to_read,
                                         deadline);
+    value = pol__synchronizer_lock(base);
     /* A writer that gives up may have been all that kept readers waiting. */
-    if (result != POL_OK)
-        admit_waiters(self, mutex, pol__synchronizer_lock(base));
+    if (result == POL_OK)
+        synchronizer_unlock(base, value - HANDED);
+    else
+        admit_waiters(self, mutex, value);
     return result;
 }
 
@@ -104,46 +185,109 @@ static int acquire_edges(const struct rwmutex *mutex, uint64_t share)
     return POL_OK;
 }
 
-static int lock(pol_rwmutex *public, uint64_t share, int64_t deadline, const char *call)
+static bool is_open_to(uint64_t word, uint64_t share)
 {
-    struct rwmutex *mutex = (struct rwmutex *)public;
-    struct goroutine *self = synchronizer_shortcut();
+    return is_plain(word) && has_room(word >> SYNCHRONIZER_SHIFT, share);
+}
+
+static bool is_biased(uint64_t word)
+{
+    return word >> SYNCHRONIZER_SHIFT & BIASED;
+}
+
+enum attempt {
+    ATTEMPT_SUCCEEDED,
+    ATTEMPT_REFUSED,
+    ATTEMPT_COLLIDED /* the lock was open, but another changed it first */
+};
+
+static ALWAYS_INLINE enum attempt try_to_lock(struct goroutine *self, struct rwmutex *mutex,
+                                              uint64_t share)
+{
     uint64_t word = atomic_load(&mutex->base.word);
-    while (self && is_plain(word) && has_room(word >> SYNCHRONIZER_SHIFT, share)) {
-        if (atomic_compare_exchange_weak(&mutex->base.word, &word,
-                                         word + (share << SYNCHRONIZER_SHIFT))) {
-            note_locker(mutex, self->id);
-            return acquire_edges(mutex, share);
-        }
+    if (!is_open_to(word, share) || (share == WRITER && is_biased(word)))
+        return ATTEMPT_REFUSED;
+    reader_slot *slot = is_biased(word) ? own_reader_slot(self, mutex) : NULL;
+    if (slot && slot_fill(slot, mutex)) {
+        word = atomic_load(&mutex->base.word);
+        return (is_open_to(word, READER) && is_biased(word)) || !slot_empty(slot, mutex)
+                   ? ATTEMPT_SUCCEEDED
+                   : ATTEMPT_REFUSED;
     }
+    if (!atomic_compare_exchange_strong(&mutex->base.word, &word,
+                                        word + (share << SYNCHRONIZER_SHIFT)))
+        return is_biased(word) ? ATTEMPT_REFUSED : ATTEMPT_COLLIDED;
+    note_locker(mutex, self->id);
+    return ATTEMPT_SUCCEEDED;
+}
+
+/* A reader only reads the lock while it waits for a writer, which is mostly about to leave. */
+static bool read_after_all(struct goroutine *self, struct rwmutex *mutex, enum attempt attempt,
+                           const char *call)
+{
+    if (attempt == ATTEMPT_COLLIDED)
+        bias(mutex, call);
+    for (unsigned pauses = 0; pauses < READER_PAUSES && may_spin(&mutex->base, 0); pauses++) {
+        if (try_to_lock(self, mutex, READER) == ATTEMPT_SUCCEEDED)
+            return true;
+        cpu_relax();
+    }
+    return false;
+}
+
+static NOINLINE int lock_slow(struct rwmutex *mutex, uint64_t share, enum attempt attempt,
+                              int64_t deadline, const char *call)
+{
+    struct goroutine *self = synchronizer_shortcut();
+    if (self && share == READER && deadline > POL_NOWAIT &&
+        read_after_all(self, mutex, attempt, call))
+        return acquire_edges(mutex, share);
     self = pol__enter(call);
     int result = lock_or_wait(self, mutex, share, deadline);
     pol__leave(self);
     return result == POL_OK ? acquire_edges(mutex, share) : result;
 }
 
-static void unlock(pol_rwmutex *public, uint64_t share, const char *call)
+static ALWAYS_INLINE int lock(pol_rwmutex *public, uint64_t share, int64_t deadline,
+                              const char *call)
 {
     struct rwmutex *mutex = (struct rwmutex *)public;
     struct goroutine *self = synchronizer_shortcut();
-    sanitizer_release(own_fiber(), edge_key(mutex, share));
-    /* Relaxed: see note_locker(). A reader that has left must not be named as having the lock. */
-    if (atomic_load_explicit(&mutex->last_locker, memory_order_relaxed) == pol__current()->id)
-        note_locker(mutex, 0);
-    uint64_t word = atomic_load(&mutex->base.word);
-    while (self && is_plain(word) && has_share(word >> SYNCHRONIZER_SHIFT, share)) {
-        if (atomic_compare_exchange_weak(&mutex->base.word, &word,
-                                         word - (share << SYNCHRONIZER_SHIFT)))
-            return;
-    }
-    self = pol__enter(call);
-    uint64_t value = pol__synchronizer_lock(&mutex->base);
+    enum attempt attempt = likely(self) ? try_to_lock(self, mutex, share) : ATTEMPT_REFUSED;
+    return likely(attempt == ATTEMPT_SUCCEEDED) ? acquire_edges(mutex, share)
+                                                : lock_slow(mutex, share, attempt, deadline, call);
+}
+
+static NOINLINE void unlock_slow(struct rwmutex *mutex, uint64_t share, const char *call)
+{
+    struct goroutine *self = pol__enter(call);
+    uint64_t value = lock_and_count(mutex);
     if (!has_share(value, share))
         pol__misuse(call, "pair pol_rwmutex_lock with _unlock, and _rlock with _runlock",
                     "unlocks a rwmutex that is not locked for %s",
                     share == WRITER ? "writing" : "reading");
     admit_waiters(self, mutex, value - share);
     pol__leave(self);
+}
+
+static ALWAYS_INLINE void unlock(pol_rwmutex *public, uint64_t share, const char *call)
+{
+    struct rwmutex *mutex = (struct rwmutex *)public;
+    struct goroutine *self = synchronizer_shortcut();
+    sanitizer_release(own_fiber(), edge_key(mutex, share));
+    uint64_t word = atomic_load(&mutex->base.word);
+    if (share == READER && word >> SYNCHRONIZER_SHIFT & WAS_BIASED && likely(self) &&
+        slot_empty(own_reader_slot(self, mutex), mutex))
+        return;
+    /* Relaxed: see note_locker(). A reader that has left must not be named as having the lock. */
+    if (atomic_load_explicit(&mutex->last_locker, memory_order_relaxed) == pol__current()->id)
+        note_locker(mutex, 0);
+    while (self && is_plain(word) && has_share(word >> SYNCHRONIZER_SHIFT, share)) {
+        if (atomic_compare_exchange_weak(&mutex->base.word, &word,
+                                         word - (share << SYNCHRONIZER_SHIFT)))
+            return;
+    }
+    unlock_slow(mutex, share, call);
 }
 
 int pol_rwmutex_lock(pol_rwmutex *mutex)

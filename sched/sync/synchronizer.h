@@ -13,8 +13,8 @@
 #include "sched/wait_queue.h"
 
 enum {
-    SYNCHRONIZER_LOCKED = 1, /* the queue is locked, and only its locker may change the word */
-    SYNCHRONIZER_WAITERS = 2,
+    SYNCHRONIZER_LOCKED = 1,  /* the queue is locked, and only its locker may change the word */
+    SYNCHRONIZER_WAITERS = 2, /* the first in the queue is waiting to be woken */
     SYNCHRONIZER_SHIFT = 2,
 };
 
@@ -46,13 +46,6 @@ void pol__synchronizer_describe(const void *base, struct wait_subject *subject);
 /* Returns the value. */
 uint64_t pol__synchronizer_lock(struct synchronizer *base);
 
-static inline void synchronizer_unlock(struct synchronizer *base, uint64_t value)
-{
-    uint64_t word = value << SYNCHRONIZER_SHIFT | (base->waiters.first ? SYNCHRONIZER_WAITERS : 0);
-    /* Release pairs with every compare-and-swap of the word. */
-    atomic_store_explicit(&base->word, word, memory_order_release);
-}
-
 struct sync_waiter {
     struct waiter waiter;
     _Atomic uint8_t presence; /* see synchronizer.c */
@@ -77,6 +70,15 @@ static inline struct sync_waiter *synchronizer_first(const struct synchronizer *
 {
     return base->waiters.first ? CONTAINER_OF(base->waiters.first, struct sync_waiter, waiter)
                                : NULL;
+}
+
+static inline void synchronizer_unlock(struct synchronizer *base, uint64_t value)
+{
+    const struct sync_waiter *first = synchronizer_first(base);
+    uint64_t word =
+        value << SYNCHRONIZER_SHIFT | (first && !first->contending ? SYNCHRONIZER_WAITERS : 0);
+    /* Release pairs with every compare-and-swap of the word. */
+    atomic_store_explicit(&base->word, word, memory_order_release);
 }
 
 /* Queues the entry, unlocks and parks. Returns the outcome. Unless it was claimed with

@@ -1,5 +1,6 @@
 /* The wait group, whose value is its counter. */
 #include "polder/sync.h"
+#include "sched/pace.h"
 #include "sched/sync/synchronizer.h"
 
 #define LARGEST_COUNT (UINT64_MAX >> SYNCHRONIZER_SHIFT)
@@ -48,6 +49,7 @@ static int wait_for_zero(struct synchronizer *group, int64_t deadline, const cha
     static const struct wait_reason reason = {.text = "for a wait group",
                                               WAIT_ON_LOCK("waitgroup")};
     struct goroutine *self = pol__enter(call);
+    count_operation(self);
     uint64_t count = pol__synchronizer_lock(group);
     int result = count == 0 ? POL_OK : POL_ETIMEDOUT;
     if (count == 0 || deadline_has_passed(deadline)) {

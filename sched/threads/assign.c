@@ -133,7 +133,7 @@ void pol__reassign_worker(struct worker *worker)
         return;
     }
     pol__idle_add(worker);
-    if (has_work || pol__work_went_unnoticed(0))
+    if (has_work || pol__work_went_unnoticed())
         pol__assign_any_idle();
     else
         pol__assign_event_thread();
@@ -148,17 +148,28 @@ void pol__take_worker_from(struct goroutine *goroutine, bool computing)
     pol__reassign_worker(worker);
 }
 
-bool pol__try_to_take_worker(struct worker *worker, bool computing)
+bool pol__ask_for_worker(struct worker *worker, uint64_t request, bool computing)
 {
-    struct goroutine *goroutine = atomic_load(&worker->running);
+    worker->asked.dispatches = counter_read(&worker->dispatches);
+    struct goroutine *goroutine = worker->asked.goroutine = atomic_load(&worker->running);
+    worker->asked.request = goroutine ? request : 0;
     if (!goroutine)
         return false;
     if (computing)
-        worker->preempt_at = counter_read(&worker->dispatches);
+        worker->preempt_at = worker->asked.dispatches;
     atomic_fetch_or(&goroutine->attention, ATTENTION_RETAKE);
-    /* Pairs with the light fences of pol__enter() and pol__leave(). */
-    pol__heavy_fence();
-    if (atomic_load(&goroutine->activity) != ACTIVITY_USER || goroutine->worker != worker)
+    return true;
+}
+
+/* If the bit is still set, and the same dispatch still runs, then it has been set since before the
+ * fence: answering it takes the lock, and ends the request. */
+bool pol__try_to_take_worker(struct worker *worker, uint64_t request, bool computing)
+{
+    struct goroutine *goroutine = worker->asked.goroutine;
+    if (worker->asked.request != request || atomic_load(&worker->running) != goroutine ||
+        !has_attention(goroutine, ATTENTION_RETAKE) ||
+        atomic_load(&goroutine->activity) != ACTIVITY_USER || goroutine->worker != worker ||
+        counter_read(&worker->dispatches) != worker->asked.dispatches)
         return false;
     pool->retakes++;
     pol__take_worker_from(goroutine, computing);

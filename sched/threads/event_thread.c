@@ -11,6 +11,7 @@
 /* When it wakes by itself: POL_NOWAIT while none sleeps, POL_FOREVER while it works that out. */
 static struct {
     _Alignas(CACHE_LINE) _Atomic int64_t deadline;
+    _Alignas(CACHE_LINE) uint64_t random; /* of whichever thread is the event thread */
 } sleeper;
 
 bool pol__event_thread_is_asleep(void)
@@ -32,8 +33,8 @@ static int64_t next_timer(void)
 static uint64_t all_dispatches(void)
 {
     uint64_t sum = 0;
-    for (unsigned i = 0; i < pol__worker_count(); i++)
-        sum += counter_read(&pol__workers[i].dispatches);
+    for (struct worker *worker = NULL; (worker = next_worker_in_use(worker));)
+        sum += counter_read(&worker->dispatches);
     return sum;
 }
 
@@ -63,8 +64,8 @@ bool pol__event_thread_wait(struct thread *thread, struct event_wait *wait, stru
     uint64_t dispatches = wait->checks ? all_dispatches() : 0;
     wait->nap = wait->checks ? next_nap(wait->nap) : 0;
     sleep_until_needed(thread, wait, ready);
-    bool has_work =
-        ready->first || next_timer() <= real_now() || (wait->checks && pol__work_is_waiting());
+    bool has_work = ready->first || next_timer() <= real_now() ||
+                    (wait->checks && pol__work_is_waiting(&sleeper.random));
     wait->queues_rest = !has_work && wait->checks && dispatches == all_dispatches();
     return has_work;
 }

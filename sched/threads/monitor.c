@@ -218,6 +218,8 @@ static void check_workers(struct monitor *monitor)
 {
     pol__poller_review_waiters();
     deliver_missed_events(monitor);
+    if (pol__work_went_unnoticed())
+        pol__pool_start_worker();
     bool found_blocked = false;
     for (unsigned i = 0; i < pol__worker_count(); i++)
         found_blocked |= check_worker(monitor, &pol__workers[i]);

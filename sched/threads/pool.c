@@ -20,6 +20,7 @@ struct pool pol__pool;
 static void lock_pool(void)
 {
     pol__lock(&pool->lock);
+    pool->lockings++;
 }
 
 static void unlock_pool(void)
@@ -38,6 +39,16 @@ static void sleep_unlocked(struct thread *thread, int64_t deadline)
     thread->sleeping = false;
 }
 
+/* NULL if the thread has been granted none. */
+static struct worker *take_grant(struct thread *thread)
+{
+    struct worker *worker = thread->granted;
+    thread->granted = NULL;
+    if (worker)
+        thread->last_worker = worker->index;
+    return worker;
+}
+
 /* ---- For whoever has queued work ---- */
 
 void pol__pool_start_worker(void)
@@ -48,12 +59,40 @@ void pol__pool_start_worker(void)
     unlock_pool();
 }
 
-void pol__pool_notify_from_outside(void)
+static void see_that_a_worker_looks(void)
 {
-    lock_pool();
     if (searchers_in(idle_state_ordered()) == 0)
         pol__assign_any_idle();
+}
+
+static void queue_from_outside(struct goroutine *first, struct goroutine *last, size_t count)
+{
+    pol__queue_woken(&pol__idle_choose_for_work()->queue, first, last, count);
+    see_that_a_worker_looks();
+}
+
+void pol__pool_queue_woken(const struct wake_list *list)
+{
+    lock_pool();
+    queue_from_outside(list->first, list->last, list->length);
     unlock_pool();
+}
+
+void pol__pool_queue_fresh(struct goroutine *goroutine)
+{
+    lock_pool();
+    pol__queue_fresh(&pol__idle_choose_for_work()->queue, goroutine);
+    see_that_a_worker_looks();
+    unlock_pool();
+}
+
+void pol__pool_hand_down(struct worker *from, struct worker *to)
+{
+    lock_pool();
+    if (!atomic_load(&to->idle))
+        pol__queue_hand_down(from, to);
+    unlock_pool();
+    notify_idle_workers();
 }
 
 void pol__event_thread_notify(void)
@@ -122,9 +161,6 @@ void pol__pool_pass_on(struct thread *thread, struct thread *heir)
 static void try_to_stop_checking(void)
 {
     pol__idle_set_checking(false);
-    /* Pairs with the light fence in notify_idle_workers(). */
-    if (!all_workers_are_idle())
-        pol__heavy_fence();
     if (any_queued_work())
         pol__idle_set_checking(true);
 }
@@ -138,6 +174,7 @@ static void serve_as_event_thread(struct thread *thread, struct wake_list *ready
 {
     pool->event_thread = thread;
     for (struct event_wait wait = {0}; event_thread_is_needed(thread);) {
+        pol__idle_sweep();
         wait.notifications = atomic_load(&thread->notifications);
         wait.polls = pool->event_thread_polls = atomic_load(&pol__poller_active);
         wait.checks = pool->event_thread_checks = queues_are_checked();
@@ -212,8 +249,7 @@ bool pol__pool_await_worker(struct thread *thread)
             retire(thread);
         }
     }
-    thread->worker = thread->granted;
-    thread->granted = NULL;
+    thread->worker = take_grant(thread);
     unlock_pool();
     if (thread->worker)
         pol__wake_all(thread->worker, &ready);
@@ -227,8 +263,7 @@ bool pol__pool_await_reserved_turn(struct thread *thread)
     while (!thread->granted && !pool->ended)
         sleep_unlocked(thread, POL_FOREVER);
     thread->is_set_aside = false;
-    thread->worker = thread->granted;
-    thread->granted = NULL;
+    thread->worker = take_grant(thread);
     unlock_pool();
     return thread->worker != NULL;
 }
@@ -282,6 +317,7 @@ void pol__pool_answer_retake(struct goroutine *self)
         pool->retakes++;
         pol__take_worker_from(self, true);
     } else if (worker) {
+        worker->asked.request = 0;
         atomic_fetch_and(&self->attention, (uint8_t)~ATTENTION_RETAKE);
     }
     unlock_pool();
@@ -293,8 +329,7 @@ static void await_grant(struct goroutine *self)
     while (!thread->granted && !is_dropped(self))
         sleep_unlocked(thread, POL_FOREVER);
     pol__threads_unlist(thread);
-    struct worker *worker = self->worker = thread->granted;
-    thread->granted = NULL;
+    struct worker *worker = self->worker = take_grant(thread);
     if (worker) {
         atomic_fetch_and(&self->attention, (uint8_t)~ATTENTION_RETAKE);
         atomic_store(&worker->running, self);
@@ -341,6 +376,7 @@ struct pool_status pol__pool_status(void)
         .ended = pool->ended,
         .activations = pool->activations,
         .retakes = pool->retakes,
+        .lockings = pool->lockings,
         .threads_started = pool->threads_started,
         .old_stragglers = pool->old_stragglers,
     };
@@ -401,11 +437,25 @@ void pol__pool_stop(void (*retain)(struct thread *thread))
     unlock_pool();
 }
 
+/* Pairs with the light fences of pol__enter() and pol__leave(). It waits for every busy core, so
+ * the lock is dropped meanwhile. */
+static void fence_unlocked(void)
+{
+    unlock_pool();
+    pol__heavy_fence();
+    lock_pool();
+}
+
 bool pol__pool_retake(struct worker *worker, uint64_t dispatches, bool computing)
 {
     lock_pool();
-    bool taken = counter_read(&worker->dispatches) == dispatches &&
-                 pol__try_to_take_worker(worker, computing);
+    uint64_t request = ++pool->retake_requests;
+    bool taken = false;
+    if (counter_read(&worker->dispatches) == dispatches &&
+        pol__ask_for_worker(worker, request, computing)) {
+        fence_unlocked();
+        taken = pol__try_to_take_worker(worker, request, computing);
+    }
     unlock_pool();
     return taken;
 }
@@ -453,11 +503,9 @@ void pol__pool_note_order(bool settled)
         pool->wants_retirement = false;
         struct goroutine *goroutine = pool->orders.first;
         pool->orders.first = goroutine->next;
-        pol__queue_woken(&pol__any_worker()->queue, goroutine, goroutine, 1);
+        queue_from_outside(goroutine, goroutine, 1);
     }
     unlock_pool();
-    if (settled)
-        pol__pool_notify_from_outside();
 }
 
 void pol__pool_retire_one(void)
@@ -496,12 +544,18 @@ bool pol__pool_try_to_be_alone(struct goroutine *self)
 {
     lock_pool();
     atomic_store(&pool->finisher, self);
+    uint64_t request = ++pool->retake_requests;
+    bool asked = false;
     for (unsigned i = 0; i < pol__worker_count(); i++) {
         struct worker *worker = &pol__workers[i];
         request_fairness_check(worker);
         if (worker != self->worker && !atomic_load(&worker->idle))
-            pol__try_to_take_worker(worker, true);
+            asked |= pol__ask_for_worker(worker, request, true);
     }
+    if (asked)
+        fence_unlocked();
+    for (unsigned i = 0; asked && i < pol__worker_count(); i++)
+        pol__try_to_take_worker(&pol__workers[i], request, true);
     bool alone = idle_worker_count() == pol__worker_count() - 1;
     /* A goroutine that is in a call without a worker may be about to wake others. */
     for (struct thread *thread = pool->threads; thread; thread = thread->next_of_all) {

@@ -66,7 +66,7 @@ struct pool_status {
     bool blocked_requests; /* a thread whose goroutine had blocked is requesting */
     bool ended;
     uint64_t activations; /* rises whenever an idle worker is taken or a thread joins */
-    uint64_t retakes, threads_started;
+    uint64_t retakes, threads_started, lockings;
     size_t old_stragglers; /* abandoned threads, of any run, that have not ended */
 };
 

@@ -30,7 +30,8 @@ struct pool {
     bool monitor_asleep;          /* it must be notified when a worker becomes busy */
     bool ended;
     unsigned thread_count, attached_count, computing_count, retiring_count;
-    uint64_t activations, retakes, threads_started;
+    uint64_t activations, retakes, threads_started, lockings;
+    uint64_t retake_requests;
     size_t old_stragglers; /* outlives the run, like the lock */
 };
 
@@ -78,7 +79,9 @@ void pol__release_worker(struct thread *thread);
 void pol__reassign_worker(struct worker *worker);
 /* The same, for the worker of a running goroutine, which goes on without. */
 void pol__take_worker_from(struct goroutine *goroutine, bool computing);
-/* See pol__pool_retake(). */
-bool pol__try_to_take_worker(struct worker *worker, bool computing);
+/* The two halves of pol__pool_retake(), with a heavy fence between them. `request` is a number that
+ * has not been used before. The first returns whether the worker runs a goroutine. */
+bool pol__ask_for_worker(struct worker *worker, uint64_t request, bool computing);
+bool pol__try_to_take_worker(struct worker *worker, uint64_t request, bool computing);
 
 #endif

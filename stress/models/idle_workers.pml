@@ -3,7 +3,7 @@
  *
  * One worker is busy: it starts a goroutine, may yield to it, and then computes for ever. The other
  * is searching at first. Whatever is left in the busy worker's queue must come to run on the other,
- * with no time-out to help.
+ * with no time-out to help but the monitor's look.
  *
  * notify_idle_workers() has only a light fence, so the store that queues may linger in a store
  * buffer while the idle set is read. A look at the queue reads its two lists one after the other. */
@@ -14,6 +14,7 @@ mtype other = SEARCHING;
 bool checking, pool_locked;
 bit fresh, yielded, buffered; /* `buffered` is a store to `fresh` */
 bool computing;
+bool missed; /* the last look came while `buffered` was set */
 
 #define NOBODY_LOOKS_FOR_WORK (other == EVENT_THREAD && !checking)
 
@@ -86,15 +87,25 @@ end:
         if
         :: fresh || yielded -> other = SEARCHING; checking = false
         :: skip ->
-            checking = false;
-#ifndef FLAW_NO_HEAVY_FENCE
-            drain();
-#endif
+            atomic { checking = false; missed = missed || buffered };
             any_queued_work(found);
             checking = found
         fi;
         pool_locked = false
     od
+}
+
+/* It runs for as long as a worker is busy, and is needed only for a store that the last look missed.
+ * Any other goroutine must be found without its delay. */
+active proctype monitor() {
+#ifndef FLAW_NO_MONITOR
+end:
+    do
+    :: atomic { missed && fresh && NOBODY_LOOKS_FOR_WORK && !pool_locked -> other = SEARCHING }
+    od
+#else
+    skip
+#endif
 }
 
 active proctype observer() {

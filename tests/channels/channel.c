@@ -333,3 +333,23 @@ TEST(send_receive_and_small_select_allocate_nothing, .workers = 1, .debug = "")
     pol__fault_arm(FAULT_META, 0, 0);
     pol__fault_arm(FAULT_PAGE, 0, 0);
 }
+
+static void expect_closing(pol_chan *ch)
+{
+    long value = 1;
+    assert_status(pol_recv(ch, &value), POL_ECLOSED);
+    assert_int_equal(value, 0);
+    assert_status(pol_send(ch, &value), POL_ECLOSED);
+}
+POL_ROUTINE(expect_closing, pol_chan *);
+
+TEST(close_fails_a_crowd_that_takes_several_batches)
+{
+    pol_group *group = test_group();
+    pol_chan *ch = test_chan(sizeof(long), 0);
+    for (int i = 0; i < 600; i++)
+        assert_ok(POL_GO_IN(group, expect_closing, ch));
+    test_await_parked(600);
+    assert_ok(pol_close(ch));
+    pol_group_wait(group);
+}

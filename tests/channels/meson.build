@@ -1,1 +1,1 @@
-test_suites += {'channels': files('channel.c', 'give.c', 'select.c', 'timers.c')}
+test_suites += {'channels': files('batches.c', 'channel.c', 'give.c', 'select.c', 'timers.c')}

@@ -198,3 +198,34 @@ TEST(memory_of_the_dropped_outlasts_all_deferred_functions, .prints = "7;7;7;7;"
     assert_ok(POL_GO(hold_a_pair, POL_GC_FIXED));
     test_await_parked(2);
 }
+
+static pol_mutex contested;
+
+static void lock_contested(void)
+{
+    pol_mutex_lock(&contested);
+    pol_mutex_unlock(&contested);
+}
+POL_ROUTINE(lock_contested);
+
+static void pass_the_mutex_on(void *unused)
+{
+    (void)unused;
+    pol_group *group = test_group();
+    pol_mutex_lock(&contested);
+    assert_ok(POL_GO_IN(group, lock_contested));
+    pol_sleep(POL_MSEC);
+    pol_mutex_unlock(&contested);
+    pol_group_wait(group);
+    puts("passed on");
+}
+
+TEST(waiter_that_was_woken_and_then_dropped_holds_nobody_up, .workers = 1, .prints = "passed on",
+     .debug = "")
+{
+    at_the_end(pass_the_mutex_on, NULL);
+    pol_mutex_lock(&contested);
+    assert_ok(POL_GO(lock_contested));
+    test_await_parked(1);
+    pol_mutex_unlock(&contested);
+}

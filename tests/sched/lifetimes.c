@@ -30,10 +30,10 @@ static void wait_on_cond(pol_cond *cond, int64_t deadline)
 }
 POL_ROUTINE(wait_on_cond, pol_cond *, int64_t);
 
-static void wait_on_counter(pol_waitgroup *counter)
+static void wait_on_counter(pol_waitgroup *remaining)
 {
     waiter = pol__current();
-    pol_waitgroup_wait_until(counter, pol_now() + 3600 * POL_SEC);
+    pol_waitgroup_wait_until(remaining, pol_now() + 3600 * POL_SEC);
 }
 POL_ROUTINE(wait_on_counter, pol_waitgroup *);
 
@@ -59,9 +59,9 @@ static void signal_one(void *cond)
     pol_cond_signal(cond);
 }
 
-static void count_down(void *counter)
+static void count_down(void *remaining)
 {
-    pol_waitgroup_done(counter);
+    pol_waitgroup_done(remaining);
 }
 
 TEST(waiter_that_timed_out_leaves_a_freed_object_alone)
@@ -73,10 +73,10 @@ TEST(waiter_that_timed_out_leaves_a_freed_object_alone)
         free_after_deadline(signals ? signal_one : broadcast, cond);
         pol_group_wait(group);
     }
-    pol_waitgroup *counter = map_pages(pol__page_size());
-    pol_waitgroup_add(counter, 1);
-    assert_ok(POL_GO_IN(group, wait_on_counter, counter));
-    free_after_deadline(count_down, counter);
+    pol_waitgroup *remaining = map_pages(pol__page_size());
+    pol_waitgroup_add(remaining, 1);
+    assert_ok(POL_GO_IN(group, wait_on_counter, remaining));
+    free_after_deadline(count_down, remaining);
     pol_group_wait(group);
 }
 

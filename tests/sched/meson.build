@@ -6,12 +6,15 @@ test_suites += {
     'groups.c',
     'lifetimes.c',
     'misuse.c',
+    'parallel.c',
+    'readers.c',
     'run.c',
     'spawn.c',
     'suspension.c',
     'sync.c',
   ),
   'ordinary_c': files('progress.c', 'stacks.c', 'like_a_thread.c', 'own_thread.c'),
+  'scaling': files('scaling.c'),
   'mappings': files('mappings.c'),
 }
 

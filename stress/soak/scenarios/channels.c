@@ -46,6 +46,14 @@ static void backlog(struct actor *actor)
         CHECK_OK(pol_recv_until(actor->state, &node, POL_NOWAIT));
 }
 
+static void batches(struct actor *actor)
+{
+    pol_chan *channel = keep(actor, new_channel(actor->region, sizeof(Node *), BACKLOG));
+    Node *nodes[] = {new_node(actor->region), new_node(actor->region), new_node(actor->region)};
+    CHECK(pol_send_many(channel, nodes, 3, POL_NOWAIT) == 3);
+    CHECK(pol_recv_many(channel, nodes, 2, POL_NOWAIT) == 2);
+}
+
 static void timers(struct actor *actor)
 {
     bool fires = roll(&actor->dice, 2);
@@ -139,6 +147,7 @@ const struct scenario channel_scenarios[] = {
     {"unread-messages", unread_messages, 7000, STEADY},
     {"foreign-channels", foreign_channels, 600, STEADY},
     {"backlog", backlog, 12000, STEADY},
+    {"batches", batches, 5000, STEADY},
     {"timers", timers, 12000, STEADY},
     {"tickers", tickers, 12000, STEADY},
     {"selects", selects, 3000, STEADY},

@@ -113,6 +113,17 @@ static void cancellations(struct actor *actor)
     CHECK_OK(pol_group_wait_until(group, pol_now() + DISTANT_DELAY));
 }
 
+static void allocate_for_each(void *region, size_t begin, size_t end)
+{
+    for (size_t i = begin; i < end; i++)
+        new_node(region);
+}
+
+static void parallel_loops(struct actor *actor)
+{
+    CHECK_OK(pol_parallel_for(1 + roll(&actor->dice, 8), allocate_for_each, actor->region));
+}
+
 static void bind_for_a_while(bool unbinds)
 {
     pol_bind_thread();
@@ -181,6 +192,7 @@ const struct scenario goroutine_scenarios[] = {
     {"groups", groups, 12000, STEADY},
     {"nested-groups", nested_groups, 6000, STEADY},
     {"cancellations", cancellations, 3000, STEADY},
+    {"parallel-loops", parallel_loops, 2000, STEADY},
     {"bound-threads", bound_threads, 16, STEADY},
     {"attached-threads", attached_threads, 16, STEADY},
     {"runs", runs, 16, OWNS_RUNS},
