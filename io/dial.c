@@ -153,7 +153,7 @@ static int race(struct lane *first, struct lane *second, struct lane **winner)
             return of_second;
         }
         if (of_first == -EINPROGRESS)
-            of_first = pursue(first, of_second == -EINPROGRESS ? POL_NOWAIT : POL_FOREVER);
+            of_first = pursue(first, of_second == -EINPROGRESS ? pol_now() : POL_FOREVER);
     }
     return ends_the_dial(of_first) ? of_first : more_telling(of_first, of_second);
 }

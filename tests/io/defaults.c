@@ -140,6 +140,18 @@ TEST(silent_family_does_not_hold_up_the_other, .workers = 2)
     assert_status(dial_either(silent, also_silent, pol_now() + 350 * POL_MSEC), POL_ETIMEDOUT);
 }
 
+TEST(silent_family_does_not_keep_the_first_from_its_next_address, .workers = 1)
+{
+    struct address_list list = {3,
+                                {silenced(endpoint_on_ipv6()).address,
+                                 silenced(endpoint_open(POL_TCP, "127.0.0.1:0")).address,
+                                 endpoint_on_ipv6().address}};
+    int64_t deadline = pol_now() + 4 * POL_SEC;
+    assert_ok(pol__dial(&(pol_fd){0}, POL_TCP, &list, deadline));
+    /* Over loopback, even an attempt that begins after the deadline succeeds. */
+    assert_true(pol_now() < deadline);
+}
+
 TEST(dial_reports_the_failure_that_concerns_the_peer, .workers = 1)
 {
     struct endpoint server = endpoint_open(POL_TCP, "127.0.0.1:0");
