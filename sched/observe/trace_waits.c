@@ -27,13 +27,21 @@ struct wait_key {
     char name[POL_NAME_SIZE];
 };
 
+/* The time in which a thing has had any waiter of one kind, at whatever place. */
+struct blockage {
+    int64_t waiting;
+    int64_t time;         /* of the stretches that have ended */
+    int64_t began, ended; /* the stretch that goes on, if any waits; the last that did */
+};
+
 struct wait_row {
     struct wait_key key;
+    struct wait_row *leader; /* the first row whose key differs in the place at most */
     _Alignas(CACHE_LINE) struct futex_lock lock; /* protects the rest */
     int64_t waits, waiting;
-    int64_t time;    /* of all waiters together, up to `updated` */
-    int64_t blocked; /* in which there was any waiter, likewise */
+    int64_t time; /* of all waiters together, up to `updated` */
     int64_t updated;
+    struct blockage blockage; /* only in a leader */
     bool has_news;
 };
 
@@ -69,6 +77,18 @@ static struct wait_row *_Atomic *slot_for(const struct wait_key *key, struct wai
     }
 }
 
+/* The row itself is among those searched. */
+static struct wait_row *leader_of(const struct wait_row *row)
+{
+    for (struct wait_row *other = state->rows;; other++) {
+        struct wait_key key = other->key;
+        key.place = row->key.place;
+        key.is_tail_call = row->key.is_tail_call;
+        if (memcmp(&key, &row->key, sizeof key) == 0)
+            return other;
+    }
+}
+
 /* NULL if it would be new, and there are `limit` rows already. */
 static struct wait_row *row_within(const struct wait_key *key, size_t limit)
 {
@@ -81,6 +101,7 @@ static struct wait_row *row_within(const struct wait_key *key, size_t limit)
     if (!row && atomic_load(&state->count) < limit) {
         row = &state->rows[atomic_load(&state->count)];
         row->key = *key;
+        row->leader = leader_of(row);
         atomic_store(slot, row);
         atomic_fetch_add(&state->count, 1);
     }
@@ -113,7 +134,6 @@ static int64_t lock_row(struct wait_row *row, int64_t now)
     pol__lock(&row->lock);
     if (now > row->updated) {
         row->time += row->waiting * (now - row->updated);
-        row->blocked += row->waiting ? now - row->updated : 0;
         row->updated = now;
     }
     return row->updated;
@@ -123,6 +143,27 @@ static void unlock_changed(struct wait_row *row)
 {
     row->has_news = true;
     pol__unlock(&row->lock);
+}
+
+static void begin_blockage(struct wait_row *leader, int64_t now)
+{
+    struct blockage *blockage = &leader->blockage;
+    pol__lock(&leader->lock);
+    now = now > blockage->ended ? now : blockage->ended;
+    if (blockage->waiting++ == 0 || now < blockage->began)
+        blockage->began = now;
+    unlock_changed(leader);
+}
+
+static void end_blockage(struct wait_row *leader, int64_t now)
+{
+    struct blockage *blockage = &leader->blockage;
+    pol__lock(&leader->lock);
+    if (--blockage->waiting == 0 && now > blockage->began) {
+        blockage->time += now - blockage->began;
+        blockage->ended = now;
+    }
+    unlock_changed(leader);
 }
 
 void pol__trace_subject(struct goroutine *self, const struct wait_reason *reason,
@@ -152,6 +193,7 @@ struct traced_wait pol__trace_wait_begins(struct goroutine *self)
         wait.row->waits++;
         wait.row->waiting++;
         unlock_changed(wait.row);
+        begin_blockage(wait.row->leader, wait.began);
     }
     return wait;
 }
@@ -181,15 +223,13 @@ void pol__trace_wait_ends(struct goroutine *self, struct traced_wait wait)
         wait.row->time -= time;
     }
     unlock_changed(wait.row);
+    end_blockage(wait.row->leader, now);
     if (!heir)
         return;
+    /* Only now is it known which channel the select has waited for. */
+    begin_blockage(heir->leader, wait.began);
+    end_blockage(heir->leader, now);
     pol__lock(&heir->lock);
-    /* Selects have rows of their own, by their place, which are updated only here. */
-    int64_t uncounted = now - (heir->updated > wait.began ? heir->updated : wait.began);
-    if (uncounted > 0) {
-        heir->blocked += uncounted;
-        heir->updated = now;
-    }
     heir->waits++;
     heir->time += time;
     unlock_changed(heir);
@@ -210,10 +250,12 @@ static bool write_row(size_t index)
     const struct wait_key *key = &row->key;
     int64_t now = real_now();
     pol__lock(&row->lock);
-    bool is_due = row->has_news || row->waiting;
+    bool is_due = row->has_news || row->waiting || row->blockage.waiting;
     int64_t since = now > row->updated ? now - row->updated : 0;
     int64_t waits = row->waits, time = row->time + row->waiting * since;
-    int64_t blocked = row->blocked + (row->waiting ? since : 0);
+    int64_t blocked = row->blockage.time;
+    if (row->blockage.waiting && now > row->blockage.began)
+        blocked += now - row->blockage.began;
     row->has_news = false;
     pol__unlock(&row->lock);
     if (!is_due)
@@ -234,7 +276,7 @@ static bool write_row(size_t index)
                key->capacity < INT64_C(1) << 50 ? key->capacity : INT64_C(1) << 50);
     put_number(buffer, ",\"waits\":", (uint64_t)waits);
     put_time(buffer, ",\"time\":", time);
-    put_time(buffer, ",\"blocked\":", blocked < time ? blocked : time);
+    put_time(buffer, ",\"blocked\":", blocked);
     put_place(buffer, key->is_tail_call ? ",\"within\":" : ",\"at\":", place);
     put_place(buffer, key->is_variable ? ",\"variable\":" : ",\"made_at\":", origin);
     put(buffer, "}}");

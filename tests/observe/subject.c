@@ -199,6 +199,33 @@ static void reuse(void *unused)
     }
 }
 
+static void push(pol_chan *door, int way)
+{
+    if (way == 0)
+        (void)pol_send(door, &way);
+    else if (way == 1)
+        (void)pol_send_until(door, &way, pol_now() + 60 * POL_SEC);
+    else
+        (void)pol_select((pol_case[]){POL_SEND(door, &way), {.kind = POL_CASE_RECV}}, 2,
+                         POL_FOREVER);
+}
+POL_ROUTINE(push, pol_chan *, int);
+
+/* Senders that wait for one channel at the same time, each at a place of its own. */
+static void crowd(void *unused)
+{
+    (void)unused;
+    pol_chan *door = pol_chan_new(pol_local(), sizeof(int), 0);
+    pol_group *all = pol_group_new(pol_local());
+    for (int way = 0; way < 3; way++)
+        POL_GO_IN(all, push, door, way);
+    while (pol_stats().parks < 3)
+        usleep(1000);
+    pol_sleep(100 * POL_MSEC);
+    pol_close(door);
+    pol_group_wait(all);
+}
+
 static void echo(pol_chan *ball)
 {
     for (long hit; pol_recv(ball, &hit) == POL_OK;) {
@@ -295,8 +322,10 @@ int main(int argc, char **argv)
     static const struct {
         const char *name;
         void (*run)(void *);
-    } scenes[] = {
-        {"service", service}, {"names", names}, {"busy", busy}, {"hang", hang}, {"trap", trap}, {"kitchen", kitchen}, {"fixed", kitchen}, {"leave", leave}, {"reuse", reuse}, {"rally", rally}, {"compute", compute}};
+    } scenes[] = {{"service", service}, {"names", names}, {"busy", busy},
+                  {"hang", hang},       {"trap", trap},   {"kitchen", kitchen},
+                  {"fixed", kitchen},   {"leave", leave}, {"reuse", reuse},
+                  {"crowd", crowd},     {"rally", rally}, {"compute", compute}};
     pol_config config = {.workers = argc > 1 && strcmp(argv[1], "fixed") == 0};
     if (argc > 2)
         rounds = strtol(argv[2], NULL, 10);

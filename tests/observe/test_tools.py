@@ -176,6 +176,14 @@ class Waits(Tools):
         self.assertIn('|"first lock"|mutex|1|', text)
         self.assertIn("|till|mutex|2|", text)
 
+    def test_senders_that_wait_at_once_do_not_multiply_the_time_full(self) -> None:
+        waits = events(self.record("crowd")[0], "wait")
+        rows = {e["args"]["row"]: e["args"] for e in waits if e["args"]["kind"] == "send"}
+        self.assertGreater(len(rows), 1)
+        full = sum(row["blocked"] for row in rows.values())
+        self.assertGreaterEqual(full, 100000)
+        self.assertLessEqual(full, max(e["ts"] for e in waits))
+
     def test_exit_ends_the_trace(self) -> None:
         self.assertIn("first reply", {e["name"] for e in events(self.record("leave")[0], "wait")})
 
