@@ -1,6 +1,9 @@
 /* Channels, timers, selects and gives. */
 #include "../scenario.h"
 
+#include <inttypes.h>
+#include <stdio.h>
+
 enum {
     BACKLOG = 32,
     MANY_CASES = 40, /* more than a select keeps on its stack */
@@ -52,6 +55,15 @@ static void batches(struct actor *actor)
     Node *nodes[] = {new_node(actor->region), new_node(actor->region), new_node(actor->region)};
     CHECK(pol_send_many(channel, nodes, 3, POL_NOWAIT) == 3);
     CHECK(pol_recv_many(channel, nodes, 2, POL_NOWAIT) == 2);
+}
+
+/* Each has a name of its own. */
+static void names(struct actor *actor)
+{
+    char name[32];
+    (void)snprintf(name, sizeof name, "turn %" PRIu64, actor->turn);
+    CHECK_OK(pol_chan_set_name(keep(actor, new_channel(actor->region, 0, 0)), name));
+    CHECK_OK(pol_group_set_name(keep(actor, new_group(actor->region)), name));
 }
 
 static void timers(struct actor *actor)
@@ -148,6 +160,7 @@ const struct scenario channel_scenarios[] = {
     {"foreign-channels", foreign_channels, 600, STEADY},
     {"backlog", backlog, 12000, STEADY},
     {"batches", batches, 5000, STEADY},
+    {"names", names, 5000, STEADY},
     {"timers", timers, 12000, STEADY},
     {"tickers", tickers, 12000, STEADY},
     {"selects", selects, 3000, STEADY},
