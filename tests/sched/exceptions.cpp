@@ -7,7 +7,8 @@
 #include <stdexcept>
 #include <string>
 
-namespace {
+namespace
+{
 
 std::atomic<long> checks, failures;
 
@@ -25,7 +26,8 @@ void wait_somehow(int round)
         pol_sleep(10 * POL_USEC);
 }
 
-class WaitsWhileUnwinding {
+class WaitsWhileUnwinding
+{
   public:
     explicit WaitsWhileUnwinding(int round) : round(round)
     {

@@ -86,15 +86,16 @@ TEST(serving_the_old_keeps_a_tree_depth_first, .workers = 1, .skip = UNDER_ANY)
 
 static int64_t worked[2];
 
-/* By the thread's own clock, which stands still while the machine does something else. */
+/* The heavy ones go by the thread's own clock, which stands still while the machine does something
+ * else. */
 static void player(pol_chan *token, bool heavy)
 {
+    const int64_t work = heavy ? POL_MSEC : 300;
+    const clockid_t clock = heavy ? CLOCK_THREAD_CPUTIME_ID : CLOCK_MONOTONIC;
     while (pol_recv(token, NULL) == POL_OK && !stop) {
-        int64_t began = clock_read(CLOCK_THREAD_CPUTIME_ID), spent;
-        do
-            spent = clock_read(CLOCK_THREAD_CPUTIME_ID) - began;
-        while (spent < (heavy ? POL_MSEC : 2 * POL_USEC));
-        worked[heavy] += spent;
+        for (int64_t until = clock_read(clock) + work; clock_read(clock) < until;)
+            continue;
+        worked[heavy] += work;
         pol_send(token, NULL);
     }
 }

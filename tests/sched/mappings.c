@@ -105,10 +105,11 @@ static void take_the_rest_and_go_on(void *unused)
     for (long i = 0; i < 2000; i++)
         assert_ok(POL_GO_IN(group, wait_guarded, gate, i, 1));
     test_await_parked(2000);
+    size_t size;
+    char *area = leave_mappings(100, &size);
     for (long i = 0; i < 2000; i++)
         assert_ok(POL_GO_IN(group, wait_guarded, gate, i, 1));
-    size_t size;
-    char *area = leave_mappings(0, &size);
+    test_await_parked(4000);
     pol_close(gate);
     pol_group_wait(group);
     munmap(area, size);

@@ -243,7 +243,7 @@ TEST(bound_start_waits_while_threads_are_refused)
 static void block_until_finished(void)
 {
     while (!finished)
-        usleep(500), pol_yield();
+        usleep(5000), pol_yield();
 }
 POL_ROUTINE(block_until_finished);
 

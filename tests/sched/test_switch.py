@@ -23,7 +23,7 @@ void save(struct context *context) { context_save(context); }
 
 class Switch(unittest.TestCase):
     @unittest.skipUnless(shutil.which("clang-19"), "needs a compiler that knows APX")
-    def test_apx_registers_are_clobbered(self):
+    def test_apx_registers_are_clobbered(self) -> None:
         target = ["--target=x86_64-linux-gnu", "-mapxf", "-D_GNU_SOURCE", f"-I{ROOT}"]
         command = ["clang-19", *target, f"-I{ROOT}/include", "-O1", "-S", "-emit-llvm", "-xc", "-"]
         code = subprocess.run([*command, "-o-"], input=SOURCE, text=True, capture_output=True)
