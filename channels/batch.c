@@ -193,8 +193,8 @@ static int visit(struct batch *batch, bool sends, bool may_wait, int64_t deadlin
     }
 }
 
-static ssize_t transfer(struct batch batch, size_t size, bool sends, int64_t deadline,
-                        const char *call)
+static ALWAYS_INLINE ssize_t transfer(struct batch batch, size_t size, bool sends, int64_t deadline,
+                                      const char *call)
 {
     struct goroutine *self = batch.self = pol__enter(call);
     if (batch.count > SSIZE_MAX)

@@ -108,7 +108,15 @@ static NOINLINE int receive_tick_and_leave(pol_chan *ch, void *value, struct gor
     return result;
 }
 
-static NOINLINE int send_in_full(pol_chan *ch, const void *value, size_t size, int64_t deadline)
+/* ThreadSanitizer's reports name the caller of the function that entered the runtime. */
+#if WITH_TSAN
+#define BESIDE_SHORTCUT ALWAYS_INLINE
+#else
+#define BESIDE_SHORTCUT NOINLINE
+#endif
+
+static BESIDE_SHORTCUT int send_in_full(pol_chan *ch, const void *value, size_t size,
+                                        int64_t deadline)
 {
     struct goroutine *self = pol__enter("pol_send");
     if (unlikely(!ch))
@@ -118,7 +126,7 @@ static NOINLINE int send_in_full(pol_chan *ch, const void *value, size_t size, i
     return send_and_leave(ch, value, self, deadline);
 }
 
-static NOINLINE int receive_in_full(pol_chan *ch, void *value, size_t size, int64_t deadline)
+static BESIDE_SHORTCUT int receive_in_full(pol_chan *ch, void *value, size_t size, int64_t deadline)
 {
     struct goroutine *self = pol__enter("pol_recv");
     if (unlikely(!ch))

@@ -84,8 +84,8 @@ static struct victims choose_victims(const struct worker *thief, unsigned first,
 {
     struct victims victims = {.next_waits = thief && thief->stealing.eager ? 0 : NEXT_WAITS};
     unsigned with_work = 0;
-    struct worker *start = worker_in_use_from(first), *worker = start;
-    for (; worker && candidates > 0 && with_work < MOST_VICTIMS; candidates--) {
+    for (struct worker *worker = NULL; candidates-- > 0 && with_work < MOST_VICTIMS &&
+                                       (worker = next_worker_in_round(first, worker));) {
         bool is_idle = atomic_load(&worker->idle);
         bool is_open = is_idle || !is_spared(worker, now);
         bool has_work =
@@ -97,8 +97,6 @@ static struct victims choose_victims(const struct worker *thief, unsigned first,
                 victims.each[victims.count++] = victims.each[place];
             victims.each[place] = (struct victim){.worker = worker};
         }
-        worker = worker_in_use_from(worker->index + 1);
-        worker = worker == start ? NULL : worker;
     }
     return victims;
 }
@@ -128,14 +126,11 @@ bool pol__work_is_waiting(uint64_t *random)
     int64_t now = real_now();
     unsigned first = (unsigned)(random_next(random) % pol__worker_count());
     /* One at a time, so that a look takes no longer with more workers. */
-    struct worker *start = worker_in_use_from(first);
-    for (struct worker *worker = start; worker;) {
+    for (struct worker *worker = NULL; (worker = next_worker_in_round(first, worker));) {
         if (is_spared(worker, now) && !atomic_load(&worker->idle)) {
             pol__pace_check_spared(worker);
             break;
         }
-        worker = worker_in_use_from(worker->index + 1);
-        worker = worker == start ? NULL : worker;
     }
     now = real_now();
     struct victims victims = choose_victims(NULL, first, MAX_WORKERS, now);

@@ -41,6 +41,10 @@ struct thread {
     bool attached;
     bool keeps_goroutine; /* which stays bound whatever it asks for */
     unsigned last_worker; /* its index */
+    struct {
+        const void *lock;
+        uint64_t goroutine_id;
+    } last_hand_over; /* see sched/sync/rwmutex.c */
     unsigned bindings;
     struct goroutine *reserved_for; /* it was started for this one, which has yet to run */
     struct stack *shared_stack;     /* that goroutine's stack, which is the lower part of ours */

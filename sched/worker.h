@@ -164,11 +164,16 @@ static inline struct worker *next_worker_in_use(const struct worker *worker)
     return pol__first_worker_in_use(worker ? (unsigned)(worker - pol__workers) + 1 : 0);
 }
 
-/* The same, going round from `index`. */
-static inline struct worker *worker_in_use_from(unsigned index)
+/* The same, going round once from the index `first`. The round ends however the set changes. */
+static inline struct worker *next_worker_in_round(unsigned first, const struct worker *worker)
 {
-    struct worker *worker = pol__first_worker_in_use(index);
-    return worker ? worker : pol__first_worker_in_use(0);
+    bool has_wrapped = worker && worker < &pol__workers[first];
+    struct worker *next = worker ? next_worker_in_use(worker) : pol__first_worker_in_use(first);
+    if (!next && !has_wrapped) {
+        next = next_worker_in_use(NULL);
+        has_wrapped = true;
+    }
+    return next && has_wrapped && next >= &pol__workers[first] ? NULL : next;
 }
 
 /* Makes the worker's next pick the slow one. On any thread. */

@@ -2,7 +2,7 @@
 #include "polder/sync.h"
 #include "sched/sync/synchronizer.h"
 
-#define DONE (UINT64_MAX >> SYNCHRONIZER_SHIFT)
+#define DONE (SYNCHRONIZER_LOWEST_TIED - 1)
 
 _Static_assert(sizeof(pol_once) == sizeof(struct synchronizer), "a once is a synchronizer");
 

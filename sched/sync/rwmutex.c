@@ -1,10 +1,9 @@
-/* The reader-writer lock. Its value is WRITER, or READER for each read lock, plus HANDED for each
- * holder that has yet to wake. Waiters are served in order, with neighbouring readers together, and
- * are handed the lock: so nobody starves.
+/* The reader-writer lock. Its value is WRITER, or READER for each read lock. Waiters are served in
+ * order, with neighbouring readers together, and are handed the lock: so nobody starves.
  *
  * That alone would make a convoy that never ends: a lock that was handed over is held until its new
- * holders get to run, and whoever wants it meanwhile joins the queue. So such a goroutine first
- * yields to them.
+ * holders get to run, and meanwhile those that have had their turn join the queue again. So a
+ * reader that has just been part of a hand-over first yields to the others.
  *
  * Once readers have collided, the lock is BIASED towards them: a reader fills a slot of its
  * worker's (sched/sync/reader_slots.h), and then checks that the lock is still open to it. Whoever
@@ -13,7 +12,7 @@
  * reader whose check fails, and who finds its slot emptied, has therefore got a read lock all the
  * same. */
 #include "polder/sync.h"
-#include "sched/runqueue.h"
+#include "sched/choices.h"
 #include "sched/sync/reader_slots.h"
 #include "sched/sync/synchronizer.h"
 #include "sched/worker.h"
@@ -24,9 +23,8 @@
 /* Writers pay for the bias, so one in this many ends it, until readers collide again. */
 #define WRITES_PER_BIAS 256
 
-#define HANDED (UINT64_C(1) << 32)
-#define BIASED (UINT64_C(1) << 60)
-#define WAS_BIASED (UINT64_C(1) << 61)
+#define BIASED SYNCHRONIZER_LOWEST_TIED
+#define WAS_BIASED (2 * BIASED)
 
 enum {
     WRITER = 1,
@@ -42,17 +40,12 @@ _Static_assert(sizeof(pol_rwmutex) == sizeof(struct rwmutex), "the public size i
 
 static bool has_room(uint64_t value, uint64_t share)
 {
-    return share == WRITER ? value % HANDED == 0 : !(value & WRITER);
+    return share == WRITER ? value % BIASED == 0 : !(value & WRITER);
 }
 
 static bool has_share(uint64_t value, uint64_t share)
 {
-    return share == WRITER ? value & WRITER : value % HANDED >= READER;
-}
-
-static bool was_handed(uint64_t value)
-{
-    return value % BIASED >= HANDED;
+    return share == WRITER ? value & WRITER : value % BIASED >= READER;
 }
 
 static void note_locker(struct rwmutex *mutex, uint64_t id)
@@ -64,7 +57,23 @@ static void note_locker(struct rwmutex *mutex, uint64_t id)
 static uint64_t rwmutex_owner(const void *object)
 {
     struct rwmutex *mutex = (struct rwmutex *)object;
-    return synchronizer_value(&mutex->base) % HANDED ? atomic_load(&mutex->last_locker) : 0;
+    return synchronizer_value(&mutex->base) % BIASED ? atomic_load(&mutex->last_locker) : 0;
+}
+
+static void note_hand_over(struct goroutine *self, const struct rwmutex *mutex)
+{
+    self->thread->last_hand_over.lock = mutex;
+    self->thread->last_hand_over.goroutine_id = self->id;
+}
+
+/* Says so only once. */
+static bool was_in_hand_over(struct goroutine *self, const struct rwmutex *mutex)
+{
+    struct thread *thread = self->thread;
+    bool was =
+        thread->last_hand_over.lock == mutex && thread->last_hand_over.goroutine_id == self->id;
+    thread->last_hand_over.lock = NULL;
+    return was;
 }
 
 /* Unlocks the synchronizer, having let in as many waiters as there is room for. */
@@ -77,12 +86,14 @@ static void admit_waiters(struct goroutine *self, struct rwmutex *mutex, uint64_
             break;
         struct goroutine *admitted = synchronizer_claim(&mutex->base, entry);
         if (admitted) {
-            value += share + HANDED;
+            value += share;
             note_locker(mutex, admitted->id);
             wake_list_add(&woken, admitted);
         }
     }
     synchronizer_unlock(&mutex->base, value);
+    if (woken.first)
+        note_hand_over(self, mutex);
     pol__wake_soon(self->worker, &woken);
 }
 
@@ -127,10 +138,12 @@ static int lock_or_wait(struct goroutine *self, struct rwmutex *mutex, uint64_t 
     static const struct wait_reason to_read = {"to read-lock a rwmutex", .owner = rwmutex_owner,
                                                WAIT_ON_LOCK("rwmutex")};
     struct synchronizer *base = &mutex->base;
+    bool in_convoy = share == READER && was_in_hand_over(self, mutex) && !calls_are_steps();
     uint64_t value;
     for (unsigned yields = 0, attempts = 0;;) {
         value = share == WRITER ? lock_and_count(mutex) : pol__synchronizer_lock(base);
-        if (share == WRITER && value & BIASED && pol__random_below(self, WRITES_PER_BIAS) == 0)
+        if (share == WRITER && value & BIASED && !calls_are_steps() &&
+            pol__random_below(self, WRITES_PER_BIAS) == 0)
             value &= ~BIASED;
         if (has_room(value, share) && !base->waiters.first) {
             note_locker(mutex, self->id);
@@ -141,10 +154,8 @@ static int lock_or_wait(struct goroutine *self, struct rwmutex *mutex, uint64_t 
             synchronizer_unlock(base, value);
             return POL_ETIMEDOUT;
         }
-        bool makes_way =
-            was_handed(value) && has_queued_work(self->worker) && yields++ < MOST_YIELDS;
-        if (!makes_way &&
-            !(was_handed(value) ? attempts < SPINNING_ATTEMPTS : may_spin(base, attempts)))
+        bool makes_way = in_convoy && has_queued_work(self->worker) && yields++ < MOST_YIELDS;
+        if (!makes_way && !(in_convoy ? attempts < SPINNING_ATTEMPTS : may_spin(base, attempts)))
             break;
         synchronizer_unlock(base, value);
         if (makes_way)
@@ -156,12 +167,11 @@ static int lock_or_wait(struct goroutine *self, struct rwmutex *mutex, uint64_t 
     entry->share = (uint8_t)share;
     int result = pol__synchronizer_wait(base, value, entry, share == WRITER ? &to_write : &to_read,
                                         deadline);
-    value = pol__synchronizer_lock(base);
     /* A writer that gives up may have been all that kept readers waiting. */
     if (result == POL_OK)
-        synchronizer_unlock(base, value - HANDED);
+        note_hand_over(self, mutex);
     else
-        admit_waiters(self, mutex, value);
+        admit_waiters(self, mutex, pol__synchronizer_lock(base));
     return result;
 }
 
@@ -207,7 +217,9 @@ static ALWAYS_INLINE enum attempt try_to_lock(struct goroutine *self, struct rwm
     uint64_t word = atomic_load(&mutex->base.word);
     if (!is_open_to(word, share) || (share == WRITER && is_biased(word)))
         return ATTEMPT_REFUSED;
-    reader_slot *slot = is_biased(word) ? own_reader_slot(self, mutex) : NULL;
+    reader_slot *slot = is_biased(word) && synchronizer_is_in_place(&mutex->base)
+                            ? own_reader_slot(self, mutex)
+                            : NULL;
     if (slot && slot_fill(slot, mutex)) {
         word = atomic_load(&mutex->base.word);
         return (is_open_to(word, READER) && is_biased(word)) || !slot_empty(slot, mutex)
@@ -277,7 +289,7 @@ static ALWAYS_INLINE void unlock(pol_rwmutex *public, uint64_t share, const char
     sanitizer_release(own_fiber(), edge_key(mutex, share));
     uint64_t word = atomic_load(&mutex->base.word);
     if (share == READER && word >> SYNCHRONIZER_SHIFT & WAS_BIASED && likely(self) &&
-        slot_empty(own_reader_slot(self, mutex), mutex))
+        synchronizer_is_in_place(&mutex->base) && slot_empty(own_reader_slot(self, mutex), mutex))
         return;
     /* Relaxed: see note_locker(). A reader that has left must not be named as having the lock. */
     if (atomic_load_explicit(&mutex->last_locker, memory_order_relaxed) == pol__current()->id)

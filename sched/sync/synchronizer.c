@@ -11,6 +11,8 @@
 #define RUN_MASK ((UINT64_C(1) << RUN_BITS) - 1)
 #define NAME_MASK (((UINT64_C(1) << LOCK_NAME_BITS) - 1) << RUN_BITS)
 
+_Static_assert(RUN_BITS + LOCK_NAME_BITS == STAMP_ADDRESS_SHIFT, "the parts of a stamp adjoin");
+
 static uint64_t read_stamp(struct synchronizer *base)
 {
     return atomic_load_explicit(&base->stamp, memory_order_relaxed);
@@ -65,11 +67,14 @@ static ALWAYS_INLINE bool try_lock(struct synchronizer *base, uint64_t *value)
         require_sane(base);
         return false;
     }
-    uint64_t stamp = (uintptr_t)base / sizeof(uint64_t) << (RUN_BITS + LOCK_NAME_BITS) |
-                     (pol__run_number & RUN_MASK);
-    if (unlikely((read_stamp(base) & ~NAME_MASK) != stamp))
-        restamp(base, stamp);
+    uint64_t stamp =
+        (uintptr_t)base / sizeof(uint64_t) << STAMP_ADDRESS_SHIFT | (pol__run_number & RUN_MASK);
     *value = word >> SYNCHRONIZER_SHIFT;
+    if (unlikely((read_stamp(base) & ~NAME_MASK) != stamp)) {
+        if (!synchronizer_is_in_place(base))
+            *value %= SYNCHRONIZER_LOWEST_TIED;
+        restamp(base, stamp);
+    }
     return true;
 }
 

@@ -18,6 +18,11 @@ enum {
     SYNCHRONIZER_SHIFT = 2,
 };
 
+/* The two highest bits of a value are tied to the address: a copy loses them when it is locked. */
+#define SYNCHRONIZER_LOWEST_TIED (UINT64_C(1) << 60)
+/* The part of the stamp that is taken from the address begins here. */
+#define STAMP_ADDRESS_SHIFT 40
+
 struct __attribute__((may_alias)) synchronizer {
     _Atomic uint64_t word;
     struct wait_queue waiters;
@@ -27,6 +32,13 @@ struct __attribute__((may_alias)) synchronizer {
 static inline uint64_t synchronizer_value(struct synchronizer *base)
 {
     return atomic_load(&base->word) >> SYNCHRONIZER_SHIFT;
+}
+
+/* Whether it has the address at which it was last locked. */
+static inline bool synchronizer_is_in_place(struct synchronizer *base)
+{
+    uint64_t address = (uintptr_t)base / sizeof(uint64_t) << STAMP_ADDRESS_SHIFT;
+    return (atomic_load(&base->stamp) ^ address) >> STAMP_ADDRESS_SHIFT == 0;
 }
 
 /* The caller, if it may try an operation without entering the runtime; else NULL. */

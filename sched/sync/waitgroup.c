@@ -3,7 +3,7 @@
 #include "sched/pace.h"
 #include "sched/sync/synchronizer.h"
 
-#define LARGEST_COUNT (UINT64_MAX >> SYNCHRONIZER_SHIFT)
+#define LARGEST_COUNT (SYNCHRONIZER_LOWEST_TIED - 1)
 
 _Static_assert(sizeof(pol_waitgroup) == sizeof(struct synchronizer),
                "a wait group is a synchronizer");

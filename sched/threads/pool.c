@@ -212,15 +212,10 @@ static void serve_as_spare(struct thread *thread, int64_t retire_at)
     pol__threads_unlist(thread);
 }
 
-/* Another thread must take over whatever this one would have done. */
 static void retire(struct thread *thread)
 {
     thread->retiring = true;
     pool->retiring_count++;
-    if (pool->wants_retirement) {
-        pool->wants_retirement = false;
-        pol__assign_any_idle();
-    }
 }
 
 bool pol__pool_await_worker(struct thread *thread)
@@ -232,7 +227,10 @@ bool pol__pool_await_worker(struct thread *thread)
     int64_t retire_at = real_now() + SPARE_LIFETIME;
     while (!thread->granted && !pool->ended && !thread->retiring) {
         if (pool->wants_retirement && !ready.first) {
+            pool->wants_retirement = false;
             retire(thread);
+            /* Another thread must take over whatever this one would have done. */
+            pol__assign_any_idle();
         } else if (worker_is_available() && (pool->start_pending || ready.first)) {
             pol__assign_idle(thread, true);
         } else if (ready.first) {

@@ -103,7 +103,8 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
     CHECK(write(file, data, size) == (ssize_t)size);
     struct trace trace;
     if (read_file(&trace)) {
-        size_t used = trace.turns.count + trace.resizes.count + trace.collections.count + trace.wait_events;
+        size_t used =
+            trace.turns.count + trace.resizes.count + trace.collections.count + trace.wait_events;
         CHECK(trace.waits.count <= trace.wait_events);
         CHECK(used + trace.unknown_events <= trace.events);
         /* Metadata has the phase "M", which may be escaped or compressed. */

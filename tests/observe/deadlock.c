@@ -88,8 +88,9 @@ TEST(identical_goroutines_are_reported_once, .status = POL_EDEADLOCK,
 static void receive_from_either(pol_chan *first, pol_chan *second)
 {
     int value;
-    pol_case cases[] = {{.chan = first, .kind = POL_CASE_RECV, .value = &value, .size = sizeof value},
-                        {.chan = second, .kind = POL_CASE_RECV, .value = &value, .size = sizeof value}};
+    pol_case cases[] = {
+        {.chan = first, .kind = POL_CASE_RECV, .value = &value, .size = sizeof value},
+        {.chan = second, .kind = POL_CASE_RECV, .value = &value, .size = sizeof value}};
     assert_int_equal(pol_select(cases, 2, POL_FOREVER), 0);
 }
 POL_ROUTINE(receive_from_either, pol_chan *, pol_chan *);

@@ -160,3 +160,38 @@ TEST(convoy_behind_a_slow_writer_dissolves, .workers = 1, .skip = UNDER_ANY)
     pol_group_wait(group);
     assert_in_range(pol_stats().parks, 32, 30000);
 }
+
+TEST(copy_of_a_biased_lock_starts_afresh, .workers = 2, .skip = UNDER_VALGRIND)
+{
+    static pol_rwmutex original, copy;
+    while (!try_to_bias(&original))
+        continue;
+    copy = original;
+    for (int round = 0; round < 2; round++) {
+        pol_rwmutex_rlock(&copy);
+        assert_false(is_in_a_slot(&copy));
+        pol_rwmutex_runlock(&copy);
+        assert_true(pol_rwmutex_trylock(&copy));
+        pol_rwmutex_unlock(&copy);
+    }
+}
+
+static void read_slowly(void)
+{
+    pol_rwmutex_rlock(&pair.mutex);
+    pol_sleep(POL_MSEC);
+    pair.one++;
+    pol_rwmutex_runlock(&pair.mutex);
+}
+POL_ROUTINE(read_slowly);
+
+TEST(writer_keeps_its_place_behind_readers_that_have_yet_to_wake, .workers = 1, .skip = UNDER_ANY)
+{
+    pol_rwmutex_lock(&pair.mutex);
+    assert_ok(POL_GO(read_slowly));
+    test_await_parked(1);
+    pol_rwmutex_unlock(&pair.mutex);
+    assert_ok(POL_GO(read_slowly));
+    pol_rwmutex_lock(&pair.mutex);
+    assert_int_equal(pair.one, 1);
+}

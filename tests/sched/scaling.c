@@ -156,3 +156,21 @@ TEST(goroutine_behind_a_computation_is_stolen_from_a_spared_worker, .workers = 2
     }
     pol_close(calls);
 }
+
+TEST(round_of_the_workers_ends_although_its_first_leaves, .workers = 8)
+{
+    /* Nothing else runs, so the bits of idle workers can be played with. */
+    struct goroutine *self = pol__enter("test");
+    for (unsigned first = 0; first < 8; first++) {
+        unsigned visits = 0;
+        atomic_fetch_or(&pol__workers_in_use[0], 0xff);
+        for (struct worker *worker = NULL; (worker = next_worker_in_round(first, worker));) {
+            assert_in_range(++visits, 1, 8);
+            if (visits == 1 && worker != self->worker)
+                atomic_fetch_and(&pol__workers_in_use[0], ~(UINT64_C(1) << worker->index));
+        }
+        assert_true(visits > 0);
+    }
+    atomic_fetch_or(&pol__workers_in_use[0], 0xff);
+    pol__leave(self);
+}

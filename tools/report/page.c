@@ -62,7 +62,8 @@ static void write_headlines(FILE *out, const struct trace *trace)
     size_t goroutines = 0;
     for (size_t i = 0; i < trace->actors.count; i++)
         goroutines += ID_OF(trace->actors.items[i].key) != 0;
-    put_headline(out, goroutines < trace->actors.count ? "goroutines, at least" : "goroutines", put_count, goroutines);
+    put_headline(out, goroutines < trace->actors.count ? "goroutines, at least" : "goroutines",
+                 put_count, goroutines);
     put_headline(out, "regions", put_count, regions);
     put_headline(out, "peak memory", put_bytes, trace->peak_bytes);
     put_headline(out, "collections", put_count, trace->collections.count);
@@ -200,9 +201,10 @@ void write_page(const struct page *page, const char *title)
     if (begin_section(out, "Timeline", trace->turns.count, "No goroutine had a turn."))
         draw_timeline(page, NULL);
     if (trace->has_sums)
-        fputs("<p class=\"note\">Turns came too fast to record singly. Short ones are added up over "
-              "20 ms, so they are not drawn exactly when they happened.</p>\n",
-              out);
+        fputs(
+            "<p class=\"note\">Turns came too fast to record singly. Short ones are added up over "
+            "20 ms, so they are not drawn exactly when they happened.</p>\n",
+            out);
     if (begin_section(out, "Memory by region", trace->resizes.count, "No region had pages."))
         draw_memory(page);
     if (begin_section(out, "Pauses", trace->collections.count, "No region was collected."))

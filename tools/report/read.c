@@ -198,14 +198,10 @@ static void read_resize(struct reader *reader, const json_t *event, const json_t
 static const struct wait_kind *wait_kind_of(const json_t *args)
 {
     static const struct wait_kind kinds[] = {
-        {"send", "channel", "send", ROLE_SEND},
-        {"receive", "channel", "receive", ROLE_RECEIVE},
-        {"mutex", "mutex", "lock", ROLE_LOCK},
-        {"rwmutex", "rwmutex", "lock", ROLE_LOCK},
-        {"cond", "condition", "wait", ROLE_LOCK},
-        {"once", "once", "wait", ROLE_LOCK},
-        {"select", "select", "select", ROLE_JOIN},
-        {"waitgroup", "wait group", "wait", ROLE_JOIN},
+        {"send", "channel", "send", ROLE_SEND},    {"receive", "channel", "receive", ROLE_RECEIVE},
+        {"mutex", "mutex", "lock", ROLE_LOCK},     {"rwmutex", "rwmutex", "lock", ROLE_LOCK},
+        {"cond", "condition", "wait", ROLE_LOCK},  {"once", "once", "wait", ROLE_LOCK},
+        {"select", "select", "select", ROLE_JOIN}, {"waitgroup", "wait group", "wait", ROLE_JOIN},
         {"group", "group", "wait", ROLE_JOIN},
     };
     for (size_t i = 0; i < sizeof kinds / sizeof *kinds; i++)
@@ -267,7 +263,8 @@ static void read_metadata(struct reader *reader, const json_t *args)
     double workers = json_number_value(json_object_get(args, "workers"));
     if (workers >= 1 && workers <= MAX_WORKERS)
         reader->trace->workers_started = (uint32_t)workers;
-    reader->trace->workers_from_program |= json_is_true(json_object_get(args, "workers_from_program"));
+    reader->trace->workers_from_program |=
+        json_is_true(json_object_get(args, "workers_from_program"));
 }
 
 static void read_collection(struct reader *reader, const json_t *event, const json_t *args)
@@ -441,7 +438,8 @@ bool trace_read(struct trace *trace, const char *path)
                             .start = source.bytes,
                             .at = source.bytes,
                             .end = source.bytes + source.size,
-                            .name_numbers = must(json_object()), .row_numbers = must(json_object())};
+                            .name_numbers = must(json_object()),
+                            .row_numbers = must(json_object())};
     bool good = read_document(&reader);
     trace->truncated |= source.truncated;
     json_decref(reader.name_numbers);

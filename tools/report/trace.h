@@ -31,7 +31,7 @@ struct span {
 struct turn {
     struct span span;
     uint64_t goroutine;
-    uint32_t name; /* in `names` */
+    uint32_t name;   /* in `names` */
     uint32_t worker; /* or WITHOUT_WORKER */
     bool is_sum;     /* of short turns near that time; goroutine 0 stands for several */
 };

@@ -61,7 +61,8 @@ static struct why_place describe(const struct wait_total *wait)
     else if (wait->capacity > 0)
         place.what = format_text("channel of %.0f", wait->capacity);
     else
-        place.what = format_text(wait->name[0] || wait->origin.symbol ? "unbuffered channel" : "channel");
+        place.what =
+            format_text(wait->name[0] || wait->origin.symbol ? "unbuffered channel" : "channel");
     return place;
 }
 
@@ -258,8 +259,8 @@ static void put_notes(FILE *out, const struct why *why, size_t left_out, const c
             after, before);
     if (why->collections)
         fprintf(out,
-                "Lost to collections: %s in %zu pause%s, %.1f%% of the run; %s over all the "
-                "goroutines that they held up.",
+                "Lost to collections: %s in %zu pause%s, %.1f%% of the run; %s added up over "
+                "the holders, counting those that were parked anyway.",
                 time_figure(why->pause_time * 1000).text, why->collections,
                 why->collections == 1 ? "" : "s", 100 * share_of_run(why, why->pause_time),
                 time_figure(why->holder_time * 1000).text);

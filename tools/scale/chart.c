@@ -132,7 +132,8 @@ void write_scale_page(FILE *out, const struct findings *findings)
     write_points(out, findings);
     if (findings->has_why) {
         unsigned cpus = findings->points[findings->point_count - 1].cpus;
-        fprintf(out, "<h2>Why: the longest waits of a traced run on %u CPU%s, which took %.3f s</h2>\n",
+        fprintf(out,
+                "<h2>Why: the longest waits of a traced run on %u CPU%s, which took %.3f s</h2>\n",
                 cpus, cpus == 1 ? "" : "s", findings->traced_time);
         why_write_html(out, &findings->why);
     }

@@ -40,10 +40,10 @@ void cpus_put_in_order(struct cpu_order *order, const char *directory)
     order->cores = 0;
     for (unsigned i = 0; i < order->count; i++) {
         unsigned number = order->numbers[i];
-        cpus[i] = (struct cpu){
-            .package = read_topology(directory, number, "physical_package_id", 0),
-            .core = read_topology(directory, number, "thread_siblings_list", number),
-            .number = number};
+        cpus[i] =
+            (struct cpu){.package = read_topology(directory, number, "physical_package_id", 0),
+                         .core = read_topology(directory, number, "thread_siblings_list", number),
+                         .number = number};
         for (unsigned earlier = 0; earlier < i; earlier++)
             cpus[i].sibling += cpus[earlier].core == cpus[i].core;
         order->cores += cpus[i].sibling == 0;

@@ -38,8 +38,10 @@ static bool is_apart(const char *output, const char *other)
     if (!other || stat(output, &one) != 0 || stat(other, &two) != 0 || !S_ISREG(one.st_mode) ||
         one.st_dev != two.st_dev || one.st_ino != two.st_ino)
         return true;
-    fprintf(stderr, "polder scale: writing %s would overwrite %s\n  fix: choose another name with "
-                    "-o or --json\n", output, other);
+    fprintf(stderr,
+            "polder scale: writing %s would overwrite %s\n  fix: choose another name with "
+            "-o or --json\n",
+            output, other);
     return false;
 }
 

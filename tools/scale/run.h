@@ -24,8 +24,8 @@ struct run {
     unsigned cpu_count;
     int input; /* a descriptor, which is rewound to `input_start` */
     long input_start;
-    const char *trace_path; /* or NULL */
-    double timeout;         /* seconds, or 0 */
+    const char *trace_path;              /* or NULL */
+    double timeout;                      /* seconds, or 0 */
     void (*tick)(const struct run *run); /* called at the start, and then each second */
     const char *title;                   /* for that */
 

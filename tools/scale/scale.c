@@ -1,6 +1,6 @@
 /* `polder scale`: the rounds of timed runs, and then the traced one. A round has a run on each
- * number of CPUs, and every other round goes backwards, so that a machine that warms up or gets busy
- * favours none of them. */
+ * number of CPUs, and every other round goes backwards, so that a machine that warms up or gets
+ * busy favours none of them. */
 #include "tools/scale/scale.h"
 
 #include "platform/process.h"
@@ -37,7 +37,8 @@ static void show_progress(const struct run *run)
 static void explain_ending(const struct run *run)
 {
     if (run->ending == RUN_NOT_STARTED) {
-        fprintf(stderr, "polder scale: cannot run %s: %s\n", run->command[0], strerror(run->status));
+        fprintf(stderr, "polder scale: cannot run %s: %s\n", run->command[0],
+                strerror(run->status));
         return;
     }
     fprintf(stderr, "polder scale: %s: ", run->title);
@@ -90,7 +91,8 @@ static bool time_round(struct findings *findings, struct run *run)
     }
     findings->runs++;
     for (size_t i = 0; i < count; i++)
-        findings->points[i].cpu_time += (cpu_times[i] - findings->points[i].cpu_time) / findings->runs;
+        findings->points[i].cpu_time +=
+            (cpu_times[i] - findings->points[i].cpu_time) / findings->runs;
     return true;
 }
 
@@ -206,7 +208,8 @@ static bool find_why(struct findings *findings, struct run *run)
     if (!directory)
         return false;
     char *path = format_text("%s/%%p.json", directory);
-    struct gathering gathering = {findings, .cpus = findings->points[findings->point_count - 1].cpus};
+    struct gathering gathering = {findings,
+                                  .cpus = findings->points[findings->point_count - 1].cpus};
     run->trace_path = path;
     run->timeout *= TRACED_SLOWDOWN;
     bool good = run_on(run, gathering.cpus, "traced run");
@@ -283,7 +286,9 @@ int scale_main(int argc, char **argv)
     int status = scale_parse(&options, cpus.count, argc, argv);
     if (status >= 0)
         return status;
-    run = (struct run){.command = options.command, .cpus = &cpus, .timeout = options.timeout,
+    run = (struct run){.command = options.command,
+                       .cpus = &cpus,
+                       .timeout = options.timeout,
                        .tick = show_progress};
     if (!check_outputs(&options) || (run.input = open_input(options.input)) < 0)
         return 2;
@@ -292,7 +297,8 @@ int scale_main(int argc, char **argv)
         perror("polder scale: cannot watch for signals");
         return 2;
     }
-    struct findings findings = {.options = &options, .cpus = &cpus,
+    struct findings findings = {.options = &options,
+                                .cpus = &cpus,
                                 .command = command_line(options.command),
                                 .point_count = options.count_count};
     for (size_t i = 0; i < findings.point_count; i++)

@@ -23,9 +23,9 @@ struct scale_options {
 /* The runs on one number of CPUs. */
 struct point {
     unsigned cpus;
-    double *times;           /* in the order of the runs */
+    double *times;            /* in the order of the runs */
     double time, least, most; /* the first is the median */
-    double spread;           /* the range, as a part of the median */
+    double spread;            /* the range, as a part of the median */
     double speedup, efficiency;
     double cpu_time; /* the mean */
     double memory;   /* bytes: the highest resident size of any process in any run */

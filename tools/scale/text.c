@@ -102,9 +102,9 @@ static json_t *thing_json(const struct why_thing *thing)
     json_t *places = json_array();
     for (const struct why_place *place = thing->places; place < thing->places + thing->place_count;
          place++)
-        json_array_append_new(places, json_pack("{so sI sf}", "place", any_string(place->place),
-                                                "waits", (json_int_t)place->waits, "time",
-                                                place->time / 1e6));
+        json_array_append_new(places,
+                              json_pack("{so sI sf}", "place", any_string(place->place), "waits",
+                                        (json_int_t)place->waits, "time", place->time / 1e6));
     json_t *object = must(json_pack("{so ss sI sf so}", "name", any_string(thing->places->name),
                                     "kind", thing->places->what, "waits", (json_int_t)thing->waits,
                                     "time", thing->time / 1e6, "places", places));
@@ -138,11 +138,11 @@ void write_scale_json(FILE *out, const struct findings *findings)
         json_array_append_new(points, point_json(findings, &findings->points[i]));
     for (size_t i = 0; i < findings->notes.count; i++)
         json_array_append_new(notes, json_string(findings->notes.items[i]));
-    json_t *all = must(json_pack(
-        "{ss si so si so so so so}", "format", "polder-scale", "version", SCALE_FORMAT_VERSION,
-        "command", command, "runs", (int)findings->runs, "points", points, "law",
-        findings->has_law ? law_json(&findings->law) : json_null(), "why",
-        findings->has_why ? why_json(findings) : json_null(), "notes", notes));
+    json_t *all = must(
+        json_pack("{ss si so si so so so so}", "format", "polder-scale", "version",
+                  SCALE_FORMAT_VERSION, "command", command, "runs", (int)findings->runs, "points",
+                  points, "law", findings->has_law ? law_json(&findings->law) : json_null(), "why",
+                  findings->has_why ? why_json(findings) : json_null(), "notes", notes));
     json_dumpf(all, out, JSON_INDENT(1) | JSON_REAL_PRECISION(9));
     fputs("\n", out);
     json_decref(all);
