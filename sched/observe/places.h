@@ -11,7 +11,7 @@ struct place_cache {
     struct known_frame {
         uintptr_t pc;
         bool in_runtime, has_rules;
-        bool is_internal; /* only the runtime can have called it */
+        bool is_internal, waits, is_in_doubt; /* only the runtime can have called it */
         struct frame_rules rules;
     } frames[256];
 };
