@@ -11,7 +11,9 @@ struct place_cache {
     struct known_frame {
         uintptr_t pc;
         bool in_runtime, has_rules;
-        bool is_internal, waits, is_in_doubt; /* only the runtime can have called it */
+        bool is_internal; /* only the runtime can have called it */
+        bool waits;       /* it is a public call that waits */
+        bool is_in_doubt; /* it may be the runtime's, although its name does not say so */
         struct frame_rules rules;
     } frames[256];
 };

@@ -98,10 +98,12 @@ static NOINLINE void stop_late(struct goroutine *self)
     stop_here(self, &present);
 }
 
+/* Not through libc: ThreadSanitizer would take that for the interrupted goroutine's write to the
+ * signal stack, which others have written too. */
 static bool is_pending(int number)
 {
-    sigset_t pending;
-    return sigpending(&pending) == 0 && sigismember(&pending, number);
+    uint64_t pending = 0;
+    return syscall(SYS_rt_sigpending, &pending, sizeof pending) == 0 && pending >> (number - 1) & 1;
 }
 
 /* Our signals carry a mark. The kernel drops it when the user's queue of signals is full, and

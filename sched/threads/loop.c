@@ -217,14 +217,19 @@ static int add_local_storage(struct dl_phdr_info *object, size_t size, void *tot
 
 void pol__threads_start(void)
 {
-    if (!has_exit_key)
-        has_exit_key = pthread_key_create(&exit_key, report_exit) == 0;
+    has_exit_key = pthread_key_create(&exit_key, report_exit) == 0;
     if (!own_stack_size) {
         size_t size = THREAD_STACK_SIZE;
         dl_iterate_phdr(add_local_storage, &size);
         own_stack_size = round_up(size, pol__page_size());
     }
     free_ended_stragglers();
+}
+
+void pol__threads_stop(void)
+{
+    if (has_exit_key)
+        pthread_key_delete(exit_key);
 }
 
 size_t pol__thread_stack_size(void)

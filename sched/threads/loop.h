@@ -6,8 +6,9 @@
 
 #include "sched/thread.h"
 
-/* At the start of a run. */
+/* Around a run. */
 void pol__threads_start(void);
+void pol__threads_stop(void);
 
 /* On the monitor's thread, with no lock held. `bound` is NULL, or a fresh goroutine that the thread
  * is for: then it runs on that one's stack, and waits to be handed a worker. */

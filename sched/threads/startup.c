@@ -109,6 +109,7 @@ void pol__scheduler_stop(void)
     pol__workers = NULL;
     pol__monitor_reap(true);
 
+    pol__threads_stop();
     pol__poller_stop();
     pol__signals_stop();
     pol__each_goroutine(clear_goroutine, NULL);
