@@ -203,6 +203,7 @@ static ALWAYS_INLINE ssize_t transfer(struct batch batch, size_t size, bool send
         return pol__chan_wait_on_null(self, deadline);
     if (batch.count)
         chan_check(self, batch.ch, batch.array, size, sends, call);
+    count_operation(self);
     int result = POL_OK;
     while (batch.done < batch.count && (result == POL_OK || (sends && result == CHAN_NOT_READY))) {
         result = visit(&batch, sends, sends || batch.done == 0, deadline);

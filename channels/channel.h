@@ -338,6 +338,7 @@ static ALWAYS_INLINE int chan_wait(struct goroutine *self, pol_chan *ch, bool se
     int refusal = exclusive ? POL_OK : wait_refusal(self, deadline);
     if (unlikely(refusal != POL_OK)) {
         chan_unlock(ch);
+        uncount_operation(self);
         return refusal;
     }
     if (sends && entry->parcel && unlikely(pol__tracing)) /* it may give the channel away */

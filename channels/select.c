@@ -401,6 +401,8 @@ static NOINLINE int select_slow(struct goroutine *self, pol_case *cases, size_t 
         return POL_ENOMEM;
     }
     int result = make_parcels(&selection) ? fire_or_wait(&selection, deadline) : POL_ENOMEM;
+    if (result < 0)
+        uncount_operation(self);
     settle_parcels(&selection, result);
     conclude(&selection);
     for (size_t i = 0; i < count; i++) {

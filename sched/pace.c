@@ -215,8 +215,8 @@ void pol__pace_check_spared(struct worker *worker)
     }
     uint64_t before = counter_read(&worker->operations);
     spin_until(now + GLANCE);
-    bool is_coarse =
-        counter_read(&worker->operations) - before < counter_read(&pace->least_in_glance);
+    int64_t operations = (int64_t)(counter_read(&worker->operations) - before);
+    bool is_coarse = operations < (int64_t)counter_read(&pace->least_in_glance);
     if (is_coarse || now - (int64_t)counter_read(&pace->seen_at) > ONE_GOROUTINE_AT_MOST)
         counter_set(&pace->spared_until, 0);
 }

@@ -16,6 +16,12 @@ static inline void count_operation(struct goroutine *self)
     counter_add(&self->worker->operations, 1);
 }
 
+/* For one that was counted, and then found nothing to do: polling is no progress. */
+static inline void uncount_operation(struct goroutine *self)
+{
+    counter_add(&self->worker->operations, -UINT64_C(1));
+}
+
 /* Times are real ones. */
 void pol__pace_note_steal(struct worker *thief, struct worker *victim);
 /* By the thread that has the worker, often. It may hand the worker's goroutines to its partner. */

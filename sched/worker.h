@@ -92,10 +92,11 @@ struct pace {
 
 /* What the monitor last saw of a worker. */
 struct sample {
-    uint64_t dispatches;
+    uint64_t dispatches, operations;
     int64_t since;
     int64_t cpu_time, sampled_at, time_blocked;
-    bool sleeper_waits; /* a goroutine was woken by a timer or descriptor meanwhile */
+    bool passes_messages; /* its goroutine has made operations meanwhile */
+    bool sleeper_waits;   /* a goroutine was woken by a timer or descriptor meanwhile */
 };
 
 struct worker {

@@ -19,6 +19,9 @@
  * waiting has just come out of a sleep or a blocking call. */
 #define SLICE (4 * POL_MSEC)
 #define LONGEST_URGENT_SLICE (16 * POL_MSEC)
+/* One that keeps using channels will park at the end of a buffer. Retaking its worker would change
+ * threads on a core, after which the kernel often leaves that core idle for a millisecond. */
+#define MESSAGING_SLICE (20 * POL_MSEC)
 /* A goroutine that has been blocked this long loses its worker even if nobody wants it, so that the
  * monitor can rest. */
 #define LONG_BLOCK (20 * POL_MSEC)
@@ -164,6 +167,8 @@ static int64_t slice_of(const struct worker *worker)
     struct pool_status pool = pol__pool_status();
     int64_t slice = SLICE + SLICE * pool.computing / (2 * pol__worker_count());
     bool urgent = worker->sample.sleeper_waits || pool.blocked_requests;
+    if (!urgent && worker->sample.passes_messages && slice < MESSAGING_SLICE)
+        return MESSAGING_SLICE;
     return urgent && slice > LONGEST_URGENT_SLICE ? LONGEST_URGENT_SLICE : slice;
 }
 
@@ -174,8 +179,12 @@ static bool check_worker(struct monitor *monitor, struct worker *worker)
     struct sample *seen = &worker->sample;
     uint64_t dispatches = counter_read(&worker->dispatches);
     request_fairness_check(worker);
+    uint64_t operations = counter_read(&worker->operations);
     if (dispatches != seen->dispatches)
         *seen = (struct sample){.dispatches = dispatches, .since = monitor->now};
+    else
+        seen->passes_messages |= (int64_t)(operations - seen->operations) > 1;
+    seen->operations = operations;
     bool none_idle = idle_worker_count() == 0;
     bool has_use = none_idle && others_wait_for(worker);
     bool is_long_overdue = slowness_costs_worker() && monitor->now - seen->since > LONG_BLOCK;

@@ -174,3 +174,16 @@ TEST(round_of_the_workers_ends_although_its_first_leaves, .workers = 8)
     atomic_fetch_or(&pol__workers_in_use[0], 0xff);
     pol__leave(self);
 }
+
+TEST(polling_an_empty_channel_is_not_counted_as_progress, .workers = 1)
+{
+    pol_chan *ch = test_chan(sizeof(long), 1);
+    long value;
+    uint64_t before = counter_read(&pol__workers[0].operations);
+    assert_status(pol_recv_until(ch, &value, POL_NOWAIT), POL_ETIMEDOUT);
+    assert_status(pol_recv_many(ch, &value, 1, POL_NOWAIT), POL_ETIMEDOUT);
+    assert_status(pol_select((pol_case[]){POL_RECV(ch, &value)}, 1, POL_NOWAIT), POL_ETIMEDOUT);
+    assert_int_equal(counter_read(&pol__workers[0].operations), before);
+    assert_ok(pol_send(ch, &(long){1}));
+    assert_int_equal(counter_read(&pol__workers[0].operations), before + 1);
+}
