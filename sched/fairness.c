@@ -43,7 +43,10 @@ struct goroutine *pol__take_in_turn(struct worker *worker)
 {
     struct turn *turn = &worker->turn;
     turn->takes++;
-    if (turn->kind == TURN_OF_OLDEST && oldest_has_settled(worker)) {
+    /* With no woken goroutine waiting, their turn serves the fresh ones as the next would. */
+    bool serves_fresh = turn->kind % 2 != 0 || counter_read(&worker->queue.fifo_length) == 0;
+    turn->served_fresh |= serves_fresh;
+    if (serves_fresh && turn->kind >= TURN_OF_WOKEN_AGAIN && oldest_has_settled(worker)) {
         uint64_t fresh = counter_read(&worker->queue.fresh_length);
         struct goroutine *oldest = fresh ? pol__queue_take_oldest_fresh(&worker->queue) : NULL;
         if (oldest) {
@@ -86,9 +89,13 @@ static void begin_turn(struct worker *worker, int64_t now)
     struct turn *turn = &worker->turn;
     if (!lists_are_empty(&worker->queue))
         end_turn(worker, now);
+    /* New goroutines that compute would otherwise keep a sleeper waiting for two slices. */
+    bool skips_fresh =
+        turn->kind % 2 == 0 && turn->served_fresh && now - turn->began > OVERLONG_TURN;
+    turn->kind = (uint8_t)((turn->kind + 1 + skips_fresh) % TURN_KINDS);
     turn->began = now;
     turn->takes = 0;
-    turn->kind = (turn->kind + 1) % TURN_KINDS;
+    turn->served_fresh = false;
     if (now - turn->oldest_served >= OLDEST_FRESH_INTERVAL)
         turn->fresh_before = UINT64_MAX;
 }

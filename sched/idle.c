@@ -27,9 +27,9 @@ void pol__idle_sweep(void)
         retire_if_unused(worker);
 }
 
-struct worker *pol__idle_choose_for_work(void)
+struct worker *pol__idle_choose_for_work(bool has_thread)
 {
-    struct worker *worker = pol__idle_set.first;
+    struct worker *worker = has_thread ? pol__idle_set.first : NULL;
     if (!worker)
         worker = &pol__workers[pol__idle_set.next_for_work++ % pol__worker_count()];
     set_in_use(worker, true);

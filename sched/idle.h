@@ -116,8 +116,9 @@ void pol__idle_add(struct worker *worker);
 /* One must be idle. With `to_search` its thread is counted as a searcher in the same step. */
 struct worker *pol__idle_take(bool to_search);
 void pol__idle_set_checking(bool checking);
-/* Where a thread without a worker is to leave work. That worker is then in use. */
-struct worker *pol__idle_choose_for_work(void);
+/* Where a thread without a worker is to leave work. That worker is then in use. It is the one that
+ * would be started next, if a thread is free to take it; else each in turn. */
+struct worker *pol__idle_choose_for_work(bool has_thread);
 /* Takes out of use the idle workers that have neither goroutines nor timers left. */
 void pol__idle_sweep(void);
 

@@ -54,6 +54,7 @@ struct turn {
     unsigned takes;          /* from the lists, since then */
     int64_t overdrawn_until; /* when the overdrawn goroutines rejoin the woken ones */
     uint8_t kind;
+    bool served_fresh;
     /* The last time that the oldest fresh goroutine went first: when, and what the worker had. */
     int64_t oldest_served;
     uint64_t fresh_before;

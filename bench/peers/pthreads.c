@@ -3,8 +3,10 @@
 #include "common/work.h"
 #include "peers/threads.h"
 
+#include <sched.h>
 #include <semaphore.h>
 #include <stdatomic.h>
+#include <stdbool.h>
 
 /* There is one token, so a semaphore is all that a hand-off needs. */
 static struct mailbox {
@@ -93,10 +95,43 @@ static long buffered(long messages)
     return total;
 }
 
+/* Keeps the caller on one of the CPUs that it may use. A new thread would otherwise share its
+ * parent's until the kernel next balanced them. */
+static void stay_on_cpu(const cpu_set_t *allowed, int nth)
+{
+    for (int cpu = 0; cpu < CPU_SETSIZE; cpu++) {
+        if (CPU_ISSET(cpu, allowed) && nth-- == 0) {
+            cpu_set_t one;
+            CPU_ZERO(&one);
+            CPU_SET(cpu, &one);
+            sched_setaffinity(0, sizeof one, &one);
+        }
+    }
+}
+
+static cpu_set_t allowed_cpus;
+static atomic_int threads_placed;
+
+/* The time runs from when every thread is on its own CPU. */
+static void take_place(void)
+{
+    static atomic_int next_cpu;
+    stay_on_cpu(&allowed_cpus, next_cpu++);
+    threads_placed++;
+    while (threads_placed < (request.workers > 1 ? 2 : 1))
+        sched_yield();
+}
+
 static void *do_half(void *value)
 {
     *(uint64_t *)value = work(*(uint64_t *)value, request.size / 2);
     return NULL;
+}
+
+static void *do_half_in_place(void *value)
+{
+    take_place();
+    return do_half(value);
 }
 
 /* Two independent runs of arithmetic, on one thread or on two. */
@@ -104,15 +139,16 @@ static long two_halves(long steps)
 {
     (void)steps;
     uint64_t first = 1, second = 2;
+    sched_getaffinity(0, sizeof allowed_cpus, &allowed_cpus);
+    bool is_shared = request.workers > 1;
+    pthread_t partner = is_shared ? thread_start(do_half_in_place, &second) : pthread_self();
+    take_place();
     int64_t start = monotonic_ns();
-    if (request.workers > 1) {
-        pthread_t partner = thread_start(do_half, &second);
-        do_half(&first);
+    do_half(&first);
+    if (is_shared)
         pthread_join(partner, NULL);
-    } else {
-        do_half(&first);
+    else
         do_half(&second);
-    }
     return finish_timed(start, first + second);
 }
 

@@ -59,6 +59,11 @@ void pol__pool_start_worker(void)
     unlock_pool();
 }
 
+static struct run_queue *queue_for_outsiders(void)
+{
+    return &pol__idle_choose_for_work(pool->spares || pool->event_thread)->queue;
+}
+
 static void see_that_a_worker_looks(void)
 {
     if (searchers_in(idle_state_ordered()) == 0)
@@ -67,7 +72,7 @@ static void see_that_a_worker_looks(void)
 
 static void queue_from_outside(struct goroutine *first, struct goroutine *last, size_t count)
 {
-    pol__queue_woken(&pol__idle_choose_for_work()->queue, first, last, count);
+    pol__queue_woken(queue_for_outsiders(), first, last, count);
     see_that_a_worker_looks();
 }
 
@@ -81,7 +86,7 @@ void pol__pool_queue_woken(const struct wake_list *list)
 void pol__pool_queue_fresh(struct goroutine *goroutine)
 {
     lock_pool();
-    pol__queue_fresh(&pol__idle_choose_for_work()->queue, goroutine);
+    pol__queue_fresh(queue_for_outsiders(), goroutine);
     see_that_a_worker_looks();
     unlock_pool();
 }
