@@ -67,10 +67,9 @@ def shade(gain: float, full: float) -> str:
     return "#" + "".join(f"{round(a + (b - a) * min(depth, 1)):02x}" for a, b in zip(EVEN, end))
 
 
-def tile(x: float, y: float, gain: float, full: float, outlined: bool = False) -> list[str]:
-    outline = f' stroke="{INK}"' if outlined else ""
+def tile(x: float, y: float, gain: float, full: float) -> list[str]:
     return [f'<rect x="{x + 1}" y="{y + 1}" width="{CELL_WIDTH - 2}" height="{CELL_HEIGHT - 2}" '
-            f'fill="{shade(gain, full)}"{outline}/>',
+            f'fill="{shade(gain, full)}"/>',
             text(x + CELL_WIDTH / 2, y + 14, show_gain(gain), CENTRED)]
 
 
@@ -82,10 +81,9 @@ def heat_map(grid: Grid) -> str:
     bottom = tops[-1] + CELL_HEIGHT + GAP
     panel_width = max(CELL_WIDTH * len(grid.work_ns), 190) + 16
     width = max(LABEL_WIDTH + panel_width * len(grid.rivals()), 800)
-    short = {pair for pairs in grid.shortfalls().values() for pair in pairs}
     caption = "How many times as fast Polder is on two workers, by the work for an item."
     parts = [
-        f'<svg xmlns="http://www.w3.org/2000/svg" width="{width}" height="{bottom + 54}" '
+        f'<svg xmlns="http://www.w3.org/2000/svg" width="{width}" height="{bottom + 32}" '
         'font-family="sans-serif" font-size="12">',
         f"<title>{caption}</title>",
         '<rect width="100%" height="100%" fill="white"/>',
@@ -106,11 +104,9 @@ def heat_map(grid: Grid) -> str:
             for (shape, capacity), y in zip(grid.lines, tops):
                 cell = Cell(shape, capacity, work)
                 gain = grid.gain(cell, rival)
-                parts += tile(x, y, gain, 2 if rival == ONE_WORKER else 4, (cell, gain) in short)
+                parts += tile(x, y, gain, 2 if rival == ONE_WORKER else 4)
     return "\n".join([
         *parts,
         *tile(LABEL_WIDTH, bottom, statistics.median(grid.ceilings), 2),
         text(LABEL_WIDTH + CELL_WIDTH + 6, bottom + 14, grid.describe_ceiling()),
-        text(10, bottom + 42, "Outlined: over a tenth slower than one worker, under 1.6x one "
-             "worker from 1 µs up, or slower than Go by more than the spread."),
         "</svg>\n"])

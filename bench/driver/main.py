@@ -213,10 +213,11 @@ def main() -> int:
                                 entrants, arguments.repeats or 5)
         gains = grid_report.gain_tables(measured)
         print(gains)
-        add("grid", grid_report.summary(measured))
-        blocks["grid"] = f"{grid_report.PICTURE_LINK}\n\n{blocks['grid']}"
+        summary = grid_report.summary(measured)
+        print(summary)
+        blocks["grid"] = f"{grid_report.PICTURE_LINK}\n"
         pictures["grid"] = grid_report.heat_map(measured)
-        details = f"\n{gains}\n{grid_report.times_table(measured)}"
+        details = f"\n{gains}\n{summary}\n{grid_report.times_table(measured)}"
     if "micro" in names:
         add("micro", tables.micro_table(runner.micro(0.1, arguments.repeats or 5)))
     if "sweep" in names:
