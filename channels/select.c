@@ -244,7 +244,8 @@ static bool describe_case(const void *object, size_t index, struct wait_subject 
     if (index >= selection->count)
         return false;
     const pol_case *choice = &selection->cases[index];
-    subject->kind = choice->kind == POL_CASE_RECV ? "receive" : "send";
+    /* Kinds are compared by address. */
+    subject->kind = choice->kind == POL_CASE_RECV ? pol__to_receive.kind : pol__to_send.kind;
     /* A give that has fired may have taken its channel along. */
     if (choice->chan && (choice->kind != POL_CASE_GIVE ||
                          outcome_is_pending(atomic_load(&selection->self->outcome))))

@@ -65,7 +65,7 @@ struct thread {
     struct worker *granted;         /* a worker that it has yet to notice */
     struct goroutine *workerless;   /* the goroutine that it keeps without a worker */
     bool computing;                 /* `workerless` lost its worker by running, not by blocking */
-    bool sleeping, retiring;
+    bool starting, sleeping, retiring;
     bool is_set_aside; /* it will do nothing until another thread hands it a worker, if ever */
     bool abandoned;    /* a straggler whose run is over: it frees itself */
     struct stack_references references; /* of an abandoned one */

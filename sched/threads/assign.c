@@ -46,8 +46,11 @@ static struct thread *free_thread(void)
     return pool->event_thread && !pool->event_thread->granted ? pool->event_thread : NULL;
 }
 
+/* On a busy machine a new thread can take long to arrive, and meanwhile we are asked many times. */
 static void want_thread(void)
 {
+    if (pool->starting_count > 0 && pool->starting_count >= idle_worker_count())
+        return;
     if (!pool->thread_wanted)
         pol__monitor_notify();
     pool->thread_wanted = true;

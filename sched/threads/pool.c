@@ -226,6 +226,7 @@ static void retire(struct thread *thread)
 bool pol__pool_await_worker(struct thread *thread)
 {
     lock_pool();
+    pol__thread_has_started(thread);
     if (thread->worker)
         pol__release_worker(thread);
     struct wake_list ready = {0};

@@ -29,6 +29,7 @@ struct pool {
     bool orders_stall;            /* the last thread for one was not started */
     bool monitor_asleep;          /* it must be notified when a worker becomes busy */
     bool ended;
+    unsigned starting_count; /* new threads that will soon be spares */
     unsigned thread_count, attached_count, computing_count, retiring_count;
     uint64_t activations, retakes, threads_started, lockings;
     uint64_t retake_requests;
@@ -59,6 +60,8 @@ struct thread *pol__threads_next_request(void);
 
 /* Notes the goroutine that an unlisted thread keeps without a worker, or NULL. */
 void pol__thread_set_workerless(struct thread *thread, struct goroutine *goroutine, bool computing);
+/* It no longer counts among those that are starting. */
+void pol__thread_has_started(struct thread *thread);
 /* Makes a thread look at the pool again. */
 void pol__thread_notify(struct thread *thread);
 

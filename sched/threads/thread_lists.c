@@ -63,9 +63,17 @@ void pol__threads_add(struct thread *thread)
     thread->link_of_all = &pool->threads;
     pool->threads = thread;
     pool->thread_count++;
+    thread->starting = !thread->attached && !thread->reserved_for;
+    pool->starting_count += thread->starting;
     pool->attached_count += thread->attached;
     pool->threads_started += !thread->attached;
     pool->activations++;
+}
+
+void pol__thread_has_started(struct thread *thread)
+{
+    pool->starting_count -= thread->starting;
+    thread->starting = false;
 }
 
 void pol__threads_remove(struct thread *thread)
@@ -75,6 +83,7 @@ void pol__threads_remove(struct thread *thread)
         thread->next_of_all->link_of_all = thread->link_of_all;
     thread->link_of_all = NULL;
     pool->thread_count--;
+    pol__thread_has_started(thread);
     pool->attached_count -= thread->attached;
     pool->retiring_count -= thread->retiring;
     pol__thread_set_workerless(thread, NULL, false);

@@ -5,6 +5,7 @@
  * - A process is allowed no less memory for having more of its group's total.
  * - The fields of /proc/self/stat are found, whatever the command is called. */
 #include "platform/cgroup.h"
+#include "platform/limits.h"
 #include "platform/process.h"
 #include "stress/fuzz/fuzz.h"
 

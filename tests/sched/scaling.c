@@ -5,6 +5,7 @@
 
 #include <stdatomic.h>
 #include <stdio.h>
+#include <unistd.h>
 
 struct costs {
     double fences, lockings, steal_attempts, steals;
@@ -186,4 +187,16 @@ TEST(polling_an_empty_channel_is_not_counted_as_progress, .workers = 1)
     assert_int_equal(counter_read(&pol__workers[0].operations), before);
     assert_ok(pol_send(ch, &(long){1}));
     assert_int_equal(counter_read(&pol__workers[0].operations), before + 1);
+}
+
+/* A thread that has joined the pool, and never gets as far as its loop. */
+TEST(no_more_threads_are_started_while_one_is_on_its_way, .workers = 1)
+{
+    static struct thread slow;
+    pol__pool_join(&slow);
+    uint64_t started = pol_stats().threads_started;
+    assert_ok(POL_GO(test_receive, NULL));
+    usleep(100000);
+    assert_int_equal(pol_stats().threads_started, started);
+    pol__pool_leave(&slow);
 }
