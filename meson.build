@@ -71,6 +71,8 @@ subdir('io')
 no_shadow_stack = cpu == 'x86_64' ? '-fcf-protection=none' : '-mbranch-protection=none'
 
 library_args = [
+  # So that at -O1 too a wait has the same stack by a shortcut or not, and dumps group them.
+  '-foptimize-sibling-calls',
   no_shadow_stack,
   '-fno-plt',
   '-fno-semantic-interposition',

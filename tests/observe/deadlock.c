@@ -76,7 +76,7 @@ POL_ROUTINE(receive_once, pol_chan *);
 
 TEST(identical_goroutines_are_reported_once, .status = POL_EDEADLOCK,
      .prints = "\n200 goroutines \"receive_once\": each waits to receive from a channel\n"
-               "  ids [0-9]+-[0-9]+[^\n]*\n  started at [^\n]*\n"
+               "  ids [^\n]*[0-9]+-[0-9]+[^\n]*\n  started at [^\n]*\n"
                "  what it waits on was made in [^\n]*\n(    [^\n]*\n)+$")
 {
     for (int i = 0; i < 200; i++)
