@@ -100,11 +100,6 @@ static bool split_host_and_port(const char *text, struct query *query)
     return true;
 }
 
-static bool is_shortage(int error)
-{
-    return error == EMFILE || error == ENFILE || error == ENOMEM || error == ENOBUFS;
-}
-
 /* libc takes a file or server that it could not open for one that lacks the name. It may leave the
  * cause in errno; if it has not, the shortage may still last. Returns 0 if there is no sign of one.
  */

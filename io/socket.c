@@ -180,15 +180,10 @@ static bool concerns_one_connection(const struct descriptor *listener, int error
     }
 }
 
-static bool is_shortage(int result)
-{
-    return result == -EMFILE || result == -ENFILE || result == -ENOBUFS || result == POL_ENOMEM;
-}
-
 static int accept_failure(const struct descriptor *listener, int number, int error)
 {
     /* The kernel reports a shortage even if nobody is there to accept, which is no failure yet. */
-    if (is_shortage(-error) && poll(&(struct pollfd){.fd = number, .events = POLLIN}, 1, 0) == 0)
+    if (is_shortage(error) && poll(&(struct pollfd){.fd = number, .events = POLLIN}, 1, 0) == 0)
         return -EAGAIN;
     return concerns_one_connection(listener, error) ? -EINTR : -error;
 }
@@ -227,7 +222,7 @@ int pol_accept(pol_fd listener, pol_fd *connection, pol_address *peer, int64_t d
     struct acceptance acceptance = {connection, peer};
     *connection = (pol_fd){0};
     int result = (int)io_perform(&operation, listener, &acceptance, deadline);
-    if (is_shortage(result) && pause_within(SHORTAGE_PAUSE, deadline) == POL_ECANCELED)
+    if (is_shortage(-result) && pause_within(SHORTAGE_PAUSE, deadline) == POL_ECANCELED)
         return POL_ECANCELED;
     return result;
 }

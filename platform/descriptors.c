@@ -1,7 +1,5 @@
 #include "platform/descriptors.h"
 
-#include "polder/base.h"
-
 #include <fcntl.h>
 #include <unistd.h>
 

@@ -1,6 +1,7 @@
 #include "sched/label.h"
 
 #include "platform/meta.h"
+#include "platform/text.h"
 
 #include <string.h>
 
@@ -26,12 +27,8 @@ static char lock_names[LOCK_NAMES][POL_NAME_SIZE];
 /* Cuts between characters, and pads with zeros. */
 static void fit(const char *name, char fitted[POL_NAME_SIZE])
 {
-    name = name ? name : "";
-    size_t length = strnlen(name, POL_NAME_SIZE - 1);
-    while (length > 0 && (name[length] & 0xc0) == 0x80)
-        length--;
     memset(fitted, 0, POL_NAME_SIZE);
-    memcpy(fitted, name, length);
+    fit_name(name ? name : "", fitted, POL_NAME_SIZE);
 }
 
 int pol__label_set(struct label *label, const char *name)

@@ -1,6 +1,7 @@
 /* The life of a region: making it and reclaiming it. */
 #include "runtime/region/region.h"
 
+#include "platform/text.h"
 #include "runtime/gc/for_regions.h"
 #include "runtime/region/aliases.h"
 #include "runtime/region/attachments.h"
@@ -34,14 +35,8 @@ static bool apply_options(struct region *region, const pol_region_options *optio
         return false;
     region->gc = (uint8_t)options->gc;
     region->limit = options->limit;
-    if (options->name) {
-        size_t length = strnlen(options->name, sizeof region->name - 1);
-        /* Do not cut a UTF-8 sequence in two. */
-        while (length > 0 && (options->name[length] & 0xc0) == 0x80)
-            length--;
-        memcpy(region->name, options->name, length);
-        region->name[length] = '\0';
-    }
+    if (options->name)
+        fit_name(options->name, region->name, sizeof region->name);
     return true;
 }
 

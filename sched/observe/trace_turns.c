@@ -116,14 +116,8 @@ void pol__trace_run(struct worker *worker, const struct goroutine *goroutine)
     pol__lock(&turns->lock);
     cut_turn(turns, real_now());
     turns->running = goroutine ? goroutine->id : 0;
-    if (goroutine) {
-        const char *name = name_of(turns, goroutine);
-        size_t length = strnlen(name, NAME_BYTES - 1);
-        while (length > 0 && (name[length] & 0xc0) == 0x80)
-            length--;
-        memcpy(turns->name, name, length);
-        turns->name[length] = '\0';
-    }
+    if (goroutine)
+        fit_name(name_of(turns, goroutine), turns->name, sizeof turns->name);
     pol__unlock(&turns->lock);
 }
 

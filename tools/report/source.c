@@ -28,12 +28,6 @@ static bool cannot_read(const char *name)
     return false;
 }
 
-static const char *temporary_directory(void)
-{
-    const char *directory = getenv("TMPDIR");
-    return directory && *directory ? directory : "/tmp";
-}
-
 static bool cannot_copy(const char *name, int error)
 {
     fprintf(stderr,

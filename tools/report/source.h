@@ -3,6 +3,7 @@
 #define POL_TOOLS_REPORT_SOURCE_H
 
 #include <stdbool.h>
+#include <stdlib.h>
 #include <string.h>
 
 struct source {
@@ -24,6 +25,12 @@ static inline bool is_standard_stream(const char *path)
 static inline const char *source_name(const char *path)
 {
     return is_standard_stream(path) ? "standard input" : path;
+}
+
+static inline const char *temporary_directory(void)
+{
+    const char *directory = getenv("TMPDIR");
+    return directory && *directory ? directory : "/tmp";
 }
 
 #endif

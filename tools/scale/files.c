@@ -1,5 +1,7 @@
 #include "tools/scale/files.h"
 
+#include "tools/report/source.h"
+
 #include <dirent.h>
 #include <errno.h>
 #include <fcntl.h>
@@ -95,8 +97,10 @@ static int keep_piped(int from, const char *name)
 static bool standard_input_is_meant(void)
 {
     struct stat status;
-    if (fstat(STDIN_FILENO, &status) != 0 || !S_ISFIFO(status.st_mode))
-        return fstat(STDIN_FILENO, &status) == 0 && S_ISREG(status.st_mode);
+    if (fstat(STDIN_FILENO, &status) != 0)
+        return false;
+    if (!S_ISFIFO(status.st_mode))
+        return S_ISREG(status.st_mode);
     if (poll(&(struct pollfd){.fd = STDIN_FILENO, .events = POLLIN}, 1, INPUT_PATIENCE_MS) > 0)
         return true;
     fputs("polder scale: standard input is a silent pipe, so the runs get /dev/null; "
@@ -107,7 +111,7 @@ static bool standard_input_is_meant(void)
 
 int open_input(const char *path)
 {
-    bool is_ours = path ? strcmp(path, "-") == 0 : standard_input_is_meant();
+    bool is_ours = path ? is_standard_stream(path) : standard_input_is_meant();
     const char *name = is_ours ? "standard input" : path ? path : "/dev/null";
     int opened = is_ours ? STDIN_FILENO : open(name, O_RDONLY | O_CLOEXEC);
     int fd = opened < 0 ? -1 : fcntl(opened, F_DUPFD_CLOEXEC, 3);
@@ -127,8 +131,7 @@ int open_input(const char *path)
 
 char *make_scratch_directory(void)
 {
-    const char *parent = getenv("TMPDIR");
-    char *name = format_text("%s/polder-scale-XXXXXX", parent && *parent ? parent : "/tmp");
+    char *name = format_text("%s/polder-scale-XXXXXX", temporary_directory());
     /* The program may change its working directory. */
     char *absolute = mkdtemp(name) ? realpath(name, NULL) : NULL;
     if (!absolute)

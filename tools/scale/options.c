@@ -1,9 +1,9 @@
 /* The command line of `polder scale`. */
 #include "tools/scale/scale.h"
 
+#include "tools/common/count.h"
 #include "tools/common/duration.h"
 
-#include <ctype.h>
 #include <getopt.h>
 #include <stdlib.h>
 #include <string.h>
@@ -30,15 +30,6 @@ static int bad_usage(const char *cause, const char *detail)
     return 2;
 }
 
-/* Returns what follows, or NULL. */
-static const char *parse_count(const char *text, unsigned most, unsigned *count)
-{
-    char *end;
-    unsigned long number = strtoul(text, &end, 10);
-    *count = (unsigned)number;
-    return isdigit((unsigned char)*text) && number >= 1 && number <= most ? end : NULL;
-}
-
 static bool add_count(struct scale_options *options, unsigned count)
 {
     size_t at = 0;
@@ -56,8 +47,8 @@ static bool add_count(struct scale_options *options, unsigned count)
 
 static bool parse_counts(struct scale_options *options, const char *text, unsigned usable_cpus)
 {
-    for (unsigned count; (text = parse_count(text, usable_cpus, &count)); text++) {
-        if (!add_count(options, count))
+    for (uint64_t count; (text = read_count(text, 1, usable_cpus, &count)); text++) {
+        if (!add_count(options, (unsigned)count))
             return false;
         if (*text != ',')
             return !*text;
@@ -95,8 +86,9 @@ int scale_parse(struct scale_options *options, unsigned usable_cpus, int argc, c
                                           {"no-why", no_argument, NULL, 'n'},
                                           {"help", no_argument, NULL, 'h'},
                                           {0}};
-    *options = (struct scale_options){.runs = 5, .page_path = "scale.html"};
+    *options = (struct scale_options){.page_path = "scale.html"};
     const char *json_path = NULL, *rest;
+    uint64_t runs = 5;
     int64_t timeout = 0;
     optind = 0;
     for (int option; (option = getopt_long(argc, argv, "+:o:h", known, NULL)) != -1;) {
@@ -104,7 +96,7 @@ int scale_parse(struct scale_options *options, unsigned usable_cpus, int argc, c
         case 'h':
             return printf("%s%s", usage, help) < 0;
         case 'r':
-            if (!(rest = parse_count(optarg, MOST_RUNS, &options->runs)) || *rest)
+            if (!(rest = read_count(optarg, 1, MOST_RUNS, &runs)) || *rest)
                 return bad_usage("--runs expects a number from 1 to 10000, not ", optarg);
             break;
         case 'c':
@@ -142,6 +134,7 @@ int scale_parse(struct scale_options *options, unsigned usable_cpus, int argc, c
         return bad_usage("the table goes to standard output, so name a file in place of ", "-");
     if (!options->count_count)
         scale_default_counts(options, usable_cpus);
+    options->runs = (unsigned)runs;
     options->timeout = (double)timeout / 1e9;
     options->command = argv + optind;
     options->json_path =

@@ -1,9 +1,9 @@
 /* The command line of `polder stress`. */
 #include "tools/stress/stress.h"
 
+#include "tools/common/count.h"
 #include "tools/common/duration.h"
 
-#include <ctype.h>
 #include <getopt.h>
 #include <inttypes.h>
 #include <sched.h>
@@ -32,10 +32,8 @@ static const char help[] =
 static bool parse_count(const char *option, const char *text, uint64_t least, uint64_t most,
                         uint64_t *count)
 {
-    char *end;
-    errno = 0;
-    *count = strtoull(text, &end, 10);
-    if (isdigit((unsigned char)*text) && !*end && !errno && *count >= least && *count <= most)
+    const char *rest = read_count(text, least, most, count);
+    if (rest && !*rest)
         return true;
     fprintf(stderr,
             "polder stress: --%s expects a number from %" PRIu64 " to %" PRIu64 ", not \"%s\"\n",
