@@ -16,6 +16,7 @@
 #include "polder/routine.h"
 #include "polder/signals.h"
 #include "polder/slice.h"
+#include "polder/stream.h"
 #include "polder/sync.h"
 #include "polder/text.h"
 

@@ -7,3 +7,6 @@ polder_sources += files(
   'socket.c',
   'stream.c',
 )
+
+# These run as the program does, outside runtime calls.
+polder_program_sources += files('reader.c', 'writer.c')

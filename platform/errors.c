@@ -51,6 +51,8 @@ const char *pol_strerror(int code)
         return "the stream ended too soon";
     case POL_ENOHOST:
         return "no host has that name";
+    case POL_ETOOLONG:
+        return "the line is too long";
     default:
         break;
     }

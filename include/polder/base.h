@@ -72,7 +72,8 @@ enum {
     POL_ECLOSED = -4097,        /* the channel or descriptor is closed */
     POL_ELEAK = -4098,          /* goroutines were left behind */
     POL_EEOF = -4099,           /* the stream ended too soon */
-    POL_ENOHOST = -4100         /* no host has that name */
+    POL_ENOHOST = -4100,        /* no host has that name */
+    POL_ETOOLONG = -4101        /* a line is longer than its reader's limit */
 };
 
 /** Describes a result. The text is constant, and the call works outside the runtime too. */

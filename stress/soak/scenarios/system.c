@@ -32,6 +32,33 @@ static void files(struct actor *actor)
     CHECK_OK(pol_fd_close(file));
 }
 
+static void streams(struct actor *actor)
+{
+    pol_fd source, sink;
+    CHECK_OK(pol_pipe(&source, &sink));
+    pol_reader *reader = pol_reader_new(actor->region, source, 5 * KIB);
+    pol_writer *writer = pol_writer_new(actor->region, sink, 16);
+    CHECK(reader && writer);
+    /* A pipe may hold no more than a page, so a line that grows the buffer goes in two parts. */
+    pol_line line;
+    CHECK_OK(pol_writer_printf(writer, POL_FOREVER, "%4000d", 1));
+    CHECK_OK(pol_writer_flush(writer, POL_FOREVER));
+    CHECK(pol_reader_line(reader, &line, POL_NOWAIT) == POL_ETIMEDOUT);
+    CHECK_OK(pol_writer_printf(writer, POL_FOREVER, "%500d,", 2));
+    CHECK_OK(pol_writer_line(writer, "", 0, POL_FOREVER));
+    CHECK_OK(pol_writer_write(writer, "ab", 2, NULL, POL_FOREVER));
+    CHECK_OK(pol_writer_flush(writer, POL_FOREVER));
+    CHECK(pol_reader_until(reader, ',', &line, POL_FOREVER) == POL_OK && line.size == 4500);
+    CHECK(pol_reader_line(reader, &line, POL_FOREVER) == POL_OK && line.size == 0);
+    const char *ahead;
+    char byte;
+    CHECK(pol_reader_peek(reader, 2, &ahead, POL_FOREVER) == 2);
+    CHECK(pol_reader_read(reader, &byte, 1, POL_FOREVER) == 1);
+    CHECK_OK(pol_reader_read_full(reader, &byte, 1, NULL, POL_FOREVER));
+    CHECK_OK(pol_fd_close(source));
+    CHECK_OK(pol_fd_close(sink));
+}
+
 static void adoptions(struct actor *actor)
 {
     int ends[2];
@@ -130,6 +157,7 @@ static void early_closes(struct actor *actor)
 const struct scenario system_scenarios[] = {
     {"pipes", pipes, 300, STEADY},
     {"files", files, 300, STEADY},
+    {"streams", streams, 150, STEADY},
     {"adoptions", adoptions, 200, STEADY},
     {"connections", connections, 50, STEADY},
     {"datagrams", datagrams, 150, STEADY},
