@@ -104,8 +104,9 @@ void pol__chan_check(struct goroutine *self, pol_chan *ch, const void *value, si
 {
     bool is_pointer = size == POL_IMPL_POINTER_SIZE;
     size = is_pointer ? sizeof(void *) : size;
-    if (pol__settings.check)
-        pol__require_holder_of(self, ch, call);
+    chan_require_holder(self, ch, call);
+    if (sends && chan_is_done(ch))
+        pol__misuse(call, "only receive from it", "sends on the channel of pol_group_done");
     if (sends && chan_is_timer(ch))
         pol__misuse(call, "only receive from a timer or ticker", "sends on a timer's channel");
     if (!value && sends && ch->item_size)
@@ -175,8 +176,10 @@ int pol_close(pol_chan *ch)
     struct goroutine *self = pol__enter("pol_close");
     if (!ch)
         pol__misuse("pol_close", "check the result of pol_chan_new", "closes a NULL channel");
-    if (pol__settings.check)
-        pol__require_holder_of(self, ch, "pol_close");
+    chan_require_holder(self, ch, "pol_close");
+    if (chan_is_done(ch))
+        pol__misuse("pol_close", "cancel the group instead",
+                    "closes the channel of pol_group_done");
     struct wake_list woken = {0};
     chan_lock(ch);
     int result = ch->closed ? POL_ECLOSED : POL_OK;
@@ -207,7 +210,7 @@ size_t pol_chan_len(pol_chan *ch)
     struct goroutine *self = pol__enter("pol_chan_len");
     size_t count = 0;
     if (ch) {
-        if (unlikely(pol__settings.check))
+        if (unlikely(pol__settings.check) && !pol__done_is_outside(ch))
             pol__require_live_object(self, ch, "channel", "pol_chan_len");
         chan_lock(ch);
         if (chan_is_timer(ch))

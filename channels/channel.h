@@ -27,7 +27,8 @@ enum {
 enum {
     CHAN_ANYTHING,
     CHAN_POINTERS,
-    CHAN_NOTHING /* a timer: `buffer` is a struct chan_timer */
+    CHAN_NOTHING, /* a timer: `buffer` is a struct chan_timer */
+    CHAN_DONE     /* nothing either: see done.c */
 };
 
 enum {
@@ -82,6 +83,17 @@ static inline uint8_t chan_hindrances(const pol_chan *ch)
 static inline bool chan_is_timer(const pol_chan *ch)
 {
     return chan_accepts(ch) == CHAN_NOTHING;
+}
+
+static inline bool chan_is_done(const pol_chan *ch)
+{
+    return chan_accepts(ch) == CHAN_DONE;
+}
+
+/* For ThreadSanitizer: what was released when the channel was closed. */
+static inline const void *chan_closing_key(const pol_chan *ch)
+{
+    return TSAN_PROGRAM && chan_is_done(ch) ? (const void *)&pol__shared_edges[EDGE_CANCEL] : ch;
 }
 
 static inline void chan_lock(pol_chan *ch)
@@ -259,10 +271,20 @@ static ALWAYS_INLINE int chan_try_recv(pol_chan *ch, void *value, struct parcel 
     }
     if (likely(!ch->closed))
         return CHAN_NOT_READY;
-    edges_of_notice(own_fiber(), ch, value, ch->item_size);
+    edges_of_notice(own_fiber(), chan_closing_key(ch), value, ch->item_size);
     if (value)
         memset(value, 0, ch->item_size);
     return POL_ECLOSED;
+}
+
+/* With POLDER_DEBUG=check: whether it is the live channel of a group's members. It is not read. */
+bool pol__done_is_outside(const pol_chan *ch);
+
+/* With POLDER_DEBUG=check: aborts unless the caller may use the channel. */
+static inline void chan_require_holder(struct goroutine *self, pol_chan *ch, const char *call)
+{
+    if (pol__settings.check && (pol_region_of(ch) || !pol__done_is_outside(ch)))
+        pol__require_holder_of(self, ch, call);
 }
 
 /* Aborts on misuse, and with POLDER_DEBUG=check unless the caller holds the channel's region. */

@@ -4,8 +4,8 @@
 int pol_chan_set_name(pol_chan *ch, const char *name)
 {
     struct goroutine *self = pol__enter("pol_chan_set_name");
-    if (ch && pol__settings.check)
-        pol__require_holder_of(self, ch, "pol_chan_set_name");
+    if (ch)
+        chan_require_holder(self, ch, "pol_chan_set_name");
     int result = ch ? pol__label_set(&ch->label, name) : POL_EINVAL;
     pol__leave(self);
     return result;

@@ -3,6 +3,7 @@
 #include "runtime/attach.h"
 
 #include "polder/goroutine.h"
+#include "runtime/group.h"
 #include "runtime/hooks.h"
 #include "sched/lifecycle.h"
 #include "sched/suspend/signals.h"
@@ -85,6 +86,14 @@ void pol__attach_close(struct goroutine *self)
                                 .deadline = POL_FOREVER});
 }
 
+bool pol__attach_is_closed(void)
+{
+    spin_lock(&threads.lock);
+    bool closed = !threads.open;
+    spin_unlock(&threads.lock);
+    return closed;
+}
+
 /* The run may end as soon as this thread has given up its worker, or at once if it has none. */
 static void count_out(struct worker *here)
 {
@@ -141,6 +150,7 @@ void pol_detach(void)
     pol__holds_end(self);
     pol__safepoint(self);
     pol__count_finished(self);
+    pol__scope_end(self, self);
     count_out(self->worker);
     pol__detach_thread(self);
 }

@@ -11,4 +11,7 @@ void pol__attach_open(void);
  * second call in one run returns at once: the first can then never return. */
 void pol__attach_close(struct goroutine *self);
 
+/* Whether that has begun, so that attached threads stay cancelled. */
+bool pol__attach_is_closed(void);
+
 #endif

@@ -1,18 +1,82 @@
-/* What starting and ending a goroutine need from groups. */
+/* What starting and ending a goroutine need from groups, and what groups need from channels. */
 #ifndef POL_RUNTIME_GROUP_H
 #define POL_RUNTIME_GROUP_H
 
 #include "polder/group.h"
 #include "sched/wait_queue.h"
 
-/* By the parent: counts `child`, which is about to be started, as a member. */
-void pol__group_join(struct goroutine *child, pol_group *handle);
+/* A goroutine's groups and values. One that has neither has no scope. Only the goroutine itself
+ * uses this once it has begun, but for `entry`. */
+struct scope {
+    struct group *home;        /* the group that it is a member of, or NULL */
+    struct group *group;       /* the one that cancels it: `home`, unless it has entered another */
+    struct waiter entry;       /* on that group's list, and under its lock */
+    struct stretch *stretches; /* innermost first */
+    struct values *values;
+    bool tries;     /* a negative result fails `home` */
+    bool allocated; /* and not on its stack */
+};
 
-/* By a member, as it begins and as it ends. `entry` lets a cancellation find it in between. */
-void pol__group_arrive(struct goroutine *self, struct waiter *entry);
-void pol__group_depart(struct goroutine *self, struct waiter *entry);
+/* ---- Starting a goroutine ---- */
+
+/* What a start has arranged with the group that the goroutine is to join. */
+struct admission {
+    struct group *group; /* or NULL */
+    bool has_place;      /* it is counted against the limit already */
+    bool tries;
+};
+
+/* Waits, if it may, while the group is at its limit. Returns POL_OK, POL_ECANCELED or -EAGAIN. The
+ * caller must use or withdraw the admission before its next safepoint. */
+int pol__group_admit(struct goroutine *self, pol_group *handle, bool may_wait,
+                     struct admission *admission);
+/* For a start that has failed after that. */
+void pol__group_withdraw(struct goroutine *self, const struct admission *admission);
+
+/* Gives `child` the values of `self`, which has a scope. False if there is no memory. */
+bool pol__scope_inherit(struct goroutine *self, struct goroutine *child);
+/* Counts `child`, whose start cannot fail any more, as a member. */
+void pol__scope_join(struct goroutine *child, const struct admission *admission);
+
+/* ---- Its life ---- */
+
+/* By a goroutine that has a scope, as it begins. `storage` must last until its end. */
+void pol__scope_begin(struct goroutine *self, struct scope *storage);
+/* After that: whether it is to call its function. A pending goroutine waits here. */
+bool pol__scope_await_start(struct goroutine *self);
+/* As it ends, or for a child that will never start. It need not have a scope. */
+void pol__scope_end(struct goroutine *self, struct goroutine *goroutine);
 
 /* After pol__drop_others(): takes the dropped goroutines out of their groups. */
 void pol__groups_forget_dropped(struct goroutine *self);
+/* After the workers have stopped. */
+void pol__groups_stop(void);
+
+/* ---- For channels/done.c ---- */
+
+/* A group has up to two channels that close when it is cancelled. */
+enum done_kind {
+    DONE_IN_REGION, /* for holders of the handle's region; it keeps the group */
+    DONE_OUTSIDE,   /* for members; the group owns it */
+    DONE_KINDS
+};
+
+struct pol_chan;
+
+/* The group, and which of its channels the caller is to have. */
+struct group *pol__group_for_done(struct goroutine *self, pol_group *handle, enum done_kind *kind);
+struct pol_chan *pol__group_done(struct group *group, enum done_kind kind);
+/* Returns the group's channel, which is `made` unless another was first. */
+struct pol_chan *pol__group_adopt_done(struct group *group, enum done_kind kind,
+                                       struct pol_chan *made);
+/* From the finalizer of an adopted channel in a region. */
+void pol__group_lose_done(struct group *group);
+
+/* These three are defined in channels/done.c. Either channel may be NULL. Whatever is done between
+ * the first two happens, for those who use the channels, at the moment that they close. */
+void pol__done_lock(struct pol_chan *const channels[DONE_KINDS]);
+void pol__done_close_and_unlock(struct pol_chan *const channels[DONE_KINDS],
+                                struct wake_list *woken);
+void pol__done_free(struct pol_chan *outside);
 
 #endif

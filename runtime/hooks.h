@@ -33,6 +33,9 @@ void pol__regions_finish(struct goroutine *self);
 /* After the workers have stopped: frees all memory that no straggler can reach. */
 void pol__regions_stop(void);
 
+/* After that: forgets the tickets that nobody redeemed. */
+void pol__tickets_stop(void);
+
 /* For the monitor, a few times a second: returns idle pages to the system. True while some are
  * left for a later call. */
 bool pol__regions_housekeep(void);
@@ -75,6 +78,9 @@ void pol__holds_begin(struct goroutine *self);
 
 /* After its last: releases all that it holds. May wait; runs user code. */
 void pol__holds_end(struct goroutine *self);
+
+/* Whether `address` is in a region that `self` holds, or reaches through a link. */
+bool pol__may_use(struct goroutine *self, const void *address);
 
 /* Misuse of `call` unless `self` holds the region or reaches it through a link. */
 void pol__require_holder(struct goroutine *self, pol_region *handle, const char *call);

@@ -2,7 +2,6 @@ polder_sources += files(
   'attach.c',
   'debugger.c',
   'explore.c',
-  'group.c',
   'parallel.c',
   'run.c',
   'spawn.c',
@@ -11,5 +10,6 @@ polder_sources += files(
 )
 subdir('containers')
 subdir('gc')
+subdir('group')
 subdir('heap')
 subdir('region')

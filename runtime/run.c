@@ -66,6 +66,7 @@ static void report_leaks(struct goroutine *self)
 /* Returns only if the caller has been replaced. */
 static void finish_run(struct goroutine *self)
 {
+    pol__scope_end(self, self);
     pol__attach_close(self);
     if (!is_finisher(self))
         return;
@@ -77,6 +78,7 @@ static void finish_run(struct goroutine *self)
     pol__allow_others();
     pol__regions_finish(self);
     pol__groups_forget_dropped(self);
+    pol__scope_end(self, self);
     pol__end_run(self);
 }
 
@@ -94,21 +96,23 @@ static void *take_argument(struct goroutine *self)
 
 static void wrap_goroutine(struct goroutine *self)
 {
-    struct waiter membership;
-    if (self->group)
-        pol__group_arrive(self, &membership);
+    struct scope scope;
+    if (self->scope)
+        pol__scope_begin(self, &scope);
     pol__holds_begin(self);
+    bool is_wanted = !self->scope || pol__scope_await_start(self);
     pol__leave(self);
 
-    self->entry(take_argument(self));
+    if (likely(is_wanted))
+        self->entry(take_argument(self));
 
     pol__enter("the end of a goroutine");
     pol__holds_end(self);
     if (is_finisher(self))
         finish_run(self);
     pol__count_finished(self);
-    if (self->group)
-        pol__group_depart(self, &membership);
+    if (self->scope)
+        pol__scope_end(self, self);
 }
 
 static struct goroutine *finisher_new(void (*fn)(void *), void *arg, const char *name)
@@ -170,6 +174,8 @@ static int run_goroutines(void (*fn)(void *), void *arg)
         result = run.result;
     }
     pol__regions_stop();
+    pol__tickets_stop();
+    pol__groups_stop();
     return result;
 }
 

@@ -37,8 +37,9 @@ static bool copy_name(struct goroutine *child, const char *name)
 }
 
 static ALWAYS_INLINE int spawn(struct goroutine *self, const pol_impl_routine *routine,
-                               const void *arg, size_t size, const char *site, pol_group *group,
-                               const pol_spawn_options *options, const char *call)
+                               const void *arg, size_t size, const char *site,
+                               const struct admission *admission, const pol_spawn_options *options,
+                               const char *call)
 {
     size_t stack_size = options->stack_size;
     if (!routine->entry || (size && !arg) || (options->region_count && !options->regions))
@@ -55,16 +56,18 @@ static ALWAYS_INLINE int spawn(struct goroutine *self, const pol_impl_routine *r
     child->site = site;
 
     int result = POL_ENOMEM;
-    if (copy_argument(child, arg, size) && (!options->name || copy_name(child, options->name)))
+    if (copy_argument(child, arg, size) && (!options->name || copy_name(child, options->name)) &&
+        (!self->scope || pol__scope_inherit(self, child)))
         result = pol__holds_inherit(
             self, child, size ? goroutine_argument(child) : &child->argument_pointer,
             size ? size : sizeof arg, options->regions, options->region_count, call);
     if (unlikely(result != POL_OK)) {
+        pol__scope_end(self, child);
         pol__goroutine_discard(self->worker, child);
         return result;
     }
-    if (group)
-        pol__group_join(child, group);
+    if (admission->group)
+        pol__scope_join(child, admission);
     sanitizer_forget(child->argument_bytes, sizeof child->argument_bytes);
     sanitizer_reads(fiber_of(self), arg, size);
     sanitizer_fiber_create(fiber_of(child), fiber_of(self), child->name);
@@ -72,13 +75,39 @@ static ALWAYS_INLINE int spawn(struct goroutine *self, const pol_impl_routine *r
     return POL_OK;
 }
 
+/* `group` may be NULL. */
+static ALWAYS_INLINE int spawn_in(pol_group *group, bool tries, const pol_impl_routine *routine,
+                                  const void *arg, size_t size, const char *site,
+                                  const pol_spawn_options *options, const char *call)
+{
+    struct goroutine *self = pol__enter(call);
+    struct admission admission = {.tries = tries};
+    int result = group ? pol__group_admit(self, group, !options->no_wait, &admission) : POL_OK;
+    if (likely(result == POL_OK))
+        result = spawn(self, routine, arg, size, site, &admission, options, call);
+    if (unlikely(result != POL_OK) && admission.has_place)
+        pol__group_withdraw(self, &admission);
+    pol__leave(self);
+    return result;
+}
+
 static int spawn_with_options(const pol_impl_routine *routine, const void *arg, size_t size,
                               const char *site, const pol_spawn_options *options, const char *call)
 {
-    struct goroutine *self = pol__enter(call);
     options = options ? options : &default_options;
-    int result = spawn(self, routine, arg, size, site, options->group, options, call);
-    pol__leave(self);
+    return spawn_in(options->group, false, routine, arg, size, site, options, call);
+}
+
+/* Work that cannot be started fails the group too, or waiting for it would seem to succeed. */
+static int spawn_trying(pol_group *group, const pol_impl_routine *routine, const void *arg,
+                        size_t size, const char *site, const pol_spawn_options *options)
+{
+    if (!group)
+        pol__misuse("POL_GO_TRY", "check the result of pol_group_new",
+                    "passed NULL as the group, so an error would be lost");
+    int result = spawn_in(group, true, routine, arg, size, site, options, "POL_GO_TRY");
+    if (result != POL_OK && result != -EAGAIN)
+        pol_group_fail(group, result);
     return result;
 }
 
@@ -88,14 +117,16 @@ int pol_impl_start(const pol_impl_routine *routine, const void *arg, size_t size
                    pol_group *group, const pol_spawn_options *options)
 {
     int result;
-    if (unlikely(options)) {
+    if (options == POL_IMPL_TRYING(pol_spawn_options))
+        result = spawn_trying(group, routine, size ? arg : NULL, size, site, &default_options);
+    else if (unlikely(group == POL_IMPL_TRYING(pol_group)))
+        result = spawn_trying(options ? options->group : NULL, routine, size ? arg : NULL, size,
+                              site, options);
+    else if (unlikely(options))
         result = spawn_with_options(routine, arg, size, site, options, "POL_SPAWN");
-    } else {
-        struct goroutine *self = pol__enter("POL_GO");
-        result =
-            spawn(self, routine, size ? arg : NULL, size, site, group, &default_options, "POL_GO");
-        pol__leave(self);
-    }
+    else
+        result = spawn_in(group, false, routine, size ? arg : NULL, size, site, &default_options,
+                          "POL_GO");
     for (size_t word = 0; word < size / sizeof(uintptr_t); word++)
         ((volatile uintptr_t *)arg)[word] = 0;
     return result;

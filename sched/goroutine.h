@@ -100,8 +100,8 @@ struct goroutine {
     bool owns_name;               /* `name` is from pol__meta_alloc() */
     _Atomic bool sleeps_on_stack; /* while it is quiet: its thread has not switched away */
     _Atomic uint8_t inheritance;
-    uint8_t slot; /* in its block of records */
-    struct group *group;
+    uint8_t slot;                          /* in its block of records */
+    struct scope *scope;                   /* its groups and values, or NULL: see runtime/group.h */
     _Alignas(8) unsigned char runtime[32]; /* for the layer above; zero at first */
 
     union {

@@ -54,7 +54,7 @@ static ALWAYS_INLINE struct goroutine *goroutine_new(struct worker *here, size_t
     goroutine->name = goroutine->site = NULL;
     goroutine->argument_size = 0;
     goroutine->argument_pointer = NULL;
-    goroutine->group = NULL;
+    goroutine->scope = NULL;
     memset(goroutine->runtime, 0, sizeof goroutine->runtime);
     return goroutine;
 }

@@ -107,10 +107,10 @@ static inline void pol__wake_soon(struct worker *here, struct wake_list *list)
         pol__wake_all(here, list);
 }
 
-/* Only members of groups and attached threads can be. The latter are among the bound. */
+/* Only goroutines under a group and attached threads can be. The latter are among the bound. */
 static inline bool may_be_canceled(const struct goroutine *goroutine)
 {
-    return goroutine->group || goroutine->bound;
+    return goroutine->scope || goroutine->bound;
 }
 
 /* Ends the goroutine's cancelable waits, now and from now on. */

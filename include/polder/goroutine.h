@@ -52,7 +52,9 @@ typedef struct pol_spawn_options {
      * pthread_getattr_np reports for that: for libraries with thread-local state, and for
      * collectors and interpreters. */
     bool bind_thread;
-    uint64_t pol_impl_reserved[6];
+    uint64_t pol_impl_reserved[5];
+    /** If the group is at its limit, the start returns -EAGAIN and does not wait. */
+    bool no_wait;
 } pol_spawn_options;
 
 /**
@@ -62,7 +64,7 @@ typedef struct pol_spawn_options {
  */
 POL_API int pol_go(void (*fn)(void *), const void *arg, size_t size);
 
-/** pol_go with options, which may be NULL. */
+/** pol_go with options, which may be NULL. It may wait for a group that has a pol_group_limit. */
 POL_API int pol_spawn(const pol_spawn_options *options, void (*fn)(void *), const void *arg,
                       size_t size);
 
@@ -126,6 +128,9 @@ typedef struct pol_impl_routine {
 
 POL_API int pol_impl_start(const pol_impl_routine *routine, const void *arg, size_t size,
                            const char *site, pol_group *group, const pol_spawn_options *options);
+/* In the place of whichever of `group` and `options` is unused: a negative result is an error. */
+#define POL_IMPL_TRYING(type) ((type *)1)
+POL_API void pol_impl_routine_failed(int error);
 POL_API int pol_impl_spawn(const char *site, const pol_spawn_options *options, void (*fn)(void *),
                            const void *arg, size_t size);
 

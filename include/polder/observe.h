@@ -67,6 +67,8 @@ POL_API int pol_rwmutex_set_name(pol_rwmutex *mutex, const char *name);
 POL_API int pol_cond_set_name(pol_cond *cond, const char *name);
 /** pol_mutex_set_name for a wait group. */
 POL_API int pol_waitgroup_set_name(pol_waitgroup *group, const char *name);
+/** pol_mutex_set_name for a semaphore. */
+POL_API int pol_semaphore_set_name(pol_semaphore *semaphore, const char *name);
 
 #ifdef __cplusplus
 }

@@ -70,6 +70,26 @@ POL_API int pol_region_hold(pol_region *region);
  * NULL and pol_global() are ignored. */
 POL_API void pol_region_release(pol_region *region);
 
+/** A hold that belongs to nobody. It fits in a callback's `void *`, but points to nothing. */
+typedef struct pol_ticket pol_ticket;
+
+/** Adds a hold on a region that the caller holds or reaches through a link, and returns it as a
+ * ticket; NULL if there is no memory. The end of the run drops those that are left. */
+POL_API pol_ticket *pol_region_ticket(pol_region *region);
+
+/** Makes the ticket's hold the caller's, and returns the region; NULL for NULL. A thread of the
+ * program's must pol_attach first. Aborts if the ticket has been redeemed or dropped. */
+POL_API pol_region *pol_ticket_redeem(pol_ticket *ticket);
+
+/** A ticket for the region of `item`, which also keeps that item alive and in place. */
+POL_API pol_ticket *pol_item_ticket(void *item);
+
+/** pol_ticket_redeem for a ticket from pol_item_ticket. It returns the item. */
+POL_API void *pol_ticket_redeem_item(pol_ticket *ticket);
+
+/** Redeems the ticket and releases its hold. NULL is ignored. */
+POL_API void pol_ticket_drop(pol_ticket *ticket);
+
 POL_API void pol_impl_release_scoped(pol_region *const *variable);
 
 /** Marks a region variable whose hold is released at the end of its block, unless it is NULL by

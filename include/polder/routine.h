@@ -6,7 +6,8 @@
 
 /**
  * `POL_ROUTINE(fn, types...)`, at file scope after `fn` is declared, lets `fn` be started as a
- * goroutine. List exactly the types of its 0 to 8 parameters. What `fn` returns is ignored.
+ * goroutine. List exactly the types of its 0 to 8 parameters. What `fn` returns is ignored, except
+ * by POL_GO_TRY.
  */
 #define POL_ROUTINE(...) POL_IMPL_ROUTINE(POL_IMPL_ARITY(__VA_ARGS__), __VA_ARGS__)
 
@@ -22,22 +23,67 @@
 /** `POL_SPAWN(&options, fn, args...)` starts a goroutine with pol_spawn_options. */
 #define POL_SPAWN(options, ...) POL_IMPL_START(__VA_ARGS__, POL_IMPL_HERE, NULL, (options))
 
+/**
+ * `POL_GO_TRY(group, fn, args...)` is POL_GO_IN for an `fn` that returns `int`. A negative result
+ * goes to pol_group_fail. So does the error of a start that fails, which is returned as well.
+ */
+#define POL_GO_TRY(group, ...) \
+    POL_IMPL_TRY(__VA_ARGS__, POL_IMPL_HERE, (group), POL_IMPL_TRYING(pol_spawn_options))
+
+/**
+ * `POL_SPAWN_TRY(&options, fn, args...)` is POL_GO_TRY with options, which must name a group. A
+ * start that is refused because of `.no_wait` does not fail the group.
+ */
+#define POL_SPAWN_TRY(options, ...) \
+    POL_IMPL_TRY(__VA_ARGS__, POL_IMPL_HERE, POL_IMPL_TRYING(pol_group), (options))
+
+#define POL_IMPL_TRY(fn, ...) \
+    ((void)sizeof(POL_IMPL_REQUIRE_INT(pol_impl_returns_int_##fn)), POL_IMPL_START(fn, __VA_ARGS__))
+
+static inline void pol_impl_routine_returned(int result)
+{
+    if (result < 0)
+        pol_impl_routine_failed(result);
+}
+
 /* The constant is there to be missed: calling an undeclared function is only a warning. */
 #define POL_IMPL_START(fn, ...) \
     ((void)pol_impl_missing_POL_ROUTINE_for_##fn, pol_impl_go_##fn(__VA_ARGS__))
 
 /* POL_IMPL_PASSED is the type that a parameter really has: no array, and no qualifier. */
 #define POL_IMPL_OTHER_TYPES(fn) "POL_ROUTINE: list exactly the parameter types of " #fn
+#define POL_IMPL_NOT_INT "POL_GO_TRY: the routine must return int"
 #ifdef __cplusplus
 extern "C++" {
+template <bool is_int> struct pol_impl_require_int {
+    static_assert(is_int, POL_IMPL_NOT_INT);
+};
 template <typename T> T pol_impl_by_value(T);
 template <typename... Parameters> struct pol_impl_takes {
     template <typename Result> static char (&two_if_so(Result (*)(Parameters...)))[2];
     static char two_if_so(...);
+    typedef int (*returns_int)(Parameters...);
+    static char (&two_if_int(returns_int))[2];
+    template <typename Result> static char two_if_int(Result (*)(Parameters...));
+    static char two_if_int(...);
+    static returns_int if_int(returns_int function)
+    {
+        return function;
+    }
+    template <typename Result> static returns_int if_int(Result (*)(Parameters...))
+    {
+        return nullptr;
+    }
+    static returns_int if_int(...);
 };
 template <typename... Parameters>
 pol_impl_takes<Parameters...> pol_impl_like(void (*)(Parameters...));
 }
+#define POL_IMPL_REQUIRE_INT(is_int) pol_impl_require_int<is_int>
+#define POL_IMPL_RETURNS_INT(fn, types) \
+    (sizeof decltype(pol_impl_like((void(*) types)0))::two_if_int(fn) == 2)
+#define POL_IMPL_CALL_IF_INT(fn, types, arguments) \
+    decltype(pol_impl_like((void(*) types)0))::if_int(fn) arguments
 #define POL_IMPL_PASSED(type) decltype(pol_impl_by_value(*(__typeof__(type) *)0))
 #define POL_IMPL_CHECK_ROUTINE(fn, call, types)                                         \
     static_assert(sizeof decltype(pol_impl_like((void(*) types)0))::two_if_so(fn) == 2, \
@@ -45,6 +91,15 @@ pol_impl_takes<Parameters...> pol_impl_like(void (*)(Parameters...));
     static_assert(__is_trivially_copyable(pol_impl_arguments_##fn),                     \
                   "POL_ROUTINE: the arguments of " #fn " are copied as bytes, so pass a pointer")
 #else
+#define POL_IMPL_REQUIRE_INT(is_int)              \
+    struct {                                      \
+        _Static_assert(is_int, POL_IMPL_NOT_INT); \
+        char one;                                 \
+    }
+#define POL_IMPL_RETURNS_INT(fn, types) \
+    __extension__ __builtin_types_compatible_p(__typeof__(*fn), int types)
+#define POL_IMPL_CALL_IF_INT(fn, types, arguments) \
+    __builtin_choose_expr(POL_IMPL_RETURNS_INT(fn, types), fn arguments, 0)
 #define POL_IMPL_PASSED(type) __typeof__((void)0, *(__typeof__(type) *)0)
 #define POL_IMPL_CHECK_ROUTINE(fn, call, types)                                              \
     _Static_assert(                                                                          \
@@ -102,34 +157,41 @@ pol_impl_takes<Parameters...> pol_impl_like(void (*)(Parameters...));
 
 /* Padding is zeroed, since a stale word there would share a region. The entry wipes the packed
  * arguments, which are roots: they would keep alive whatever the goroutine was first given. */
-#define POL_IMPL_WRAPPERS(arity, fn, ...)                                                      \
-    struct pol_impl_arguments_##fn {                                                           \
-        POL_IMPL_EACH_##arity(POL_IMPL_MEMBER, __VA_ARGS__) char end;                          \
-    };                                                                                         \
-    static inline void pol_impl_entry_##fn(void *pol_impl_packed)                              \
-    {                                                                                          \
-        struct pol_impl_arguments_##fn pol_impl_copy;                                          \
-        POL_IMPL_CHECK_ROUTINE(fn, fn(POL_IMPL_PASS_##arity),                                  \
-                               POL_IMPL_TYPES_##arity(__VA_ARGS__));                           \
-        __builtin_memcpy((void *)&pol_impl_copy, pol_impl_packed,                              \
-                         offsetof(struct pol_impl_arguments_##fn, end));                       \
-        __builtin_memset(pol_impl_packed, 0, offsetof(struct pol_impl_arguments_##fn, end));   \
-        (void)fn(POL_IMPL_PASS_##arity);                                                       \
-    }                                                                                          \
-    enum {                                                                                     \
-        pol_impl_missing_POL_ROUTINE_for_##fn                                                  \
-    };                                                                                         \
-    __attribute__((unused)) static inline int pol_impl_go_##fn(                                \
-        POL_IMPL_EACH_##arity(POL_IMPL_PARAMETER, __VA_ARGS__) const char *pol_impl_site,      \
-        pol_group *pol_impl_group, const pol_spawn_options *pol_impl_options)                  \
-    {                                                                                          \
-        typedef struct pol_impl_arguments_##fn pol_impl_pack;                                  \
-        static const pol_impl_routine pol_impl_this = {pol_impl_entry_##fn, #fn};              \
-        unsigned char pol_impl_bytes[sizeof(pol_impl_pack)] __attribute__((aligned(8))) = {0}; \
-        POL_IMPL_EACH_##arity(POL_IMPL_PACK, __VA_ARGS__) return pol_impl_start(               \
-            &pol_impl_this, pol_impl_bytes, offsetof(pol_impl_pack, end), pol_impl_site,       \
-            pol_impl_group, pol_impl_options);                                                 \
-    }                                                                                          \
+#define POL_IMPL_WRAPPERS(arity, fn, ...)                                                         \
+    struct pol_impl_arguments_##fn {                                                              \
+        POL_IMPL_EACH_##arity(POL_IMPL_MEMBER, __VA_ARGS__) char end;                             \
+    };                                                                                            \
+    enum {                                                                                        \
+        pol_impl_returns_int_##fn = POL_IMPL_RETURNS_INT(fn, POL_IMPL_TYPES_##arity(__VA_ARGS__)) \
+    };                                                                                            \
+    static inline void pol_impl_entry_##fn(void *pol_impl_packed)                                 \
+    {                                                                                             \
+        struct pol_impl_arguments_##fn pol_impl_copy;                                             \
+        POL_IMPL_CHECK_ROUTINE(fn, fn(POL_IMPL_PASS_##arity),                                     \
+                               POL_IMPL_TYPES_##arity(__VA_ARGS__));                              \
+        __builtin_memcpy((void *)&pol_impl_copy, pol_impl_packed,                                 \
+                         offsetof(struct pol_impl_arguments_##fn, end));                          \
+        __builtin_memset(pol_impl_packed, 0, offsetof(struct pol_impl_arguments_##fn, end));      \
+        if (POL_IMPL_RETURNS_INT(fn, POL_IMPL_TYPES_##arity(__VA_ARGS__)))                        \
+            pol_impl_routine_returned(POL_IMPL_CALL_IF_INT(                                       \
+                fn, POL_IMPL_TYPES_##arity(__VA_ARGS__), (POL_IMPL_PASS_##arity)));               \
+        else                                                                                      \
+            (void)fn(POL_IMPL_PASS_##arity);                                                      \
+    }                                                                                             \
+    enum {                                                                                        \
+        pol_impl_missing_POL_ROUTINE_for_##fn                                                     \
+    };                                                                                            \
+    __attribute__((unused)) static inline int pol_impl_go_##fn(                                   \
+        POL_IMPL_EACH_##arity(POL_IMPL_PARAMETER, __VA_ARGS__) const char *pol_impl_site,         \
+        pol_group *pol_impl_group, const pol_spawn_options *pol_impl_options)                     \
+    {                                                                                             \
+        typedef struct pol_impl_arguments_##fn pol_impl_pack;                                     \
+        static const pol_impl_routine pol_impl_this = {pol_impl_entry_##fn, #fn};                 \
+        unsigned char pol_impl_bytes[sizeof(pol_impl_pack)] __attribute__((aligned(8))) = {0};    \
+        POL_IMPL_EACH_##arity(POL_IMPL_PACK, __VA_ARGS__) return pol_impl_start(                  \
+            &pol_impl_this, pol_impl_bytes, offsetof(pol_impl_pack, end), pol_impl_site,          \
+            pol_impl_group, pol_impl_options);                                                    \
+    }                                                                                             \
     struct pol_impl_arguments_##fn
 
 #endif

@@ -1,6 +1,6 @@
 /* Locks that park the goroutine and not its thread. All-zero is ready to use, and none needs to be
- * destroyed. Cancellation does not end these waits; the forms with a deadline return POL_ETIMEDOUT
- * when it passes, and are tries with POL_NOWAIT. The other waits return POL_OK. */
+ * destroyed. Cancellation ends only the wait for a semaphore. The forms with a deadline return
+ * POL_ETIMEDOUT when it passes, and are tries with POL_NOWAIT. The other waits return POL_OK. */
 #ifndef POL_SYNC_H
 #define POL_SYNC_H
 
@@ -73,6 +73,22 @@ POL_API void pol_waitgroup_done(pol_waitgroup *group);
 POL_API int pol_waitgroup_wait(pol_waitgroup *group);
 /** Waits until the counter is zero or `deadline` passes. */
 POL_API int pol_waitgroup_wait_until(pol_waitgroup *group, int64_t deadline);
+
+/** A budget that goroutines take shares of: `pol_semaphore budget = {.capacity = 100};`. */
+typedef struct pol_semaphore {
+    uint64_t pol_impl_state[3];
+    /** The most weight that can be taken at once, below 2^60. Set it before the first use. */
+    int64_t capacity;
+} pol_semaphore;
+
+/**
+ * Takes `weight`, once that much is free and all who came earlier have been served. Returns POL_OK;
+ * or POL_ETIMEDOUT or POL_ECANCELED, with nothing taken, if it would have to wait; or POL_EINVAL if
+ * `weight` is negative or above the capacity.
+ */
+POL_API int pol_semaphore_acquire(pol_semaphore *semaphore, int64_t weight, int64_t deadline);
+/** Gives back `weight`, from any goroutine. Aborts if less than that is taken. */
+POL_API void pol_semaphore_release(pol_semaphore *semaphore, int64_t weight);
 
 /** Something to be done one time only. */
 typedef struct pol_once {

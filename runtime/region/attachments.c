@@ -105,7 +105,7 @@ static uintptr_t start_of_root(const struct table_entry *entry)
     return (uintptr_t)CONTAINER_OF(entry, struct root, by_start)->start;
 }
 
-static int add_root(struct region *region, const void *start, size_t size)
+int pol__add_root(struct region *region, const void *start, size_t size)
 {
     struct root *root = pol__meta_alloc(sizeof *root);
     spin_lock(&region->lock);
@@ -125,7 +125,7 @@ int pol_region_add_root(pol_region *handle, const void *start, size_t size)
     struct goroutine *self = pol__enter("pol_region_add_root");
     struct region *region = region_for_use(self, handle, "pol_region_add_root");
     bool valid = start && size <= REQUEST_MAX && size <= UINTPTR_MAX - (uintptr_t)start;
-    int status = valid ? add_root(region, start, size) : POL_EINVAL;
+    int status = valid ? pol__add_root(region, start, size) : POL_EINVAL;
     pol__leave(self);
     return status;
 }
@@ -136,18 +136,22 @@ static void free_root(struct table_entry *entry, void *unused)
     pol__meta_free(CONTAINER_OF(entry, struct root, by_start), sizeof(struct root));
 }
 
-int pol_region_remove_root(pol_region *handle, const void *start)
+int pol__remove_root(struct region *region, const void *start)
 {
-    struct goroutine *self = pol__enter("pol_region_remove_root");
-    struct region *region = region_for_use(self, handle, "pol_region_remove_root");
     spin_lock(&region->lock);
     struct table_entry *entry = pol__table_find(region->roots, (uintptr_t)start, NULL);
     if (entry)
         pol__table_remove(&region->roots, entry);
     spin_unlock(&region->lock);
-    int status = entry ? POL_OK : POL_EINVAL;
     if (entry)
         free_root(entry, NULL);
+    return entry ? POL_OK : POL_EINVAL;
+}
+
+int pol_region_remove_root(pol_region *handle, const void *start)
+{
+    struct goroutine *self = pol__enter("pol_region_remove_root");
+    int status = pol__remove_root(region_for_use(self, handle, "pol_region_remove_root"), start);
     pol__leave(self);
     return status;
 }

@@ -299,6 +299,12 @@ struct region *pol__region_for_word(uintptr_t word)
     return region_for_word(word);
 }
 
+bool pol__may_use(struct goroutine *self, const void *address)
+{
+    struct region *region = region_for_word((uintptr_t)address);
+    return region && can_reach(self, region);
+}
+
 bool pol__may_move(const void *address)
 {
     const struct region *region = region_for_word((uintptr_t)address);

@@ -14,5 +14,6 @@ polder_sources += files(
   'resize.c',
   'run.c',
   'stats.c',
+  'ticket.c',
   'usable.c',
 )

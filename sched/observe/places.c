@@ -23,9 +23,10 @@ static bool starts_with(const char *text, const char *start)
 
 static bool is_call_that_waits(const char *name)
 {
-    static const char *const starts[] = {"pol_chan_send", "pol_chan_recv",  "pol_chan_give",
-                                         "pol_select",    "pol_mutex_",     "pol_rwmutex_",
-                                         "pol_cond_",     "pol_waitgroup_", "pol_group_wait"};
+    static const char *const starts[] = {
+        "pol_chan_send",    "pol_chan_recv",  "pol_chan_give",  "pol_select",     "pol_mutex_",
+        "pol_rwmutex_",     "pol_cond_",      "pol_waitgroup_", "pol_group_wait", "pol_semaphore_",
+        "pol_pending_wait", "pol_impl_start", "pol_impl_spawn"};
     for (size_t i = 0; i < sizeof starts / sizeof *starts; i++) {
         if (starts_with(name, starts[i]))
             return true;

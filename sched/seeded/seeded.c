@@ -161,10 +161,12 @@ static void jump_to(int64_t time)
 
 static bool is_poll(const char *call)
 {
-    if (!strcmp(call, "pol_now") || !strcmp(call, "pol_canceled") || !strcmp(call, "pol_chan_len"))
+    if (!strcmp(call, "pol_now") || !strcmp(call, "pol_canceled") ||
+        !strcmp(call, "pol_chan_len") || !strcmp(call, "pol_group_error"))
         return true;
-    return run.calls > SUSPECT_CALLS_AFTER && (strstr(call, "lock") || strstr(call, "recv") ||
-                                               strstr(call, "send") || strstr(call, "select"));
+    return run.calls > SUSPECT_CALLS_AFTER &&
+           (strstr(call, "lock") || strstr(call, "recv") || strstr(call, "send") ||
+            strstr(call, "select") || strstr(call, "acquire"));
 }
 
 static void count_poll(void)

@@ -5,6 +5,7 @@ polder_sources += files(
   'once.c',
   'reader_slots.c',
   'rwmutex.c',
+  'semaphore.c',
   'synchronizer.c',
   'waitgroup.c',
 )

@@ -30,3 +30,8 @@ int pol_waitgroup_set_name(pol_waitgroup *group, const char *name)
 {
     return set_name(group, name);
 }
+
+int pol_semaphore_set_name(pol_semaphore *semaphore, const char *name)
+{
+    return set_name(semaphore, name);
+}

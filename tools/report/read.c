@@ -198,11 +198,17 @@ static void read_resize(struct reader *reader, const json_t *event, const json_t
 static const struct wait_kind *wait_kind_of(const json_t *args)
 {
     static const struct wait_kind kinds[] = {
-        {"send", "channel", "send", ROLE_SEND},    {"receive", "channel", "receive", ROLE_RECEIVE},
-        {"mutex", "mutex", "lock", ROLE_LOCK},     {"rwmutex", "rwmutex", "lock", ROLE_LOCK},
-        {"cond", "condition", "wait", ROLE_LOCK},  {"once", "once", "wait", ROLE_LOCK},
-        {"select", "select", "select", ROLE_JOIN}, {"waitgroup", "wait group", "wait", ROLE_JOIN},
+        {"send", "channel", "send", ROLE_SEND},
+        {"receive", "channel", "receive", ROLE_RECEIVE},
+        {"mutex", "mutex", "lock", ROLE_LOCK},
+        {"rwmutex", "rwmutex", "lock", ROLE_LOCK},
+        {"cond", "condition", "wait", ROLE_LOCK},
+        {"once", "once", "wait", ROLE_LOCK},
+        {"select", "select", "select", ROLE_JOIN},
+        {"waitgroup", "wait group", "wait", ROLE_JOIN},
         {"group", "group", "wait", ROLE_JOIN},
+        {"limit", "group", "start", ROLE_LOCK},
+        {"semaphore", "semaphore", "acquire", ROLE_LOCK},
     };
     for (size_t i = 0; i < sizeof kinds / sizeof *kinds; i++)
         if (has_text(args, "kind", kinds[i].word))

@@ -113,6 +113,62 @@ static void cancellations(struct actor *actor)
     CHECK_OK(pol_group_wait_until(group, pol_now() + DISTANT_DELAY));
 }
 
+static int fail_when_told(bool fails)
+{
+    if (fails)
+        return POL_EINVAL;
+    CHECK(pol_recv(pol_group_done(pol_group_current()), NULL) == POL_ECLOSED);
+    return POL_OK;
+}
+POL_ROUTINE(fail_when_told, bool);
+
+static void failures(struct actor *actor)
+{
+    pol_group *group = new_group(actor->region);
+    pol_group_limit(group, 2);
+    CHECK_OK(POL_GO_TRY(group, fail_when_told, false));
+    CHECK_OK(POL_SPAWN_TRY(&(pol_spawn_options){.group = group}, fail_when_told, true));
+    CHECK_OK(POL_GO_TRY(group, fail_when_told, true));
+    CHECK(pol_recv(pol_group_done(group), NULL) == POL_ECLOSED);
+    pol_group_wait(group);
+    CHECK(pol_group_error(group) == POL_EINVAL);
+}
+
+/* The group outlives its handle, whose address must be remembered for that long only. */
+static void stretches(struct actor *actor)
+{
+    pol_region *request = new_region_of_any_kind(actor);
+    CHECK_OK(pol_group_enter(new_group(request)));
+    pol_group *group = pol_group_current();
+    pol_region_release(request);
+    pol_group_fail(group, POL_EINVAL);
+    CHECK(pol_canceled() && pol_group_deadline(group) == POL_FOREVER);
+    pol_group_leave();
+}
+
+static char turn_key;
+
+static void expect_turn(void *turn)
+{
+    CHECK(*(const uint64_t *)pol_value_get(&turn_key) == *(uint64_t *)turn);
+}
+
+static void pending_functions(struct actor *actor)
+{
+    uint64_t turn = actor->turn;
+    CHECK_OK(pol_value_set(&turn_key, &turn, sizeof turn));
+    pol_group *group = new_group(actor->region);
+    pol_pending *pending =
+        roll(&actor->dice, 2)
+            ? pol_go_on_cancel(actor->region, group, expect_turn, &turn, sizeof turn)
+            : pol_go_after(actor->region, DISTANT_DELAY, expect_turn, &turn, sizeof turn);
+    CHECK(pending);
+    if (roll(&actor->dice, 2))
+        pol_group_cancel(group);
+    pol_pending_stop(pending);
+    CHECK_OK(pol_pending_wait(pending, POL_FOREVER));
+}
+
 static void allocate_for_each(void *region, size_t begin, size_t end)
 {
     for (size_t i = begin; i < end; i++)
@@ -192,6 +248,9 @@ const struct scenario goroutine_scenarios[] = {
     {"groups", groups, 12000, STEADY},
     {"nested-groups", nested_groups, 6000, STEADY},
     {"cancellations", cancellations, 3000, STEADY},
+    {"failures", failures, 2000, STEADY},
+    {"stretches", stretches, 3000, STEADY},
+    {"pending-functions", pending_functions, 2000, STEADY},
     {"parallel-loops", parallel_loops, 2000, STEADY},
     {"bound-threads", bound_threads, 16, STEADY},
     {"attached-threads", attached_threads, 16, STEADY},

@@ -21,6 +21,19 @@ static void holds(struct actor *actor)
     pol_region_release(request);
 }
 
+static void tickets(struct actor *actor)
+{
+    pol_region *request = new_region_of_any_kind(actor);
+    pol_ticket *first = pol_region_ticket(request), *second = pol_region_ticket(request);
+    pol_ticket *with_item = pol_item_ticket(new_node(actor->region));
+    CHECK(first && second && with_item);
+    pol_region_release(request);
+    pol_region_release(pol_ticket_redeem(first));
+    pol_ticket_drop(second);
+    keep(actor, pol_ticket_redeem_item(with_item));
+    pol_region_release(actor->region);
+}
+
 static void links(struct actor *actor)
 {
     POL_SCOPED pol_region *session = new_region_of_any_kind(actor);
@@ -123,6 +136,7 @@ static void buffered_links(struct actor *actor)
 const struct scenario region_scenarios[] = {
     {"regions", regions, 3000, STEADY},
     {"holds", holds, 7000, STEADY},
+    {"tickets", tickets, 3000, STEADY},
     {"links", links, 2000, STEADY},
     {"repeated-links", repeated_links, 12000, STEADY},
     {"merges", merges, 4000, MERGES},

@@ -1,0 +1,145 @@
+/* The channels that close when a group is cancelled.
+ *
+ * A holder of the group's region gets one in that region, which is shared, collected and reclaimed
+ * like any channel. A member need not hold anything, so it gets one that is in no region and lasts
+ * as long as the group. They carry no messages, so there is nothing in them to scan. */
+#include "channels/channel.h"
+
+#include "platform/meta.h"
+#include "runtime/group.h"
+#include "runtime/heap/table.h"
+
+#define CALL "pol_group_done"
+
+/* One in a region has its group in the place of the buffer, once the group has adopted it. */
+#define SIZE_IN_REGION (sizeof(pol_chan) + sizeof(struct group *))
+/* One outside comes after its entry in the table below. Freeing it overwrites only that, so a late
+ * use still takes the path that checks. */
+#define ENTRY_SIZE 16
+#define SIZE_OUTSIDE (ENTRY_SIZE + sizeof(pol_chan))
+
+/* With POLDER_DEBUG=check: those outside regions, which tells them from reclaimed channels. */
+static struct {
+    struct spinlock lock;
+    struct table *table;
+    size_t count;
+} outside;
+
+static struct group **owner_of(pol_chan *ch)
+{
+    return (struct group **)(void *)ch->buffer;
+}
+
+static uintptr_t address_of_entry(const struct table_entry *entry)
+{
+    return (uintptr_t)entry + ENTRY_SIZE;
+}
+
+bool pol__done_is_outside(const pol_chan *ch)
+{
+    spin_lock(&outside.lock);
+    bool found = pol__table_find(outside.table, (uintptr_t)ch, NULL) != NULL;
+    spin_unlock(&outside.lock);
+    return found;
+}
+
+static pol_chan *new_outside(void)
+{
+    struct table_entry *entry = pol__meta_alloc(SIZE_OUTSIDE);
+    pol_chan *ch = entry ? (void *)((char *)entry + ENTRY_SIZE) : NULL;
+    if (!ch || likely(!pol__settings.check))
+        return ch;
+    spin_lock(&outside.lock);
+    bool listed = pol__table_prepare(&outside.table, address_of_entry);
+    if (listed) {
+        pol__table_add(&outside.table, entry);
+        outside.count++;
+    }
+    spin_unlock(&outside.lock);
+    if (!listed)
+        pol__meta_free(entry, SIZE_OUTSIDE);
+    return listed ? ch : NULL;
+}
+
+void pol__done_free(pol_chan *ch)
+{
+    struct table_entry *entry = (void *)((char *)ch - ENTRY_SIZE);
+    if (unlikely(pol__settings.check)) {
+        spin_lock(&outside.lock);
+        pol__table_remove(&outside.table, entry);
+        if (--outside.count == 0)
+            pol__table_free(&outside.table);
+        spin_unlock(&outside.lock);
+    }
+    label_finalize(&ch->label);
+    pol__meta_free(entry, SIZE_OUTSIDE);
+}
+
+static void finalize_in_region(struct goroutine *self, void *ch)
+{
+    (void)self;
+    label_finalize(&((pol_chan *)ch)->label);
+    if (*owner_of(ch))
+        pol__group_lose_done(*owner_of(ch));
+}
+
+static pol_chan *done_new(struct goroutine *self, pol_group *handle, enum done_kind kind)
+{
+    static const struct object_ops ops = {.finalize = finalize_in_region};
+    pol_chan *ch = kind == DONE_OUTSIDE
+                       ? new_outside()
+                       : pol__object_new(self, pol_region_of(handle), SIZE_IN_REGION, &ops, CALL);
+    if (ch) {
+        atomic_init(&ch->accepts, CHAN_DONE);
+        atomic_init(&ch->hindrances, pol__settings.check ? CHAN_NEEDS_CARE : 0);
+        atomic_init(&ch->shortcut_size, NO_SHORTCUT);
+    }
+    return ch;
+}
+
+pol_chan *pol_group_done(pol_group *group)
+{
+    struct goroutine *self = pol__enter(CALL);
+    /* The handle stays on our stack, where a collection during the allocation finds it. */
+    pol_group *volatile kept = group;
+    enum done_kind kind;
+    struct group *asked = group ? pol__group_for_done(self, group, &kind) : NULL;
+    pol_chan *ch = asked ? pol__group_done(asked, kind) : NULL;
+    pol_chan *made = asked && !ch ? done_new(self, group, kind) : NULL;
+    if (made) {
+        made->label.made_at = __builtin_return_address(0);
+        ch = pol__group_adopt_done(asked, kind, made);
+        if (ch == made && kind == DONE_IN_REGION)
+            *owner_of(made) = asked;
+        else if (ch != made && kind == DONE_OUTSIDE)
+            pol__done_free(made);
+    }
+    (void)kept;
+    pol__leave(self);
+    return ch;
+}
+
+/* In address order, as a select does. */
+void pol__done_lock(pol_chan *const channels[DONE_KINDS])
+{
+    size_t lower = (uintptr_t)channels[0] > (uintptr_t)channels[1];
+    if (channels[lower])
+        chan_lock(channels[lower]);
+    if (channels[!lower])
+        chan_lock(channels[!lower]);
+}
+
+void pol__done_close_and_unlock(pol_chan *const channels[DONE_KINDS], struct wake_list *woken)
+{
+    for (size_t kind = 0; kind < DONE_KINDS; kind++) {
+        pol_chan *ch = channels[kind];
+        if (!ch)
+            continue;
+        ch->closed = true;
+        for (struct chan_waiter *receiver; (receiver = chan_claim(&ch->receivers, true));) {
+            edges_of_notice(waiter_fiber(receiver), chan_closing_key(ch), NULL, 0);
+            wake_list_add(woken, receiver->waiter.goroutine);
+        }
+        chan_unlock(ch);
+    }
+}
