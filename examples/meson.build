@@ -55,3 +55,18 @@ if zlib_dep.found()
     )
   endif
 endif
+
+curl_dep = dependency('libcurl', required: wanted['examples'])
+if curl_dep.found()
+  fetch = executable('fetch', 'fetch.c', dependencies: [polder_dep, curl_dep])
+  if cmocka_dep.found() and not meson.is_cross_build()
+    test(
+      'examples_fetch',
+      find_program('../tests/examples/test_fetch.py'),
+      env: {'FETCH': fetch.full_path()},
+      depends: fetch,
+      suite: 'programs',
+      timeout: 300,
+    )
+  endif
+endif
