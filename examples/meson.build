@@ -70,3 +70,29 @@ if curl_dep.found()
     )
   endif
 endif
+
+ingest_deps = [
+  dependency('openssl', version: '>=3.0', required: wanted['examples']),
+  dependency('jansson', version: '>=2.11', required: wanted['examples']),
+  dependency('sqlite3', required: wanted['examples']),
+]
+if ingest_deps[0].found() and ingest_deps[1].found() and ingest_deps[2].found()
+  ingest = executable(
+    'ingest',
+    'ingest.c',
+    'ingest/batch.c',
+    'ingest/store.c',
+    'ingest/tls.c',
+    dependencies: [polder_dep, ingest_deps],
+  )
+  if cmocka_dep.found() and not meson.is_cross_build() and find_program('openssl', required: false).found()
+    test(
+      'examples_ingest',
+      find_program('../tests/examples/test_ingest.py'),
+      env: {'INGEST': ingest.full_path()},
+      depends: ingest,
+      suite: 'programs',
+      timeout: 300,
+    )
+  endif
+endif
