@@ -211,11 +211,10 @@ ssize_t pol_reader_read(pol_reader *reader, void *buffer, size_t size, int64_t d
     ssize_t result = begin_call(reader, deadline);
     if (result != POL_OK)
         return result;
-    if (buffer_used(&reader->buffer) > 0)
-        result = take_bytes(reader, buffer, size);
-    else if (size >= reader->buffer.capacity)
+    bool is_empty = buffer_used(&reader->buffer) == 0;
+    if (is_empty && size >= reader->buffer.capacity)
         result = read_source(reader, buffer, size, deadline);
-    else if ((result = fill(reader, deadline)) == POL_OK)
+    else if (!is_empty || (result = fill(reader, deadline)) == POL_OK)
         result = take_bytes(reader, buffer, size);
     if (result == 0)
         reader->ended = false;

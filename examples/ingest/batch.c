@@ -25,7 +25,7 @@ static void trim(pol_line *line)
     lead += strspn(line->text + lead, spaces);
     line->text += lead;
     line->size -= lead;
-    while (line->size > 0 && memchr(spaces, line->text[line->size - 1], strlen(spaces)))
+    while (line->size > 0 && memchr(spaces, line->text[line->size - 1], sizeof spaces - 1))
         line->size--;
 }
 

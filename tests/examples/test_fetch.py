@@ -67,12 +67,12 @@ class Fetch(unittest.TestCase):
         self.assertCountEqual(self.finish(0), expected)
 
     def test_signal_cancels_the_transfers_that_wait(self) -> None:
-        connections = self.start(COUNT)
-        connections.pop(0).sendall(head(0))
+        rest = self.start(COUNT)
+        rest.pop(0).sendall(head(0))
         assert self.fetch.stdout
         self.assertEqual(self.fetch.stdout.readline(), f"200 0 {self.url(0)}\n")
         self.fetch.send_signal(signal.SIGINT)
-        self.assertEqual(self.finish(1), [f"failed {self.url(n)}: cancelled" for n in range(1, 200)])
+        self.assertEqual(self.finish(1), [f"failed {self.url(n)}: cancelled" for n in sorted(rest)])
 
     def test_signal_cancels_a_transfer_that_keeps_receiving(self) -> None:
         connection = self.start(1)[0]

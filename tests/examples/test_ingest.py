@@ -276,7 +276,7 @@ class Ingest(InScratch):
         self.assertTrue(self.numbers_from("flood") == list(range(1, last_ack(replies) + 1)))
 
     def test_kill_under_load_loses_no_acknowledged_row(self) -> None:
-        acknowledged = {}
+        acknowledged: dict[str, int] = {}
         for life in range(3):
             clients = {name: self.flood(name) for name in (f"{life}.{i}" for i in range(4))}
             for client in clients.values():
