@@ -56,7 +56,7 @@ if zlib_dep.found()
   endif
 endif
 
-curl_dep = dependency('libcurl', required: wanted['examples'])
+curl_dep = dependency('libcurl', method: 'pkg-config', required: wanted['examples'])
 if curl_dep.found()
   fetch = executable('fetch', 'fetch.c', dependencies: [polder_dep, curl_dep])
   if cmocka_dep.found() and not meson.is_cross_build()
@@ -72,9 +72,10 @@ if curl_dep.found()
 endif
 
 ingest_deps = [
-  dependency('openssl', version: '>=3.0', required: wanted['examples']),
-  dependency('jansson', version: '>=2.11', required: wanted['examples']),
-  dependency('sqlite3', required: wanted['examples']),
+  # Meson's other ways to find it stop a cross build, on the headers of the machine that builds.
+  dependency('openssl', version: '>=3.0', method: 'pkg-config', required: wanted['examples']),
+  dependency('jansson', version: '>=2.11', method: 'pkg-config', required: wanted['examples']),
+  dependency('sqlite3', method: 'pkg-config', required: wanted['examples']),
 ]
 if ingest_deps[0].found() and ingest_deps[1].found() and ingest_deps[2].found()
   ingest = executable(
