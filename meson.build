@@ -143,6 +143,15 @@ foreach part : ['tests', 'tools', 'examples', 'stress', 'benchmarks']
   wanted += {part: get_option(part).disable_auto_if(meson.is_subproject())}
 endforeach
 
+nats_dep = dependency(
+  'libnats',
+  version: '>=3.4',
+  required: get_option('nats').disable_auto_if(meson.is_subproject()),
+)
+if nats_dep.found()
+  subdir('extras/nats')
+endif
+
 # Tests come first, so that the other parts can use their harness.
 cmocka_dep = dependency('cmocka', required: wanted['tests'])
 if cmocka_dep.found()

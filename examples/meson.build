@@ -10,10 +10,18 @@ http_server = executable(
 
 # Each entry: a class of tests/examples/test_services.py, its suite, and the example that it runs.
 service_tests = [['Http', 'programs', http_server], ['Load', 'release', http_server]]
-nats_dep = dependency('libnats', required: wanted['examples'])
 if nats_dep.found()
-  nats_bridge = executable('nats_bridge', 'nats_bridge.c', dependencies: [polder_dep, nats_dep])
-  service_tests += [['Nats', 'release', nats_bridge]]
+  nats_jobs = executable('nats_jobs', 'nats_jobs.c', dependencies: polder_nats_dep)
+  if cmocka_dep.found() and not meson.is_cross_build()
+    test(
+      'examples_nats',
+      find_program('../tests/examples/test_nats_jobs.py'),
+      env: {'NATS_JOBS': nats_jobs.full_path()},
+      depends: nats_jobs,
+      suite: 'programs',
+      timeout: 300,
+    )
+  endif
 endif
 
 if cmocka_dep.found() and not meson.is_cross_build()

@@ -24,6 +24,9 @@ subdir('observe')
 subdir('sanitizers')
 subdir('diagnostics')
 subdir('loops')
+if nats_dep.found() and not meson.is_cross_build()
+  subdir('nats')
+endif
 
 foreach name, sources : test_suites
   # The harness times each test itself.

@@ -77,6 +77,9 @@ def complaint(source: Path, bracket: str, name: str) -> str:
     home = str(Path(name).parent)
     if home in GATEWAYS and name != GATEWAYS[home] and str(source.parent) != home:
         return f"{home}/ may be used only through {GATEWAYS[home]}"
+    if source.parts[0] == "extras":
+        allowed = bracket == "<" or (source.parent / name).is_file()
+        return "" if allowed else f"extras/ may include only its own and public headers, not {name}"
     if Path(name).is_file():
         allowed = may_include(folder, folder_of(Path(name)))
         return "" if allowed else f"{folder}/ may not include {name}"
@@ -94,7 +97,7 @@ def violations(directory: str) -> Iterator[str]:
 
 
 def main() -> int:
-    directories = ["include", *(folder for folder in HEIGHTS if "/" not in folder)]
+    directories = ["include", "extras", *(folder for folder in HEIGHTS if "/" not in folder)]
     found = [violation for directory in directories for violation in violations(directory)]
     for violation in found:
         print(violation, file=sys.stderr)

@@ -1,10 +1,9 @@
 #!/usr/bin/env python3
-"""Runs the network examples on loopback. The environment names them: HTTP_SERVER and NATS_BRIDGE.
+"""Runs the network examples on loopback. The environment names the server: HTTP_SERVER.
 
 SOAK_SECONDS sets how long wrk overwrites keys while the server's memory is watched.
 """
 
-import json
 import os
 import re
 import resource
@@ -398,53 +397,6 @@ class Load(WithServer):
         print(f"{total} requests: {sizes} KiB")
         self.assertLess(max(sizes), 40 * 1024)
         self.assertLess(sizes[-1], max(sizes[: len(sizes) // 2]) + 8 * 1024)
-
-
-class Nats(Services):
-    def setUp(self) -> None:
-        program = shutil.which("nats-server", path=os.environ["PATH"] + ":/usr/sbin")
-        if not program:
-            self.skipTest("nats-server is not installed")
-        super().setUp()
-        place = self.dir
-        files: list[str | Path] = ["--ports_file_dir", place, "--log", place / "log"]
-        broker = self.start(program, "--addr", "127.0.0.1", "--port", "-1", *files)
-        ports = place / f"nats-server_{broker.pid}.ports"
-        self.wait_until(lambda: ports.exists() and ports.read_text().endswith("}"))
-        self.bridge = [os.environ["NATS_BRIDGE"], json.loads(ports.read_text())["nats"][0]]
-
-    def consumers(self, count: int) -> list[subprocess.Popen[str]]:
-        started = [self.start(*self.bridge, "consume") for _ in range(count)]
-        for process in started:
-            self.assertEqual(self.first_line(process), "ready\n")
-        return started
-
-    def jobs_done(self, consumer: subprocess.Popen[str]) -> int:
-        consumer.send_signal(signal.SIGTERM)
-        return int(self.finish(consumer).removesuffix(" jobs\n"))
-
-    def expect_sum(self, producer: subprocess.Popen[str], count: int) -> None:
-        self.assertEqual(int(self.finish(producer)), sum(n * n for n in range(count + 1)))
-
-    def test_processes_share_the_jobs(self) -> None:
-        consumers = self.consumers(3)
-        self.expect_sum(self.start(*self.bridge, "produce", "3000"), 3000)
-        shares = [self.jobs_done(consumer) for consumer in consumers]
-        self.assertEqual(sum(shares), 3000)
-        self.assertGreater(min(shares), 0)
-
-    def test_consumer_that_leaves_loses_no_job(self) -> None:
-        leaving, staying = self.consumers(2)
-        producer = self.start(*self.bridge, "produce", "30000")
-        time.sleep(0.05)
-        share = self.jobs_done(leaving)
-        self.expect_sum(producer, 30000)
-        self.assertEqual(share + self.jobs_done(staying), 30000)
-
-    def test_producer_without_consumers_says_so(self) -> None:
-        result = self.run_briefly(*self.bridge, "produce", "1")
-        self.assertEqual((result.returncode, result.stdout), (1, ""))
-        self.assertIn("cannot get an answer", result.stderr)
 
 
 if __name__ == "__main__":
