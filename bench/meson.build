@@ -66,6 +66,11 @@ if add_languages('cpp', native: false, required: wanted['benchmarks'])
   endif
 endif
 
+if nats_dep.found()
+  bench_programs += executable('nats', 'polder/nats.c', dependencies: [bench_common_dep, polder_nats_dep])
+  bench_programs += executable('libnats', 'peers/libnats.c', dependencies: [bench_common_dep, nats_dep])
+endif
+
 if is_variable('http_server')
   bench_programs += http_server
 endif

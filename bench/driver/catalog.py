@@ -104,6 +104,17 @@ SERVER = (
         extras=(Metric("requests_per_second", "{} a second"),), sweep_size=1),
 )
 
+NATS_ENTRANTS = (Entrant("polder-nats", "nats", workload="jobs"),
+                 Entrant("libnats", "libnats", workload="jobs"))
+
+NATS = (
+    Row("nats-publish", "Storing 50,000 jobs, jobs a second", 50_000, 1000, NATS_ENTRANTS,
+        metric=Metric("published_per_second", "{}", more_is_better=True), answer=499_500),
+    Row("nats-consume", "Taking and acknowledging them, jobs a second", 50_000, 1000,
+        NATS_ENTRANTS, metric=Metric("consumed_per_second", "{}", more_is_better=True),
+        answer=499_500),
+)
+
 SCALING = (
     Row("private", "8 allocating goroutines, private regions", 100, 1, (POLDER, alone(POLDER)),
         answer=2_096_128, sweep_size=50),
@@ -179,6 +190,7 @@ SECTIONS = {
     "messages": MESSAGES,
     "memory": MEMORY,
     "server": SERVER,
+    "nats": NATS,
     "scaling": SCALING,
     "computing": COMPUTING,
     "scheduler": SCHEDULER,

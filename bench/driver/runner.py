@@ -6,7 +6,9 @@ import json
 import os
 import re
 import shutil
+import sys
 import time
+from contextlib import ExitStack
 from functools import cached_property
 from pathlib import Path
 
@@ -14,6 +16,9 @@ import cargo
 import load
 from commands import output_of
 from model import Entrant, Failure, Figures, Outcome, Result, Row
+
+sys.path.append(str(Path(__file__).resolve().parents[2] / "scripts" / "lib"))
+import nats_broker
 
 GO_SOURCES = Path(__file__).resolve().parent.parent / "peers" / "go"
 
@@ -47,6 +52,8 @@ class Runner:
             return self.tokio
         if program.endswith(("http", "http_server")) and not shutil.which("wrk"):
             return None
+        if program.endswith("nats") and not nats_broker.SERVER:
+            return None
         path = self.build / ("examples" if program == "http_server" else "bench") / program
         if program.startswith("go-") and program not in self.go_built:
             if not self.go:
@@ -69,9 +76,12 @@ class Runner:
         environment = dict(entrant.environment)
         if self.steps_per_ms:
             environment["BENCH_STEPS_PER_MS"] = str(self.steps_per_ms)
-        start = time.perf_counter()
-        output = output_of(command, environment)
-        seconds = (time.perf_counter() - start) * entrant.one_in
+        with ExitStack() as servers:
+            if entrant.program.endswith("nats"):
+                environment["BENCH_NATS_URL"] = servers.enter_context(nats_broker.Broker()).url
+            start = time.perf_counter()
+            output = output_of(command, environment)
+            seconds = (time.perf_counter() - start) * entrant.one_in
         printed = dict(line.split() for line in output.splitlines())
         checksum = printed.pop("checksum")
         return checksum, {name: float(value) for name, value in printed.items()} | {
@@ -82,7 +92,7 @@ class Runner:
         results = [Result(entrant) for entrant in row.entrants]
         present = [result for result in results if self.locate(result.entrant.program)]
         if results[0] not in present:
-            if row.name == "http":
+            if row.name == "http" or row.entrants[0].program == "nats":
                 return Outcome(row, results)
             raise Failure(f"{row.entrants[0].program} has not been built")
         expected = {size: str(row.answer)} if checking and row.answer is not None else {}
