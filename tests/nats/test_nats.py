@@ -374,14 +374,18 @@ class Failures(WithBroker):
 
         publisher, survivor, victim = self.publisher(capacity=64), worker(), worker()
         for number in range(rounds):
-            publisher.begin(f"send {number * each} {(number + 1) * each} 0 {LONG}")
-            self.wait_until(lambda: max(done(), default=0) > number * each)
+            first, middle, end = number * each, number * each + each // 2, (number + 1) * each
+            publisher.do(f"send {first} {middle} 0 {LONG}")
+            self.wait_until(lambda: max(done(), default=0) > first)
             victim.kill()
+            if number in (1, 5):
+                publisher.do(f"flush {LONG}")
+                self.broker.freeze()  # so that it dies with messages unconfirmed
+            publisher.do(f"send {middle} {end} 0 {LONG}")
             if number % 2:
                 self.broker.stop(signal.SIGINT if number == 3 else signal.SIGKILL)
                 self.broker.start()
             victim = worker()
-            self.assertEqual(publisher.answer(), f"{each} {OK}")
         publisher.do(f"flush {LONG}")
         self.wait_until(lambda: done() == set(range(rounds * each)))
         self.wait_until(lambda: survivor.stat("in", "reconnects") > 0)
