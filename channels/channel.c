@@ -210,7 +210,7 @@ size_t pol_chan_len(pol_chan *ch)
     struct goroutine *self = pol__enter("pol_chan_len");
     size_t count = 0;
     if (ch) {
-        if (unlikely(pol__settings.check) && !pol__done_is_outside(ch))
+        if (unlikely(pol__settings.check) && !pol__chan_is_outside(ch))
             pol__require_live_object(self, ch, "channel", "pol_chan_len");
         chan_lock(ch);
         if (chan_is_timer(ch))

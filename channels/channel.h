@@ -33,7 +33,7 @@ enum {
 
 enum {
     CHAN_HAS_PARCELS = 1, /* `parcels` is set */
-    CHAN_NEEDS_CARE = 2   /* it is a timer, or POLDER_DEBUG=check is on */
+    CHAN_NEEDS_CARE = 2   /* it is a timer or in no region, or POLDER_DEBUG=check is on */
 };
 
 #define NO_SHORTCUT SIZE_MAX
@@ -53,6 +53,7 @@ struct pol_chan {
 
     struct parcel **parcels; /* for each slot; made by the first give */
     struct label label;
+    _Atomic uint64_t stamp; /* 0 in a region: see outside.c */
     _Alignas(16) unsigned char buffer[];
 };
 
@@ -277,13 +278,15 @@ static ALWAYS_INLINE int chan_try_recv(pol_chan *ch, void *value, struct parcel 
     return POL_ECLOSED;
 }
 
-/* With POLDER_DEBUG=check: whether it is the live channel of a group's members. It is not read. */
-bool pol__done_is_outside(const pol_chan *ch);
+/* Whether it is in no region by design. If so, it is now fit for use in this run. */
+bool pol__chan_is_outside(pol_chan *ch);
+void pol__chan_finish_outside(pol_chan *ch);
 
-/* With POLDER_DEBUG=check: aborts unless the caller may use the channel. */
+/* Before any use that skips chan_check(). With POLDER_DEBUG=check it aborts unless the caller may
+ * use the channel. */
 static inline void chan_require_holder(struct goroutine *self, pol_chan *ch, const char *call)
 {
-    if (pol__settings.check && (pol_region_of(ch) || !pol__done_is_outside(ch)))
+    if (!pol__chan_is_outside(ch) && pol__settings.check)
         pol__require_holder_of(self, ch, call);
 }
 

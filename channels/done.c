@@ -7,72 +7,21 @@
 
 #include "platform/meta.h"
 #include "runtime/group.h"
-#include "runtime/heap/table.h"
 
 #define CALL "pol_group_done"
 
 /* One in a region has its group in the place of the buffer, once the group has adopted it. */
 #define SIZE_IN_REGION (sizeof(pol_chan) + sizeof(struct group *))
-/* One outside comes after its entry in the table below. Freeing it overwrites only that, so a late
- * use still takes the path that checks. */
-#define ENTRY_SIZE 16
-#define SIZE_OUTSIDE (ENTRY_SIZE + sizeof(pol_chan))
-
-/* With POLDER_DEBUG=check: those outside regions, which tells them from reclaimed channels. */
-static struct {
-    struct spinlock lock;
-    struct table *table;
-    size_t count;
-} outside;
 
 static struct group **owner_of(pol_chan *ch)
 {
     return (struct group **)(void *)ch->buffer;
 }
 
-static uintptr_t address_of_entry(const struct table_entry *entry)
+void pol__done_free(pol_chan *outside)
 {
-    return (uintptr_t)entry + ENTRY_SIZE;
-}
-
-bool pol__done_is_outside(const pol_chan *ch)
-{
-    spin_lock(&outside.lock);
-    bool found = pol__table_find(outside.table, (uintptr_t)ch, NULL) != NULL;
-    spin_unlock(&outside.lock);
-    return found;
-}
-
-static pol_chan *new_outside(void)
-{
-    struct table_entry *entry = pol__meta_alloc(SIZE_OUTSIDE);
-    pol_chan *ch = entry ? (void *)((char *)entry + ENTRY_SIZE) : NULL;
-    if (!ch || likely(!pol__settings.check))
-        return ch;
-    spin_lock(&outside.lock);
-    bool listed = pol__table_prepare(&outside.table, address_of_entry);
-    if (listed) {
-        pol__table_add(&outside.table, entry);
-        outside.count++;
-    }
-    spin_unlock(&outside.lock);
-    if (!listed)
-        pol__meta_free(entry, SIZE_OUTSIDE);
-    return listed ? ch : NULL;
-}
-
-void pol__done_free(pol_chan *ch)
-{
-    struct table_entry *entry = (void *)((char *)ch - ENTRY_SIZE);
-    if (unlikely(pol__settings.check)) {
-        spin_lock(&outside.lock);
-        pol__table_remove(&outside.table, entry);
-        if (--outside.count == 0)
-            pol__table_free(&outside.table);
-        spin_unlock(&outside.lock);
-    }
-    label_finalize(&ch->label);
-    pol__meta_free(entry, SIZE_OUTSIDE);
+    pol__chan_finish_outside(outside);
+    pol__meta_free(outside, sizeof *outside);
 }
 
 static void finalize_in_region(struct goroutine *self, void *ch)
@@ -87,13 +36,16 @@ static pol_chan *done_new(struct goroutine *self, pol_group *handle, enum done_k
 {
     static const struct object_ops ops = {.finalize = finalize_in_region};
     pol_chan *ch = kind == DONE_OUTSIDE
-                       ? new_outside()
+                       ? pol__meta_alloc(sizeof *ch)
                        : pol__object_new(self, pol_region_of(handle), SIZE_IN_REGION, &ops, CALL);
-    if (ch) {
-        atomic_init(&ch->accepts, CHAN_DONE);
-        atomic_init(&ch->hindrances, pol__settings.check ? CHAN_NEEDS_CARE : 0);
-        atomic_init(&ch->shortcut_size, NO_SHORTCUT);
-    }
+    if (!ch)
+        return NULL;
+    if (kind == DONE_OUTSIDE)
+        pol_impl_chan_init(ch, 0, 0);
+    else if (pol__settings.check)
+        atomic_init(&ch->hindrances, CHAN_NEEDS_CARE);
+    atomic_init(&ch->accepts, CHAN_DONE);
+    atomic_init(&ch->shortcut_size, NO_SHORTCUT);
     return ch;
 }
 

@@ -3,6 +3,7 @@ polder_sources += files(
   'channel.c',
   'done.c',
   'names.c',
+  'outside.c',
   'select.c',
   'timer.c',
   'transfer.c',

@@ -24,6 +24,7 @@ subdir('observe')
 subdir('sanitizers')
 subdir('diagnostics')
 subdir('loops')
+subdir('cpp')
 if nats_dep.found() and not meson.is_cross_build()
   subdir('nats')
 endif

@@ -115,6 +115,11 @@ POL_API size_t pol_chan_len(pol_chan *ch);
 /** The number of messages that the buffer can hold. */
 POL_API size_t pol_chan_cap(const pol_chan *ch);
 
+/* For polder.hpp: a channel in the caller's memory, of a size that is 0 if it would overflow. */
+POL_API size_t pol_impl_chan_size(size_t item_size, size_t capacity);
+POL_API pol_chan *pol_impl_chan_init(void *memory, size_t item_size, size_t capacity);
+POL_API void pol_impl_chan_finish(pol_chan *ch, void (*destroy)(const void *message));
+
 /** What a case of a select does. */
 typedef enum pol_case_kind {
     POL_CASE_RECV,

@@ -91,6 +91,12 @@ class Compiling(unittest.TestCase):
         for types in ("pol_chan *, int", "Node *, long"):
             self.refused(f"POL_ROUTINE(work, {types});", "list exactly the parameter types of work")
 
+    def test_try_of_a_routine_that_returns_no_int(self) -> None:
+        code = "{} job(int); POL_ROUTINE(job, int); void f(pol_group *g) {{ POL_GO_TRY(g, job, 1); }}"
+        for result in ("void", "bool"):
+            self.refused(code.format(result), "must return int")
+        self.accepted(code.format("int"))
+
     def test_routine_whose_argument_cannot_be_copied_as_bytes(self) -> None:
         code = "struct Owner { ~Owner(); }; void own(Owner); POL_ROUTINE(own, Owner);"
         self.refused(code, "copied as bytes", CXX)

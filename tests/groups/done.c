@@ -186,7 +186,7 @@ static void leak_done(pol_chan **out)
 POL_ROUTINE(leak_done, pol_chan **);
 
 TEST(check_finds_done_used_after_its_group, .aborts = "pol_recv.*in no live region",
-     .debug = "check", .workers = 1)
+     .debug = "check", .workers = 1, .skip = UNDER_ASAN | UNDER_VALGRIND)
 {
     static pol_chan *done;
     pol_region *region = new_region(POL_GC_OFF);

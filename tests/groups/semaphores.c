@@ -90,7 +90,7 @@ static void take_turns(int64_t weight, long rounds)
         int64_t deadline = round % 3 ? POL_FOREVER : pol_now() + 5 * POL_USEC;
         if (pol_semaphore_acquire(&budget, weight, deadline) != POL_OK)
             continue;
-        assert_true((in_use += weight) <= 10);
+        assert_true(atomic_fetch_add(&in_use, weight) + weight <= 10);
         pol_yield();
         in_use -= weight;
         pol_semaphore_release(&budget, weight);

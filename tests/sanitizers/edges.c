@@ -219,6 +219,46 @@ TEST(cond_signal_orders, .outside = true, .workers = 2)
     assert_verdict(second_goes_first, &(struct scenario){signal_cond, wait_on_cond, AT_ONCE}, NULL);
 }
 
+/* ---- Cancellation, semaphores and tickets ---- */
+
+static pol_semaphore budget = {.capacity = 2};
+static _Atomic(pol_ticket *) ticket;
+
+static void await_error(pol_group *group)
+{
+    AWAIT(pol_group_error(group) != POL_OK);
+}
+
+STEP(fail_family, pol_group_fail(family, POL_EINVAL))
+STEP(set_deadline, pol_group_cancel_at(family, pol_now() + POL_MSEC))
+STEP(see_error, await_error(inner))
+STEP(see_done, assert_status(pol_recv(pol_group_done(inner), NULL), POL_ECLOSED))
+STEP(sleep_under_family, pol_group_enter(family), pol_sleep(1000 * POL_SEC))
+STEP(await_pending,
+     pol_pending_wait(pol_go_on_cancel(plain, family, do_nothing, NULL, 0), POL_FOREVER))
+STEP(start_at_limit, await_stage(WRITTEN), pol_group_limit(inner, 1),
+     pol_spawn(&(pol_spawn_options){.group = inner}, do_nothing, NULL, 0))
+STEP(ask_about_family, pol_group_error(family), pol_group_deadline(family), pol_group_done(family))
+STEP(take_share, pol_semaphore_acquire(&budget, 1, POL_FOREVER))
+STEP(use_budget, take_share(), pol_semaphore_release(&budget, 1))
+STEP(use_budget_later, await_stage(STEPPED), use_budget())
+STEP(issue_ticket, atomic_store_explicit(&ticket, pol_region_ticket(plain), memory_order_relaxed))
+STEP(redeem_ticket, await_stage(STEPPED),
+     pol_ticket_redeem(atomic_load_explicit(&ticket, memory_order_relaxed)))
+STEP(use_value, pol_value_set(&budget, "x", 2), assert_string_equal(pol_value_get(&budget), "x"))
+
+ORDERS(error_of_a_group, fail_family, see_error, MAY_WAIT)
+ORDERS(done_channel, fail_family, see_done, MAY_WAIT)
+ORDERS(done_channel_of_a_deadline, set_deadline, see_done, MAY_WAIT)
+ORDERS(cancelled_stretch, fail_family, sleep_under_family, MAY_WAIT)
+ORDERS(function_on_cancel, fail_family, await_pending, MAY_WAIT)
+ORDERS(place_in_a_group, nothing, start_at_limit, AT_ONCE)
+ORDERS(semaphore, use_budget, use_budget_later, AT_ONCE)
+ORDERS(ticket, issue_ticket, redeem_ticket, AT_ONCE)
+HIDES_NO_RACE(asking_about_a_group, ask_about_family, ask_about_family, AT_ONCE)
+HIDES_NO_RACE(two_shares, take_share, take_share, AT_ONCE)
+HIDES_NO_RACE(values, use_value, use_value, AT_ONCE)
+
 /* ---- Descriptors ---- */
 
 STEP(write_pipe, assert_ok(pol_write(writer, "x", 1, NULL, POL_FOREVER)))
