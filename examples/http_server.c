@@ -284,7 +284,8 @@ static void accept_connections(Server *server, pol_fd listener, pol_group *group
     int result, reported = POL_OK;
     pol_fd fd;
     // Being out of descriptors or memory passes, and pol_accept pauses, so this does not spin.
-    while ((result = pol_accept(listener, &fd, NULL, POL_FOREVER)) != POL_ECLOSED) {
+    while ((result = pol_accept(listener, &fd, NULL, POL_FOREVER)) != POL_ECLOSED &&
+           result != POL_ECANCELED) {
         if (result == POL_OK && (result = POL_GO_IN(group, serve_connection, server, fd)) != POL_OK)
             pol_fd_close(fd);
         if (result != POL_OK && result != reported)

@@ -105,3 +105,22 @@ if ingest_deps[0].found() and ingest_deps[1].found() and ingest_deps[2].found()
     )
   endif
 endif
+
+if cmocka_dep.found() and cancel_all.length() > 0 and get_option('default_library') != 'static'
+  test(
+    'examples_cancelled',
+    find_program('../tests/examples/test_cancelled.py'),
+    env: {'EXAMPLES': meson.current_build_dir(), 'CANCEL_ALL': cancel_all[0].full_path()},
+    depends: [
+      cancel_all,
+      http_server,
+      orders,
+      wordfreq,
+      get_variable('fetch', []),
+      get_variable('ingest', []),
+      get_variable('squeeze', []),
+    ],
+    suite: 'release',
+    timeout: 300,
+  )
+endif

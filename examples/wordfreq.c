@@ -104,7 +104,9 @@ static bool fill(Chunk *chunk, size_t capacity, int fd, const char *name)
         } else if (got == 0) {
             return false;
         } else if (errno == EAGAIN) {
-            pol_sleep(POL_MSEC); /* whoever shares the descriptor made it non-blocking */
+            /* Whoever shares the descriptor made it non-blocking. */
+            if (pol_sleep(POL_MSEC) == POL_ECANCELED)
+                return false;
         } else if (errno != EINTR) {
             complain(name, errno);
             return false;

@@ -39,6 +39,19 @@ executable('old_kernel', 'harness/old_kernel.c', build_by_default: false)
 
 test('doc_links', find_program('../scripts/lib/check_doc_links.py'), suite: 'release')
 
+# Empty where the library cannot be preloaded.
+cancel_all = []
+if not meson.is_cross_build() and get_option('b_sanitize') == 'none'
+  cancel_all = [
+    shared_module(
+      'cancel_all',
+      'harness/cancel_all.c',
+      include_directories: public_includes,
+      dependencies: cc.find_library('dl', required: false),
+    ),
+  ]
+endif
+
 if not meson.is_cross_build()
   test(
     'doc_programs',
@@ -46,8 +59,9 @@ if not meson.is_cross_build()
     env: {
       'PKG_CONFIG_PATH': meson.global_build_root() / 'meson-uninstalled',
       'LD_LIBRARY_PATH': meson.project_build_root(),
+      'CANCEL_ALL': cancel_all.length() > 0 ? cancel_all[0].full_path() : '',
     },
-    depends: polder_shared,
+    depends: [polder_shared, cancel_all],
     suite: 'release',
     timeout: 300,
   )

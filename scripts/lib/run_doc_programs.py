@@ -1,12 +1,14 @@
 #!/usr/bin/env python3
 """Compiles and runs every whole program in the manual, docs/internals/ included.
 
-A whole program is a ```c block that defines main. It is built as a user would build it, through
+A whole program is a ```c or ```cpp block that defines main. It is built as a user would build it, through
 pkg-config, and must exit with 0. A comment on the line before the block can ask for more or less:
 
     <!-- prints: REGEX -->    it must also print this
     <!-- fails: REGEX -->     it must fail, printing this
     <!-- compile only -->
+
+If CANCEL_ALL names the library of tests/harness/cancel_all.c, it must not spin under that either.
 """
 
 import os
@@ -21,7 +23,7 @@ from pathlib import Path
 from manual_pages import ROOT, manual_pages
 
 BLOCK = re.compile(
-    r"^(?:<!-- (prints|fails|compile only):? ?([^\n]*?) ?-->\n+)?```c\n(.*?)^```",
+    r"^(?:<!-- (prints|fails|compile only):? ?([^\n]*?) ?-->\n+)?```(c|cpp)\n(.*?)^```",
     re.MULTILINE | re.DOTALL,
 )
 TIMEOUT_SECONDS = 60
@@ -33,15 +35,18 @@ class Program:
     line: int
     directive: str | None
     pattern: str
+    language: str
     source: str
 
 
 def programs_of(page: Path) -> list[Program]:
     text = page.read_text()
     return [
-        Program(page, text.count("\n", 0, block.start(3)) + 1, block[1], block[2] or "", block[3])
+        Program(
+            page, text.count("\n", 0, block.start(4)) + 1, block[1], block[2] or "", block[3], block[4]
+        )
         for block in BLOCK.finditer(text)
-        if "int main(" in block[3]
+        if "int main(" in block[4]
     ]
 
 
@@ -58,10 +63,21 @@ def run(command: list[str], directory: str) -> subprocess.CompletedProcess[str]:
     )
 
 
+def complaint_once_cancelled(directory: str) -> str | None:
+    library = os.environ.get("CANCEL_ALL")
+    try:
+        output = run(["env", f"LD_PRELOAD={library}", "./app"], directory).stdout if library else ""
+    except subprocess.TimeoutExpired:
+        return f"did not end in {TIMEOUT_SECONDS} s once cancelled"
+    return output if "cancel_all: a loop spins" in output else None
+
+
 def complaint(program: Program, flags: list[str], directory: str) -> str | None:
-    Path(directory, "app.c").write_text(program.source)
+    source = f"app.{program.language}"
+    Path(directory, source).write_text(program.source)
+    compiler = ["cc"] if program.language == "c" else ["c++", "-std=c++17"]
     warnings = ["-Wall", "-Werror"]
-    built = run(["cc", "-O2", "-g", *warnings, "app.c", "-o", "app", *flags], directory)
+    built = run([*compiler, "-O2", "-g", *warnings, source, "-o", "app", *flags], directory)
     if built.returncode != 0:
         return f"does not compile\n{built.stdout}"
     if program.directive == "compile only":
@@ -74,7 +90,7 @@ def complaint(program: Program, flags: list[str], directory: str) -> str | None:
         return f"exited with {ran.returncode}\n{ran.stdout}"
     if not re.search(program.pattern, ran.stdout, re.DOTALL):
         return f"did not print /{program.pattern}/\n{ran.stdout}"
-    return None
+    return complaint_once_cancelled(directory)
 
 
 def main() -> int:

@@ -41,9 +41,9 @@ TEST(exception_that_leaves_a_lone_goroutine_terminates, .prints = "unseen", .sig
 TEST(goroutine_is_shown_with_the_place_of_its_start, .status = POL_EDEADLOCK,
      .prints = "channel \"replies\"[^\n]*\n  started at [^\n]*goroutines.cpp:[0-9]+")
 {
-    chan<int> replies;
+    static chan<int> replies; // since a dropped goroutine destroys nothing
     replies.set_name("replies");
-    polder::go([&] { replies.recv(); });
+    polder::go([] { replies.recv(); });
     pol_recv(nullptr, nullptr);
 }
 
