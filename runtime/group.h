@@ -33,8 +33,9 @@ int pol__group_admit(struct goroutine *self, pol_group *handle, bool may_wait,
 /* For a start that has failed after that. */
 void pol__group_withdraw(struct goroutine *self, const struct admission *admission);
 
-/* Gives `child` the values of `self`, which has a scope. False if there is no memory. */
-bool pol__scope_inherit(struct goroutine *self, struct goroutine *child);
+/* Needed if `self` has a scope, or `child` is bound: gives that the values of `self`. False if
+ * there is no memory. */
+bool pol__scope_prepare(struct goroutine *self, struct goroutine *child);
 /* Counts `child`, whose start cannot fail any more, as a member. */
 void pol__scope_join(struct goroutine *child, const struct admission *admission);
 

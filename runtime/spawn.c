@@ -57,7 +57,7 @@ static ALWAYS_INLINE int spawn(struct goroutine *self, const pol_impl_routine *r
 
     int result = POL_ENOMEM;
     if (copy_argument(child, arg, size) && (!options->name || copy_name(child, options->name)) &&
-        (!self->scope || pol__scope_inherit(self, child)))
+        ((!self->scope && !options->bind_thread) || pol__scope_prepare(self, child)))
         result = pol__holds_inherit(
             self, child, size ? goroutine_argument(child) : &child->argument_pointer,
             size ? size : sizeof arg, options->regions, options->region_count, call);

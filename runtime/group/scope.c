@@ -33,13 +33,16 @@ struct scope *pol__scope_of(struct goroutine *self)
     return self->scope;
 }
 
-bool pol__scope_inherit(struct goroutine *self, struct goroutine *child)
+/* The stack of one that is bound from its start is part of its thread's, which libc may clear when
+ * the goroutine is dropped. So its scope is not kept there. */
+bool pol__scope_prepare(struct goroutine *self, struct goroutine *child)
 {
-    if (likely(!self->scope->values))
+    struct values *values = self->scope ? self->scope->values : NULL;
+    if (likely(!values && !child->bound))
         return true;
     if (!pol__scope_of(child))
         return false;
-    child->scope->values = pol__values_share(self->scope->values);
+    child->scope->values = pol__values_share(values);
     return true;
 }
 

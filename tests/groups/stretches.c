@@ -182,7 +182,9 @@ TEST(end_of_run_takes_dropped_goroutines_out_of_stretches, .prints = "cleaned up
     pol_group_limit(group, 1);
     assert_ok(POL_GO_IN(group, park_in_stretch, group_in(group)));
     assert_ok(POL_GO(park_in_stretch, group));
-    test_await_parked(2);
+    pol_spawn_options bound = {.group = group_in(group), .bind_thread = true};
+    assert_ok(POL_SPAWN(&bound, test_receive, NULL));
+    test_await_parked(3);
     assert_ok(pol_region_link(pol_local(), region));
     assert_ok(pol_region_defer(pol_global(), use_group_at_the_end, group));
     assert_non_null(pol_region_ticket(region));
