@@ -70,6 +70,7 @@ template <typename Function, typename Runner> struct launch {
         return in.take();
     }
 
+    // NOLINTNEXTLINE(bugprone-exception-escape): it is to terminate where it was thrown.
     static void entry(void *argument) noexcept
     {
         launch *self = static_cast<launch *>(argument);
