@@ -41,10 +41,11 @@ void pol__scope_join(struct goroutine *child, const struct admission *admission)
 
 /* ---- Its life ---- */
 
-/* By a goroutine that has a scope, as it begins. `storage` must last until its end. */
-void pol__scope_begin(struct goroutine *self, struct scope *storage);
-/* After that: whether it is to call its function. A pending goroutine waits here. */
-bool pol__scope_await_start(struct goroutine *self);
+/* By a goroutine that has a scope, as it begins. `storage` must last until its end. Returns
+ * whether the goroutine is a pending one. */
+bool pol__scope_begin(struct goroutine *self, struct scope *storage);
+/* By such a one: waits, and returns whether it is to call its function. */
+bool pol__pending_await(struct goroutine *self);
 /* As it ends, or for a child that will never start. It need not have a scope. */
 void pol__scope_end(struct goroutine *self, struct goroutine *goroutine);
 

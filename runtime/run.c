@@ -97,10 +97,9 @@ static void *take_argument(struct goroutine *self)
 static void wrap_goroutine(struct goroutine *self)
 {
     struct scope scope;
-    if (self->scope)
-        pol__scope_begin(self, &scope);
+    bool is_pending = self->scope && pol__scope_begin(self, &scope);
     pol__holds_begin(self);
-    bool is_wanted = !self->scope || pol__scope_await_start(self);
+    bool is_wanted = likely(!is_pending) || pol__pending_await(self);
     pol__leave(self);
 
     if (likely(is_wanted))

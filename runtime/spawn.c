@@ -91,16 +91,17 @@ static ALWAYS_INLINE int spawn_in(pol_group *group, bool tries, const pol_impl_r
     return result;
 }
 
-static int spawn_with_options(const pol_impl_routine *routine, const void *arg, size_t size,
-                              const char *site, const pol_spawn_options *options, const char *call)
+static NOINLINE int spawn_with_options(const pol_impl_routine *routine, const void *arg,
+                                       size_t size, const char *site,
+                                       const pol_spawn_options *options, const char *call)
 {
     options = options ? options : &default_options;
     return spawn_in(options->group, false, routine, arg, size, site, options, call);
 }
 
 /* Work that cannot be started fails the group too, or waiting for it would seem to succeed. */
-static int spawn_trying(pol_group *group, const pol_impl_routine *routine, const void *arg,
-                        size_t size, const char *site, const pol_spawn_options *options)
+static NOINLINE int spawn_trying(pol_group *group, const pol_impl_routine *routine, const void *arg,
+                                 size_t size, const char *site, const pol_spawn_options *options)
 {
     if (!group)
         pol__misuse("POL_GO_TRY", "check the result of pol_group_new",

@@ -162,7 +162,8 @@ pol_group *pol_group_new_in(pol_region *region, pol_group *parent)
 
 /* Searches `group` and those above it. A tree that was never exposed is skipped if it `may_skip`.
  */
-static struct group *find_from(struct group *group, const pol_group *handle, bool may_skip)
+static ALWAYS_INLINE struct group *find_from(struct group *group, const pol_group *handle,
+                                             bool may_skip)
 {
     if (!group || (may_skip && !atomic_load(&group->root->has_exposed)))
         return NULL;
@@ -172,7 +173,8 @@ static struct group *find_from(struct group *group, const pol_group *handle, boo
 }
 
 /* Among the groups that the scope keeps alive. */
-static struct group *find_own(const struct scope *scope, const pol_group *handle, bool may_skip)
+static ALWAYS_INLINE struct group *find_own(const struct scope *scope, const pol_group *handle,
+                                            bool may_skip)
 {
     if (!scope || !handle)
         return NULL;

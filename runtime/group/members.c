@@ -68,7 +68,7 @@ static int wait_in_group(struct group_wait *wait, struct wait_queue *queue,
     return result;
 }
 
-static int take_place(struct group_wait *wait, bool may_wait)
+static NOINLINE int take_place(struct group_wait *wait, bool may_wait)
 {
     static const struct wait_reason reason = {"for room in a group", .cancelable = true,
                                               .kind = "limit", .describe = describe_group};
@@ -130,7 +130,8 @@ void pol__group_remove_member(struct worker *here, struct group *group)
     struct group *emptied = group;
     size_t emptied_count = 0;
     group->places--;
-    hand_out_places(group, &woken);
+    if (unlikely(group->starters.first))
+        hand_out_places(group, &woken);
     while (--group->members == 0) {
         emptied_count++;
         wait_queue_claim_all(&group->waiters, POL_OK, &woken);

@@ -14,14 +14,12 @@ static void describe_watched(const void *group, struct wait_subject *subject)
         pol__label_read(&watched->label, subject);
 }
 
-bool pol__scope_await_start(struct goroutine *self)
+bool pol__pending_await(struct goroutine *self)
 {
     static const struct wait_reason for_delay = {"for its delay to end", .cancelable = true};
     static const struct wait_reason for_group = {"for the cancellation of a group",
                                                  .cancelable = true, .describe = describe_watched};
     struct group *own = self->scope->home;
-    if (likely(!own || !own->is_pending))
-        return true;
     if (!is_canceled(self)) {
         park_prepare(self, own->parent ? &for_group : &for_delay, own);
         pol__park(self, POL_FOREVER);

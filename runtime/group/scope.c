@@ -67,7 +67,7 @@ static void unlist(struct scope *scope)
     spin_unlock(&scope->group->lock);
 }
 
-static void list(struct goroutine *self, struct group *group)
+static ALWAYS_INLINE void list(struct goroutine *self, struct group *group)
 {
     self->scope->group = group;
     if (!group)
@@ -89,10 +89,12 @@ void pol__scope_move(struct goroutine *self, struct group *group)
     list(self, group);
 }
 
-void pol__scope_begin(struct goroutine *self, struct scope *storage)
+bool pol__scope_begin(struct goroutine *self, struct scope *storage)
 {
     self->scope = expand(self, storage);
-    list(self, self->scope->home);
+    struct group *home = self->scope->home;
+    list(self, home);
+    return home && home->is_pending;
 }
 
 int pol_group_enter(pol_group *group)

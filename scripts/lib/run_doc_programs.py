@@ -1,8 +1,9 @@
 #!/usr/bin/env python3
 """Compiles and runs every whole program in the manual, docs/internals/ included.
 
-A whole program is a ```c or ```cpp block that defines main. It is built as a user would build it, through
-pkg-config, and must exit with 0. A comment on the line before the block can ask for more or less:
+A whole program is a ```c or ```cpp block that defines main. It is built as a user would build it,
+through pkg-config, and must exit with 0. A comment on the line before the block can ask for more or
+less:
 
     <!-- prints: REGEX -->    it must also print this
     <!-- fails: REGEX -->     it must fail, printing this
