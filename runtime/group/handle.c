@@ -6,6 +6,7 @@
  * those. A group whose handle goes after its address was given out is retired: no new handle may
  * have that address for as long as the group lasts. If it was not given out by then, the group
  * takes the address of a stand-in inside itself. */
+#include "polder/alloc.h"
 #include "polder/observe.h"
 #include "runtime/group/scope.h"
 #include "runtime/hooks.h"
@@ -107,19 +108,37 @@ static void scan_rejected(void *object, object_visitor *visit, void *context)
     visit(&((struct handle_item *)object)->rejected, sizeof(void *), context);
 }
 
+/* Plain regions that come and go get the same pages, so retired addresses gather at their start. A
+ * leap of a fixed length would gather them along its own path. */
+static void leap_ahead(struct goroutine *self, pol_region *region, unsigned rejections,
+                       const char *call)
+{
+    enum {
+        SHORTEST = 64,
+        DOUBLINGS = 9
+    };
+    size_t length =
+        pol__random_below(self, SHORTEST << (rejections < DOUBLINGS ? rejections : DOUBLINGS));
+    pol__leave(self);
+    if (pol_region_stats(region).gc == POL_GC_OFF)
+        pol_alloc_bytes(region, length);
+    pol__enter(call);
+}
+
 /* The items that it rejects stay reachable, or a collected region would offer them again. */
 static pol_group *allocate_handle(struct goroutine *self, pol_region *region, const char *call)
 {
     static const struct object_ops first_ops = {.finalize = finalize_handle};
     static const struct object_ops later_ops = {.scan = scan_rejected, .finalize = finalize_handle};
     struct handle_item *volatile rejected = NULL;
-    for (;;) {
+    for (unsigned rejections = 0;; rejections++) {
         struct handle_item *item =
             pol__object_new(self, region, sizeof *item, rejected ? &later_ops : &first_ops, call);
         if (!item || likely(!is_retired(item)))
             return item ? &item->handle : NULL;
         __atomic_store_n(&item->rejected, rejected, __ATOMIC_SEQ_CST);
         rejected = item;
+        leap_ahead(self, region, rejections, call);
     }
 }
 

@@ -1,4 +1,5 @@
 /* pol_group_current, for members that do not hold the region of their group's handle. */
+#include "runtime/region/region.h"
 #include "tests/groups/support.h"
 
 static pol_waitgroup asked, handle_gone, finished;
@@ -108,6 +109,35 @@ TEST(address_that_a_member_knows_is_not_given_to_a_new_group)
         pol_region_release(region);
         let_member_finish();
     }
+}
+
+static void ask_and_stay(void)
+{
+    pol_chan *done = pol_group_done(pol_group_current());
+    pol_waitgroup_done(&asked);
+    pol_recv(done, NULL);
+}
+POL_ROUTINE(ask_and_stay);
+
+/* Each region gets the pages of the last, so the addresses that members know are all in its way. */
+TEST(new_group_does_not_try_every_address_that_members_know)
+{
+    enum {
+        MEMBERS = 1000
+    };
+    pol_group *all = test_group();
+    size_t tried = 0;
+    for (int i = 0; i < MEMBERS; i++) {
+        POL_SCOPED pol_region *region = new_region(POL_GC_OFF);
+        pol_waitgroup_add(&asked, 1);
+        assert_ok(POL_GO_IN(pol_group_new_in(region, all), ask_and_stay));
+        pol_waitgroup_wait(&asked);
+        for (struct object *each = region_resolve(region)->objects; each; each = each->next)
+            tried++;
+    }
+    pol_group_cancel(all);
+    pol_group_wait(all);
+    assert_in_range(tried / MEMBERS, 1, 20);
 }
 
 static void use_own_group_often(void)
