@@ -87,7 +87,7 @@ POL_API pol_ticket *pol_item_ticket(void *item);
 /** pol_ticket_redeem for a ticket from pol_item_ticket. It returns the item. */
 POL_API void *pol_ticket_redeem_item(pol_ticket *ticket);
 
-/** Redeems the ticket and releases its hold. NULL is ignored. */
+/** Redeems the ticket and releases its hold. NULL is ignored, as is a ticket of an earlier run. */
 POL_API void pol_ticket_drop(pol_ticket *ticket);
 
 POL_API void pol_impl_release_scoped(pol_region *const *variable);

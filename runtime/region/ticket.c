@@ -41,6 +41,15 @@ static uintptr_t list_ticket(struct ticket *ticket)
     return number;
 }
 
+static bool is_of_earlier_run(const pol_ticket *handle)
+{
+    uintptr_t number = (uintptr_t)handle;
+    spin_lock(&tickets.lock);
+    bool is_old = number % NUMBER_STEP == 0 && number <= tickets.last_of_earlier_runs;
+    spin_unlock(&tickets.lock);
+    return is_old;
+}
+
 static struct ticket *unlist_ticket(const pol_ticket *handle, const char *call)
 {
     uintptr_t number = (uintptr_t)handle;
@@ -49,15 +58,15 @@ static struct ticket *unlist_ticket(const pol_ticket *handle, const char *call)
     if (entry)
         pol__table_remove(&tickets.table, entry);
     bool was_issued = number % NUMBER_STEP == 0 && number <= tickets.last_number;
-    bool is_old = number <= tickets.last_of_earlier_runs;
     spin_unlock(&tickets.lock);
     if (!entry && !was_issued)
         pol__misuse(call, "pass what pol_region_ticket or pol_item_ticket returned",
                     "passed %p, which is not a ticket", (const void *)handle);
     if (!entry)
         pol__misuse(call, "make a ticket for each use, and redeem or drop it once, in the same run",
-                    is_old ? "uses a ticket of an earlier run"
-                           : "uses a ticket that has been redeemed or dropped already");
+                    is_of_earlier_run(handle)
+                        ? "uses a ticket of an earlier run"
+                        : "uses a ticket that has been redeemed or dropped already");
     return CONTAINER_OF(entry, struct ticket, by_number);
 }
 
@@ -160,7 +169,8 @@ void pol_ticket_drop(pol_ticket *ticket)
         return;
     struct goroutine *self = pol__enter("pol_ticket_drop");
     void *item;
-    pol__hold_release(self, redeem(self, ticket, &item, "pol_ticket_drop"), "pol_ticket_drop");
+    if (!is_of_earlier_run(ticket))
+        pol__hold_release(self, redeem(self, ticket, &item, "pol_ticket_drop"), "pol_ticket_drop");
     pol__leave(self);
 }
 

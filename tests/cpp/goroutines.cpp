@@ -225,6 +225,21 @@ TEST(ticket_moves_a_hold_or_drops_it_on_any_thread)
     assert_throws(polder::region{polder::ticket()}, pol_strerror(POL_EINVAL));
 }
 
+TEST(ticket_that_outlives_its_run_is_destroyed_in_a_later_one, .outside = true)
+{
+    std::atomic<int> reclaimed = 0;
+    polder::ticket kept;
+    auto replace = [&] {
+        polder::region region;
+        assert_ok(pol_region_defer(region.get(), count_reclaim, &reclaimed));
+        kept = polder::ticket(region.get());
+    };
+    for (int runs = 1; runs <= 2; runs++) {
+        assert_ok(polder::run(replace));
+        assert_int_equal(reclaimed, runs);
+    }
+}
+
 TEST(locks_work_with_the_standard_guards)
 {
     polder::mutex mutex;

@@ -172,11 +172,17 @@ TEST(end_of_run_reclaims_the_regions_of_unredeemed_tickets, .outside = true)
     assert_int_equal(pol_stats().regions, 0);
 }
 
-TEST(ticket_of_an_earlier_run_aborts, .outside = true, .aborts = "a ticket of an earlier run")
+static void redeem_ticket(void *ticket)
+{
+    pol_ticket_redeem(ticket);
+}
+
+TEST(redeeming_a_ticket_of_an_earlier_run_aborts, .outside = true,
+     .aborts = "a ticket of an earlier run")
 {
     pol_ticket *ticket;
     assert_ok(pol_run(NULL, leave_tickets, &ticket));
-    pol_run(NULL, drop_ticket, ticket);
+    pol_run(NULL, redeem_ticket, ticket);
 }
 
 TEST(second_redeem_aborts_and_takes_no_newer_ticket,
