@@ -171,6 +171,20 @@ TEST(exception_in_a_select_loses_no_value)
     assert_int_equal(Counted::alive, 0);
 }
 
+struct Request {
+    int number;
+    chan<Request> reply;
+};
+
+TEST(message_can_carry_a_channel_of_its_own_type)
+{
+    chan<Request> requests(1), replies(1);
+    requests.send({7, replies});
+    Request request = *requests.recv();
+    request.reply.send({request.number + 1, chan<Request>::none()});
+    assert_int_equal(replies.recv()->number, 8);
+}
+
 static void run_pipeline(int count)
 {
     chan<std::string> words(2);

@@ -18,9 +18,6 @@ namespace polder
  */
 template <typename T> class chan
 {
-    static_assert(std::is_object_v<T> && !std::is_const_v<T> && std::is_move_constructible_v<T>,
-                  "polder::chan: the type must be one that can be moved");
-
   public:
     using value_type = T;
     class iterator;
@@ -31,6 +28,9 @@ template <typename T> class chan
 
     explicit chan(size_t capacity)
     {
+        // Not in the class, or a T could not have a chan<T> as a member.
+        static_assert(std::is_object_v<T> && !std::is_const_v<T> && std::is_move_constructible_v<T>,
+                      "polder::chan: the type must be one that can be moved");
         size_t size = pol_impl_chan_size(detail::message_size<T>, capacity);
         if (size == 0)
             throw std::bad_alloc();
@@ -134,7 +134,7 @@ template <typename T> class chan
     }
 
     // A partner may destroy this handle as soon as it has the message.
-    int offer(detail::outgoing<T> &&out, int64_t deadline) const
+    template <typename Outgoing> int offer(Outgoing &&out, int64_t deadline) const
     {
         int result =
             pol_chan_send(channel_.get(), out.message(), detail::message_size<T>, deadline);

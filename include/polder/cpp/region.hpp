@@ -35,8 +35,12 @@ class region_resource final : public std::pmr::memory_resource
 
     bool do_is_equal(const std::pmr::memory_resource &other) const noexcept override
     {
+#ifdef __cpp_rtti
         return pol_region_of(&other) == pol_region_of(this) &&
                dynamic_cast<const region_resource *>(&other);
+#else
+        return &other == this;
+#endif
     }
 };
 
