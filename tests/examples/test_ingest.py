@@ -12,9 +12,12 @@ import subprocess
 import sys
 import tempfile
 import threading
+import time
 from collections.abc import Iterable, Iterator
 from contextlib import closing, suppress
 from pathlib import Path
+from typing import IO
+from unittest import mock
 
 sys.path.insert(0, str(Path(__file__).resolve().parent.parent / "harness"))
 from script_tests import InScratch, main
@@ -108,10 +111,11 @@ class Ingest(InScratch):
         self.start()
         self.addCleanup(self.stop)
 
-    def start(self) -> None:
+    def start(self, errors: IO[str] | None = None) -> None:
         self.server = subprocess.Popen(
             [os.environ["INGEST"], "127.0.0.1:0", self.certificate, self.key, self.database],
             stdout=subprocess.PIPE,
+            stderr=errors,
             text=True,
         )
         self.terminated = False
@@ -247,6 +251,26 @@ class Ingest(InScratch):
             vanishing.sendall(b"bad\n" * 5000)
         self.assertEqual(self.s_client([event(1)]).read_until_ack(1), ["ack 1"])
         self.assertEqual(self.bodies(), [event(1).strip()])
+
+    def test_no_more_parsers_run_than_there_are_workers(self) -> None:
+        self.stop()
+        # A shell's background job ignores the signal, and the server would inherit that.
+        signal.signal(signal.SIGQUIT, signal.SIG_DFL)
+        log = self.dir / "log"
+        with log.open("w") as errors, mock.patch.dict(os.environ, POLDER_WORKERS="3"):
+            self.start(errors)
+        # The store, held up by our lock, and its queue take 64 batches each. Then parsers pile up.
+        clients = [self.connect() for _ in range(140)]
+        with closing(sqlite3.connect(self.database, isolation_level=None)) as database:
+            database.execute("BEGIN IMMEDIATE")
+            for client in clients:
+                client.sendall(event(1))
+            deadline = time.monotonic() + PATIENCE
+            signs = ['\n3 goroutines "parse": each waits', "for room in a group"]
+            while not all(sign in log.read_text() for sign in signs):
+                self.assertLess(time.monotonic(), deadline, log.read_text()[-2000:])
+                self.server.send_signal(signal.SIGQUIT)
+                time.sleep(0.05)
 
     def test_sigterm_commits_and_acknowledges_the_lines_that_have_arrived(self) -> None:
         silent = socket.create_connection(("127.0.0.1", self.port))
