@@ -12,6 +12,7 @@ polder_nats_static = static_library(
     'outbox.c',
     'publish.c',
     'queue.c',
+    'registry.c',
     'session.c',
   ),
   include_directories: [nats_includes, public_includes],

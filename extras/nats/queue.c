@@ -1,10 +1,13 @@
 /* Opening and closing either end of a queue. */
 #include "queue.h"
 
+/* A goroutine that the end of the run catches in our code goes on for a while, perhaps after
+ * reclaim(). So the pump and the closer have references of their own, which a dropped one keeps. */
 static void nats_pump(struct queue *queue)
 {
     queue->end->pump(queue);
     pol__nats_session_stop(queue->session);
+    pol__nats_session_release(queue->session);
     pol_waitgroup_done(&queue->pump);
 }
 POL_ROUTINE(nats_pump, struct queue *);
@@ -23,10 +26,12 @@ static int conclude(struct queue *queue)
 static void close_once(void *argument)
 {
     struct queue *queue = argument;
+    session_retain(queue->session);
     pol_nats_stop(&queue->public);
     pol__nats_session_finish(queue->session);
     pol_waitgroup_wait(&queue->pump);
     queue->close_result = conclude(queue);
+    pol__nats_session_release(queue->session);
 }
 
 /* The pump has ended, or was dropped with the run. The queue need not have been closed. */
@@ -53,7 +58,11 @@ static struct queue *new_queue(pol_region *region, struct session *session, cons
     session_retain(session);
     pol_chan_set_name(queue->public.chan, session->settings.queue);
     pol_waitgroup_add(&queue->pump, 1);
-    return POL_GO(nats_pump, queue) == POL_OK ? queue : NULL;
+    session_retain(session);
+    if (POL_GO(nats_pump, queue) == POL_OK)
+        return queue;
+    pol__nats_session_release(session);
+    return NULL;
 }
 
 /* An opening call. A deferred function ends it, in case its goroutine is dropped with the run. */

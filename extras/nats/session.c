@@ -1,16 +1,20 @@
 #include "session.h"
 
+#include <polder/group.h>
+
+#include <poll.h>
 #include <signal.h>
 #include <stdarg.h>
 #include <string.h>
 #include <sys/eventfd.h>
+#include <sys/timerfd.h>
 #include <time.h>
 #include <unistd.h>
 
 #define FIRST_PAUSE (20 * POL_MSEC)
 #define LONGEST_PAUSE POL_SEC
-/* Short enough to close a consumer and a publisher in turn within two seconds. */
 #define CLOSE_PATIENCE (800 * POL_MSEC)
+#define PROBE_AFTER (100 * POL_MSEC)
 
 int64_t pol__nats_now(void)
 {
@@ -19,13 +23,13 @@ int64_t pol__nats_now(void)
     return now.tv_sec * POL_SEC + now.tv_nsec;
 }
 
-static void wait_until(struct session *session, pthread_cond_t *condition, int64_t time)
+static void wait_until(struct session *session, int64_t time)
 {
     struct timespec limit = {time / POL_SEC, time % POL_SEC};
     if (time == POL_FOREVER)
-        pthread_cond_wait(condition, &session->lock);
+        pthread_cond_wait(&session->changed, &session->lock);
     else
-        pthread_cond_timedwait(condition, &session->lock, &limit);
+        pthread_cond_timedwait(&session->changed, &session->lock, &limit);
 }
 
 static void write_log(void (*log)(void *, const char *), void *context, const char *queue,
@@ -61,9 +65,9 @@ void pol__nats_log(struct session *session, const char *format, ...)
         write_log(session->log, session->context, session->settings.queue, text);
 }
 
-static int open_wakeup(struct wakeup *wakeup)
+/* `number` is the result of the call that made the descriptor. */
+static int open_wakeup(struct wakeup *wakeup, int number)
 {
-    int number = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK);
     if (number < 0)
         return -errno;
     int result = pol_fd_adopt(&wakeup->fd, number);
@@ -91,12 +95,19 @@ int pol__nats_await(struct session *session, struct wakeup *wakeup, int64_t dead
     return result < 0 ? (int)result : POL_OK;
 }
 
+static void wake_closer_at(struct session *session, int64_t time)
+{
+    struct itimerspec once = {.it_value = {time / POL_SEC, time % POL_SEC}};
+    if (session->closer.number >= 0)
+        timerfd_settime(session->closer.number, TFD_TIMER_ABSTIME, &once, NULL);
+}
+
 static void set_over(struct session *session)
 {
     session->over = true;
     session->info.connected = false;
     session_wake_thread(session);
-    pthread_cond_broadcast(&session->finished);
+    wake_closer_at(session, pol__nats_now());
     pol__nats_wake(&session->pump);
     pol__nats_wake(&session->caller);
 }
@@ -140,7 +151,7 @@ static bool listen_for_replies(struct session *session)
 static void await_last_reply(struct session *session)
 {
     while (session->listening)
-        wait_until(session, &session->changed, POL_FOREVER);
+        wait_until(session, POL_FOREVER);
 }
 
 void pol__nats_stop_listening(struct session *session)
@@ -196,6 +207,24 @@ static void disconnect_session(struct session *session)
     session_lock(session);
 }
 
+static void end_probe(struct session *session)
+{
+    if (session->probed_at)
+        session->progress_at = pol__nats_now();
+    session->probed_at = 0;
+}
+
+static enum step probe(struct session *session)
+{
+    session_unlock(session);
+    natsStatus status = natsConnection_FlushTimeout(session->connection, SILENCE_LIMIT / POL_MSEC);
+    session_lock(session);
+    if (status != NATS_OK)
+        return pol__nats_broken(session, "the broker does not answer");
+    end_probe(session);
+    return STEP_AGAIN;
+}
+
 /* Returns when the work is complete, the connection is broken, or the session is over. */
 static void serve(struct session *session)
 {
@@ -203,18 +232,20 @@ static void serve(struct session *session)
         session->info.reconnects++;
         pol__nats_log(session, "connected again");
     }
+    end_probe(session);
     session->opened = true;
     session->info.connected = !session->over;
     pol__nats_wake(&session->caller);
     session->role->restart(session);
     while (!session->over) {
         int64_t wake_at = POL_FOREVER;
-        enum step step = session->role->step(session, &wake_at);
+        enum step step =
+            session->probed_at ? probe(session) : session->role->step(session, &wake_at);
         session->complete = step == STEP_DONE;
         if (step == STEP_DONE || step == STEP_BROKEN)
             return;
         if (step == STEP_IDLE)
-            wait_until(session, &session->changed, wake_at);
+            wait_until(session, wake_at);
     }
 }
 
@@ -222,8 +253,8 @@ static void serve(struct session *session)
 static void pause_before_retry(struct session *session, int64_t pause)
 {
     int64_t now = pol__nats_now(), end = now + pause / 2 + now % (pause / 2);
-    while (!session->closing && !session->over && pol__nats_now() < end)
-        wait_until(session, &session->changed, end);
+    while (!session->closing && !session->over && !session->probed_at && pol__nats_now() < end)
+        wait_until(session, end);
 }
 
 static void keep_connected(struct session *session)
@@ -249,6 +280,9 @@ static void keep_connected(struct session *session)
         logged = session->problem;
         if (last_try)
             return;
+        /* A refusal is an answer too. After a silence, the probe goes on with the next attempt. */
+        if (pol__nats_now() - began < CLOSE_PATIENCE)
+            end_probe(session);
         pause_before_retry(session, pause);
         pause = pause < LONGEST_PAUSE / 2 ? 2 * pause : LONGEST_PAUSE;
     }
@@ -291,7 +325,6 @@ static void init_locks(struct session *session)
     pthread_condattr_setclock(&monotonic, CLOCK_MONOTONIC);
     pthread_mutex_init(&session->lock, NULL);
     pthread_cond_init(&session->changed, &monotonic);
-    pthread_cond_init(&session->finished, &monotonic);
     pthread_condattr_destroy(&monotonic);
 }
 
@@ -339,8 +372,9 @@ int pol__nats_session_new(struct session **made, const struct role *role,
     session->log = options->log;
     session->context = options->context;
     session->references = 1;
-    session->pump.number = session->caller.number = -1;
+    session->pump.number = session->caller.number = session->closer.number = -1;
     init_locks(session);
+    pol__nats_register(session);
 
     struct setup setup = {.session = session, .options = options};
     pthread_t thread;
@@ -359,9 +393,12 @@ int pol__nats_session_new(struct session **made, const struct role *role,
 
 int pol__nats_session_open(struct session *session, int64_t deadline)
 {
-    int result = open_wakeup(&session->pump);
+    int result = open_wakeup(&session->pump, eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK));
     if (result == POL_OK)
-        result = open_wakeup(&session->caller);
+        result = open_wakeup(&session->caller, eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK));
+    if (result == POL_OK)
+        result = open_wakeup(&session->closer,
+                             timerfd_create(CLOCK_MONOTONIC, TFD_CLOEXEC | TFD_NONBLOCK));
     session_lock(session);
     if (result == POL_OK &&
         (result = start_thread(&session->thread, run_thread, session)) == POL_OK) {
@@ -387,16 +424,44 @@ void pol__nats_session_stop(struct session *session)
     session_unlock(session);
 }
 
-/* It blocks the goroutine's thread, since neither cancellation nor virtual time may cut it short.
- */
+/* It parks, so that the pump runs even in a seeded run. Cancellation may not cut it short. */
+static void await_closer_timer(struct session *session)
+{
+    session_unlock(session);
+    bool is_shielded = pol_group_enter(NULL) == POL_OK;
+    uint64_t count;
+    /* An attached thread is cancelled all the same once the run is ending. */
+    if (pol_read(session->closer.fd, &count, sizeof count, POL_FOREVER) < 0)
+        poll(NULL, 0, 1);
+    if (is_shielded)
+        pol_group_leave();
+    session_lock(session);
+}
+
+/* Returns false if the broker has been silent for so long. */
+static bool await_end(struct session *session, int64_t patience)
+{
+    while (!session->over && pol__nats_now() < session->progress_at + patience) {
+        wake_closer_at(session, session->progress_at + patience);
+        await_closer_timer(session);
+    }
+    return session->over;
+}
+
 void pol__nats_session_finish(struct session *session)
 {
     session_lock(session);
     session->closing = true;
-    session->progress_at = pol__nats_now();
+    int64_t start = session->probed_at ? session->probed_at : pol__nats_now();
+    if (session->progress_at < start)
+        session->progress_at = start;
     session_wake_thread(session);
-    while (!session->over && pol__nats_now() < session->progress_at + CLOSE_PATIENCE)
-        wait_until(session, &session->finished, session->progress_at + CLOSE_PATIENCE);
+    if (!await_end(session, PROBE_AFTER)) {
+        session_unlock(session);
+        pol__nats_probe_all();
+        session_lock(session);
+        await_end(session, CLOSE_PATIENCE);
+    }
     set_over(session);
     session_unlock(session);
 }
@@ -406,7 +471,7 @@ void pol__nats_session_close(struct session *session)
     session_lock(session);
     set_over(session);
     session->closed = true;
-    session->pump.number = session->caller.number = -1;
+    session->pump.number = session->caller.number = session->closer.number = -1;
     bool has_thread = session->has_thread, thread_ended = session->thread_ended;
     session->has_thread = false;
     session_unlock(session);
@@ -417,15 +482,16 @@ void pol__nats_session_close(struct session *session)
         pthread_detach(session->thread);
     pol_fd_close(session->pump.fd);
     pol_fd_close(session->caller.fd);
+    pol_fd_close(session->closer.fd);
 }
 
 void pol__nats_session_release(struct session *session)
 {
     if (--session->references > 0)
         return;
+    pol__nats_unregister(session);
     session->role->destroy(session);
     destroy_nats_options(session);
-    pthread_cond_destroy(&session->finished);
     pthread_cond_destroy(&session->changed);
     pthread_mutex_destroy(&session->lock);
     free(session);

@@ -3,8 +3,11 @@
  * Any call on a libnats connection can block for seconds if the broker hangs, and cannot be
  * cancelled. So only this thread makes them, and it touches nothing of Polder's. Goroutines talk to
  * it through the session's memory, and can always walk away: the thread then cleans up by itself,
- * even after the run. No collection delays it either, so a long pause loses no job to another
- * process.
+ * even after the run. A collection does not stop it either, so a long pause loses no job to another
+ * process, unless it has caught a goroutine in the moment for which that has `lock`.
+ *
+ * When a close finds its broker silent, every other session probes its own. So if they are closed
+ * next, those whose brokers hang have already done their waiting.
  *
  * `lock` guards every field unless its comment says otherwise. Nobody blocks in libnats, or calls
  * Polder, while holding it. */
@@ -20,7 +23,7 @@
 
 struct session;
 
-/* An eventfd by which a thread wakes one goroutine. */
+/* An eventfd or a timerfd by which a thread wakes one goroutine. */
 struct wakeup {
     pol_fd fd;
     int number; /* -1 unless it is open */
@@ -58,6 +61,7 @@ struct session {
     void *context;
     char reply_prefix[64]; /* a reply subject is this, a dot and a number */
 
+    struct session *next, **link; /* under the lock of registry.c */
     atomic_size_t references;
     atomic_size_t max_message_size;
 
@@ -66,14 +70,15 @@ struct session {
     natsSubscription *replies;
 
     pthread_mutex_t lock;
-    pthread_cond_t changed;  /* the session's thread waits on it */
-    pthread_cond_t finished; /* the closer does */
-    struct wakeup pump;      /* for the goroutine at the channel */
-    struct wakeup caller;    /* for the one that opens or flushes */
+    pthread_cond_t changed; /* the session's thread waits on it */
+    struct wakeup pump;     /* for the goroutine at the channel */
+    struct wakeup caller;   /* for the one that opens or flushes */
+    struct wakeup closer;   /* a timerfd, since virtual time may not cut its wait short */
     struct queue_facts facts;
     struct problem problem;
     pol_nats_info info;
     int64_t progress_at; /* when the broker last confirmed something */
+    int64_t probed_at;   /* since when the thread has been trying to get an answer; or 0 */
     int open_result;
     pthread_t thread;
     bool has_thread; /* that is neither joined nor detached */
@@ -122,6 +127,13 @@ void pol__nats_session_finish(struct session *session);
 /* Leaves the thread to itself, and cuts the ties to the run. */
 void pol__nats_session_close(struct session *session);
 void pol__nats_session_release(struct session *session);
+
+/* From registry.c, without any session's lock. */
+
+void pol__nats_register(struct session *session);
+void pol__nats_unregister(struct session *session);
+/* Has each session that is not closing find out whether its broker answers. It does not wait. */
+void pol__nats_probe_all(void);
 
 /* With the lock. */
 

@@ -75,6 +75,10 @@ class Broker:
         self.process.send_signal(signal.SIGSTOP)
         os.waitpid(self.process.pid, os.WUNTRACED)
 
+    def thaw(self) -> None:
+        assert self.process
+        self.process.send_signal(signal.SIGCONT)
+
     def ask(self, subject: str, request: object = None) -> Any:
         """Calls JetStream's API without libnats."""
         body = "" if request is None else json.dumps(request)

@@ -7,9 +7,14 @@
 #include <fcntl.h>
 #include <inttypes.h>
 #include <nats/nats.h>
+#include <poll.h>
+#include <signal.h>
+#include <stdatomic.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/mman.h>
+#include <sys/syscall.h>
 #include <unistd.h>
 
 #define WORKERS 4
@@ -34,9 +39,11 @@ static long number(void)
     return strtol(word(), NULL, 10);
 }
 
+/* A negative number is for ever. */
 static int64_t in_milliseconds(void)
 {
-    return pol_now() + number() * POL_MSEC;
+    long count = number();
+    return count < 0 ? POL_FOREVER : pol_now() + count * POL_MSEC;
 }
 
 static void say(int result)
@@ -142,6 +149,39 @@ static void give(void)
     say(pol_give(out->chan, &message, region));
 }
 
+/* A page that holds up whoever reads it until the run is over. */
+static struct {
+    char *page;
+    struct sigaction usual;
+    _Atomic long reader; /* its thread */
+    atomic_bool run_is_over;
+} trap;
+
+static void hold_up_reader(int number, siginfo_t *info, void *context)
+{
+    (void)context;
+    if (!trap.page || info->si_addr != trap.page) {
+        sigaction(number, &trap.usual, NULL);
+        return;
+    }
+    trap.reader = syscall(SYS_gettid);
+    while (!trap.run_is_over)
+        poll(NULL, 0, 1);
+    mprotect(trap.page, 1, PROT_READ);
+}
+
+static void hold_up_pump(void)
+{
+    trap.page = mmap(NULL, 1, PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+    pol_region *region = pol_region_new(NULL);
+    pol_nats_message *message = pol_alloc(region, sizeof *message);
+    *message = (pol_nats_message){.data = trap.page, .size = 1};
+    int result = pol_give(out->chan, &message, region);
+    while (result == POL_OK && !trap.reader)
+        result = pol_sleep(POL_MSEC);
+    say(result);
+}
+
 static void flush(void)
 {
     say(pol_nats_flush(out, in_milliseconds()));
@@ -200,6 +240,26 @@ static void close_channel(void)
 static void close_queue(void)
 {
     say(pol_nats_close(which()));
+}
+
+static pol_nats_queue *others[16];
+static size_t other_count;
+
+/* Opens more consumers, which stay idle. */
+static void open_others(void)
+{
+    int result = POL_OK;
+    for (long count = number(); count > 0 && result == POL_OK; count--)
+        result = pol_nats_consume(&others[other_count++], home, &options, pol_now() + PATIENCE);
+    say(result);
+}
+
+static void close_others(void)
+{
+    int result = POL_OK;
+    while (other_count > 0 && result == POL_OK)
+        result = pol_nats_close(others[--other_count]);
+    say(result);
 }
 
 static void stats(void)
@@ -298,16 +358,29 @@ static const struct command {
     const char *name;
     void (*run)(void);
 } commands[] = {
-    {"set", set},           {"consume", consume},
-    {"publish", publish},   {"send", send_numbers},
-    {"give", give},         {"flush", flush},
-    {"receive", receive},   {"describe", describe},
-    {"ack", ack},           {"retry", retry},
-    {"release", release},   {"stop", stop},
-    {"close", close_queue}, {"close_channel", close_channel},
-    {"stats", stats},       {"work", work},
-    {"cancel", cancel},     {"flush_in_crowd", flush_in_crowd},
-    {"misuse", misuse},     {NULL, abort},
+    {"set", set},
+    {"consume", consume},
+    {"publish", publish},
+    {"send", send_numbers},
+    {"give", give},
+    {"flush", flush},
+    {"receive", receive},
+    {"describe", describe},
+    {"ack", ack},
+    {"retry", retry},
+    {"release", release},
+    {"stop", stop},
+    {"close", close_queue},
+    {"close_channel", close_channel},
+    {"stats", stats},
+    {"work", work},
+    {"cancel", cancel},
+    {"flush_in_crowd", flush_in_crowd},
+    {"misuse", misuse},
+    {"open_others", open_others},
+    {"close_others", close_others},
+    {"hold_up_pump", hold_up_pump},
+    {NULL, abort},
 };
 
 /* At the end of the input it returns, and leaves open what is open. */
@@ -327,5 +400,11 @@ static void obey(void *unused)
 
 int main(void)
 {
-    return pol_run(NULL, obey, NULL) != POL_OK;
+    struct sigaction action = {.sa_sigaction = hold_up_reader, .sa_flags = SA_SIGINFO | SA_ONSTACK};
+    sigaction(SIGSEGV, &action, &trap.usual);
+    int result = pol_run(NULL, obey, NULL);
+    trap.run_is_over = true;
+    while (trap.reader && syscall(SYS_tgkill, getpid(), (long)trap.reader, 0) == 0)
+        poll(NULL, 0, 1);
+    return result != POL_OK;
 }

@@ -10,6 +10,7 @@ import time
 from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
+from unittest import mock
 
 ROOT = Path(__file__).resolve().parents[2]
 sys.path[:0] = [str(ROOT / "tests" / "harness"), str(ROOT / "scripts" / "lib")]
@@ -230,6 +231,16 @@ class Publishing(WithBroker):
         self.assertEqual(publisher.ask(f"send 0 1 0 {LONG}"), "0 closed")
         publisher.do(f"flush {LONG}")
 
+    def test_close_in_a_seeded_run_lets_the_channel_drain(self) -> None:
+        with mock.patch.dict(os.environ, POLDER_SEED="1"):
+            publisher = self.peer(capacity=3000)
+        publisher.do("publish -1")
+        self.broker.freeze()  # so that most of them stay in the channel
+        publisher.do(f"send 0 3000 0 {LONG}")
+        self.broker.thaw()
+        publisher.do("close out")
+        self.assertEqual(self.queued(), 3000)
+
     def test_oversized_message_is_reported_and_holds_up_no_other(self) -> None:
         self.create_stream(max_msg_size=100)
         publisher = self.publisher()
@@ -276,6 +287,13 @@ class Publishing(WithBroker):
         self.assertEqual(publisher.ask(f"flush {BRIEF}"), TIMED_OUT)
         publisher.end()
         self.assertIn("closed with 3 of 5 messages not confirmed", publisher.log.read_text())
+
+    def test_pump_that_outlasts_the_run_uses_no_freed_memory(self) -> None:
+        """Only a sanitizer is sure to see that."""
+        publisher = self.publisher()
+        publisher.do("hold_up_pump")
+        publisher.end()
+        self.assertIn("closed with 1 of 1 messages not confirmed", publisher.log.read_text())
 
 
 class Opening(WithBroker):
@@ -442,6 +460,35 @@ class Failures(WithBroker):
 
     def test_hung_broker_does_not_delay_shutdown(self) -> None:
         self.assert_prompt_shutdown(self.broker.freeze)
+
+    def test_waits_for_a_hung_broker_do_not_add_up(self) -> None:
+        closing, ending = self.peer(), self.peer()
+        for peer in (closing, ending):
+            peer.do("open_others 8")
+        self.broker.freeze()
+        for shut_down in (lambda: closing.do("close_others"), ending.end):
+            began = time.monotonic()
+            shut_down()
+            self.assertLess(time.monotonic() - began, 2)
+
+    def test_hung_broker_cuts_short_no_close_on_one_that_answers(self) -> None:
+        other = self.stack.enter_context(Broker())
+        peer = self.publisher(capacity=2000)
+        peer.do(f"set url {other.url}", "open_others 2")
+        other.freeze()
+        peer.do("close_others", f"send 0 2000 0 {LONG}", "close out")
+        self.assertEqual(self.queued(), 2000)
+
+    def test_broker_that_hung_gets_its_time_once_it_is_back(self) -> None:
+        peer = self.publisher(capacity=2000)
+        peer.do("open_others 2")
+        self.broker.freeze()
+        peer.do("close_others")
+        self.broker.stop()
+        self.broker.start()
+        self.wait_until(lambda: peer.stat("out", "reconnects") > 0)
+        peer.do(f"send 0 2000 0 {LONG}", "close out")
+        self.assertEqual(self.queued(), 2000)
 
 
 if __name__ == "__main__":
