@@ -64,6 +64,7 @@ struct thread {
     _Atomic uint32_t notifications; /* a futex, raised to make it look at the pool again */
     struct worker *granted;         /* a worker that it has yet to notice */
     struct goroutine *workerless;   /* the goroutine that it keeps without a worker */
+    struct chore *chore;            /* that it has been invited to */
     bool computing;                 /* `workerless` lost its worker by running, not by blocking */
     bool starting, sleeping, retiring;
     bool is_set_aside; /* it will do nothing until another thread hands it a worker, if ever */

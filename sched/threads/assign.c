@@ -80,6 +80,29 @@ void pol__assign_event_thread(void)
         want_thread();
 }
 
+static struct run_queue *queue_for_outsiders(void)
+{
+    return &pol__idle_choose_for_work(pool->spares || pool->event_thread)->queue;
+}
+
+static void see_that_a_worker_looks(void)
+{
+    if (searchers_in(idle_state_ordered()) == 0)
+        pol__assign_any_idle();
+}
+
+void pol__queue_from_outside(struct goroutine *first, struct goroutine *last, size_t count)
+{
+    pol__queue_woken(queue_for_outsiders(), first, last, count);
+    see_that_a_worker_looks();
+}
+
+void pol__queue_fresh_from_outside(struct goroutine *goroutine)
+{
+    pol__queue_fresh(queue_for_outsiders(), goroutine);
+    see_that_a_worker_looks();
+}
+
 /* ---- Taking back ---- */
 
 static void vacate(struct worker *worker)

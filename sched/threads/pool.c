@@ -17,17 +17,6 @@
 
 struct pool pol__pool;
 
-static void lock_pool(void)
-{
-    pol__lock(&pool->lock);
-    pool->lockings++;
-}
-
-static void unlock_pool(void)
-{
-    pol__unlock(&pool->lock);
-}
-
 /* Until the thread is notified, or `deadline`. Drops the lock meanwhile. */
 static void sleep_unlocked(struct thread *thread, int64_t deadline)
 {
@@ -59,35 +48,17 @@ void pol__pool_start_worker(void)
     unlock_pool();
 }
 
-static struct run_queue *queue_for_outsiders(void)
-{
-    return &pol__idle_choose_for_work(pool->spares || pool->event_thread)->queue;
-}
-
-static void see_that_a_worker_looks(void)
-{
-    if (searchers_in(idle_state_ordered()) == 0)
-        pol__assign_any_idle();
-}
-
-static void queue_from_outside(struct goroutine *first, struct goroutine *last, size_t count)
-{
-    pol__queue_woken(queue_for_outsiders(), first, last, count);
-    see_that_a_worker_looks();
-}
-
 void pol__pool_queue_woken(const struct wake_list *list)
 {
     lock_pool();
-    queue_from_outside(list->first, list->last, list->length);
+    pol__queue_from_outside(list->first, list->last, list->length);
     unlock_pool();
 }
 
 void pol__pool_queue_fresh(struct goroutine *goroutine)
 {
     lock_pool();
-    pol__queue_fresh(queue_for_outsiders(), goroutine);
-    see_that_a_worker_looks();
+    pol__queue_fresh_from_outside(goroutine);
     unlock_pool();
 }
 
@@ -232,7 +203,10 @@ bool pol__pool_await_worker(struct thread *thread)
     struct wake_list ready = {0};
     int64_t retire_at = real_now() + SPARE_LIFETIME;
     while (!thread->granted && !pool->ended && !thread->retiring) {
-        if (pool->wants_retirement && !ready.first) {
+        if (thread->chore) {
+            pol__chore_do(thread);
+            retire_at = real_now() + SPARE_LIFETIME;
+        } else if (pool->wants_retirement && !ready.first) {
             pool->wants_retirement = false;
             retire(thread);
             /* Another thread must take over whatever this one would have done. */
@@ -280,25 +254,6 @@ void pol__pool_await_end(struct thread *thread)
         thread->is_set_aside = true;
         while (!pool->ended)
             sleep_unlocked(thread, POL_FOREVER);
-    }
-    unlock_pool();
-}
-
-/* A run that is to be replayed must not go on meanwhile, unless the thread is refused. */
-void pol__pool_order_thread(struct goroutine *goroutine)
-{
-    lock_pool();
-    bool is_first = !pool->orders.first;
-    goroutine->next = NULL;
-    *(is_first ? &pool->orders.first : &pool->orders.last->next) = goroutine;
-    pool->orders.last = goroutine;
-    if (is_first)
-        pol__monitor_notify();
-    for (unsigned attempts = 0;
-         !slowness_costs_worker() && pool->orders.first && !pool->orders_stall;) {
-        unlock_pool();
-        pol__back_off(&attempts);
-        lock_pool();
     }
     unlock_pool();
 }
@@ -489,37 +444,6 @@ bool pol__pool_thread_failed(void)
     bool wanted = pool->thread_wanted = pool->start_pending;
     unlock_pool();
     return wanted;
-}
-
-struct goroutine *pol__pool_first_order(void)
-{
-    lock_pool();
-    struct goroutine *first = pool->orders.first;
-    unlock_pool();
-    return first;
-}
-
-void pol__pool_note_order(bool settled)
-{
-    lock_pool();
-    pool->orders_stall = !settled;
-    if (settled) {
-        pool->wants_retirement = false;
-        struct goroutine *goroutine = pool->orders.first;
-        pool->orders.first = goroutine->next;
-        queue_from_outside(goroutine, goroutine, 1);
-    }
-    unlock_pool();
-}
-
-void pol__pool_retire_one(void)
-{
-    lock_pool();
-    pool->wants_retirement = pool->retiring_count == 0;
-    struct thread *unneeded = pool->spares ? pool->spares : pool->event_thread;
-    if (unneeded)
-        pol__thread_notify(unneeded);
-    unlock_pool();
 }
 
 void pol__pool_forget_stragglers(bool is_straggler)

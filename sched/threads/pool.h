@@ -1,5 +1,5 @@
-/* The pool decides which thread has which worker, and keeps the other threads asleep. Only pool.c
- * takes its lock. sched/hooks.h declares the verbs that the core uses, and this header the rest.
+/* The pool decides which thread has which worker, and keeps the other threads asleep.
+ * sched/hooks.h declares the verbs that the core uses, and this header the rest.
  *
  * The states of a thread:
  *

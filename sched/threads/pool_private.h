@@ -1,5 +1,6 @@
-/* The inside of the pool, for pool.c and its two helpers alone. Every function here is called with
- * the pool's lock held, and none drops it. */
+/* The inside of the pool. Its verbs are in pool.c, orders.c and chores.c, which alone take its
+ * lock. Every function that is declared here is called with that held, and none drops it unless it
+ * says so. */
 #ifndef POL_SCHED_THREADS_POOL_PRIVATE_H
 #define POL_SCHED_THREADS_POOL_PRIVATE_H
 
@@ -13,9 +14,10 @@ struct pool {
     /* Changed under the lock, but read without it by busy workers. */
     _Alignas(2 * CACHE_LINE) _Atomic uint32_t request_count;
     struct goroutine *_Atomic finisher; /* while it is set, nobody else gets a worker */
+    _Atomic unsigned helping;           /* threads that do a chore, or are invited to */
 
-    /* Only pool.c takes it. It protects the rest, the list of the idle set, and
-     * the fields of threads and workers that say so. */
+    /* It protects the rest, the list of the idle set, and the fields of threads and workers that
+     * say so. */
     _Alignas(2 * CACHE_LINE) struct futex_lock lock;
     struct thread *threads, *spares, *event_thread, *retired;
     struct thread_fifo requests[2]; /* by `computing`: those that blocked must not queue behind */
@@ -38,6 +40,17 @@ struct pool {
 
 extern INTERNAL struct pool pol__pool;
 static struct pool *const pool = &pol__pool;
+
+static inline void lock_pool(void)
+{
+    pol__lock(&pool->lock);
+    pool->lockings++;
+}
+
+static inline void unlock_pool(void)
+{
+    pol__unlock(&pool->lock);
+}
 
 /* Whether a worker is idle and may be given to any thread. */
 static inline bool worker_is_available(void)
@@ -65,7 +78,16 @@ void pol__thread_has_started(struct thread *thread);
 /* Makes a thread look at the pool again. */
 void pol__thread_notify(struct thread *thread);
 
+/* ---- chores.c ---- */
+
+/* For a spare that has been invited. Drops the lock meanwhile. */
+void pol__chore_do(struct thread *thread);
+
 /* ---- assign.c ---- */
+
+/* For a thread without a worker: queues goroutines, and sees that a worker looks for them. */
+void pol__queue_from_outside(struct goroutine *first, struct goroutine *last, size_t count);
+void pol__queue_fresh_from_outside(struct goroutine *goroutine);
 
 /* The thread finds the worker in its `granted`. */
 void pol__assign(struct thread *thread, struct worker *worker);
