@@ -19,4 +19,5 @@ polder_sources += files(
   'symbols.c',
   'text.c',
   'unwind.c',
+  'written.c',
 )
