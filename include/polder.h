@@ -19,6 +19,7 @@
 #include "polder/stream.h"
 #include "polder/sync.h"
 #include "polder/text.h"
+#include "polder/weak.h"
 
 /* Only a program that asks for a collected region hears that its build is unsafe for one. */
 #ifdef POL_IMPL_LOOPS_ARE_UNSAFE

@@ -68,6 +68,7 @@ __attribute__((used, section("polder_layout"))) const struct layout_entry pol__l
     FIELD(hold, kind),
     FIELD(hold, next),
     CONSTANT(HOLD_GOROUTINE),
+    CONSTANT(HOLD_DORMANT),
     CONSTANT(HOLD_LINK),
 
     {NULL, 0, 0},

@@ -57,6 +57,9 @@ void pol__regions_each(void (*visit)(const pol_region_info *info, void *context)
 /* Inside the runtime: whether the address is in a moving region. No other becomes one. */
 bool pol__may_move(const void *address);
 
+/* The scheduler's hook of that name. */
+bool pol__rouse(struct goroutine *goroutine);
+
 /* ---- Holds ---- */
 
 /* Gives `child`, which cannot run yet, a hold on each region that `self` can reach and that an

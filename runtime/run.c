@@ -181,7 +181,8 @@ static int run_goroutines(void (*fn)(void *), void *arg)
 static int run_scheduler(void (*fn)(void *), void *arg)
 {
     static const struct scheduler_hooks hooks = {wrap_goroutine, start_deadlock_finisher,
-                                                 keep_house, watch_memory, pol__may_move};
+                                                 keep_house,     watch_memory,
+                                                 pol__may_move,  pol__rouse};
     pol__dump_start();
     pol__reader_slots_start();
     int result = pol__scheduler_start(&hooks);

@@ -66,9 +66,9 @@ static ALWAYS_INLINE bool is_fresh(struct goroutine *goroutine)
 static void prepare_first_run(struct goroutine *goroutine)
 {
     struct stack *stack = goroutine->stack;
-    size_t colour = (uintptr_t)stack / sizeof *stack % STACK_COLOURS * CACHE_LINE;
+    stack->colour = (uint16_t)((uintptr_t)stack / sizeof *stack % STACK_COLOURS * CACHE_LINE);
     sanitizer_fiber_bind(fiber_of(goroutine), &stack->sanitizer, stack->low, stack->high);
-    context_prepare(&goroutine->context, stack->high - colour, goroutine_main);
+    context_prepare(&goroutine->context, stack->high - stack->colour, goroutine_main);
     /* Release pairs with the loads of suspenders, which see it only once it is quiet again. */
     atomic_store_explicit(&goroutine->phase, GOROUTINE_STARTED, memory_order_release);
 }
@@ -78,7 +78,8 @@ static void prepare_first_run(struct goroutine *goroutine)
 static ALWAYS_INLINE bool admit_directly(struct worker *worker, struct goroutine *goroutine)
 {
     if (!goroutine || !is_quiet(goroutine) || goroutine->bound ||
-        !admit(goroutine, ATTENTION_SUSPEND | ATTENTION_DROPPED | ATTENTION_STACK))
+        !admit(goroutine,
+               ATTENTION_SUSPEND | ATTENTION_DROPPED | ATTENTION_STACK | ATTENTION_DORMANT))
         return false;
     if (!is_fresh(goroutine))
         return true;
@@ -203,8 +204,9 @@ void pol__run_from_loop(struct thread *thread, struct goroutine *goroutine)
             pol__pool_order_thread(goroutine);
         return;
     }
-    while (!admit(goroutine, ATTENTION_SUSPEND | ATTENTION_DROPPED)) {
-        if (pol__leave_at_gate(goroutine))
+    while (!admit(goroutine, ATTENTION_SUSPEND | ATTENTION_DROPPED | ATTENTION_DORMANT)) {
+        if (has_attention(goroutine, ATTENTION_DORMANT) ? !pol__hooks.rouse(goroutine)
+                                                        : pol__leave_at_gate(goroutine))
             return;
     }
     prefetch_stack(goroutine);

@@ -23,13 +23,14 @@ enum activity {
 };
 
 enum attention {
-    ATTENTION_RETAKE = 1,   /* its worker is wanted, or has been taken */
-    ATTENTION_SUSPEND = 2,  /* `suspensions` is not zero */
-    ATTENTION_DROPPED = 4,  /* its run is over */
-    ATTENTION_STEP = 8,     /* every call is a step: see sched/choices.h */
-    ATTENTION_FORKED = 16,  /* this is a forked child */
-    ATTENTION_OUTSIDE = 32, /* the stand-in for threads that run no goroutine */
-    ATTENTION_STACK = 64,   /* its stack may be worked on, or have no guard */
+    ATTENTION_RETAKE = 1,    /* its worker is wanted, or has been taken */
+    ATTENTION_SUSPEND = 2,   /* `suspensions` is not zero */
+    ATTENTION_DROPPED = 4,   /* its run is over */
+    ATTENTION_STEP = 8,      /* every call is a step: see sched/choices.h */
+    ATTENTION_FORKED = 16,   /* this is a forked child */
+    ATTENTION_OUTSIDE = 32,  /* the stand-in for threads that run no goroutine */
+    ATTENTION_STACK = 64,    /* its stack may be worked on, or have no guard */
+    ATTENTION_DORMANT = 128, /* it must not run before the `rouse` hook has been called */
 };
 
 enum goroutine_phase {
@@ -53,6 +54,7 @@ struct stack {
     char *low, *high;                /* the guard is below `low` */
     struct block *block;             /* NULL: see sched/stacks/special.h */
     struct wait_memory *wait_memory; /* of the goroutine that runs on it */
+    uint16_t colour;                 /* the bytes below `high` that its goroutine leaves unused */
     uint8_t guard;
     bool warm;                        /* has been run on since its pages were last given back */
     struct sanitizer_stack sanitizer; /* open while it is warm */

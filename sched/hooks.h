@@ -109,6 +109,9 @@ struct scheduler_hooks {
     void (*tick)(int64_t now);
     /* Whether a collector could ever move what is there. It is called inside the runtime. */
     bool (*may_move)(const void *address);
+    /* Answers ATTENTION_DORMANT, in a thread's loop, for a goroutine that has been picked. If it
+     * returns false, the goroutine is on no queue, and will be woken again. */
+    bool (*rouse)(struct goroutine *goroutine);
 };
 
 extern INTERNAL struct scheduler_hooks pol__hooks;

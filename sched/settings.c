@@ -75,6 +75,8 @@ static bool parse_debug(struct settings *settings, const char *list)
         bool *flag;
     } words[] = {{"check", &settings->check},
                  {"gcstress", &settings->gcstress},
+                 {"incremental", &settings->incremental},
+                 {"untracked", &settings->untracked},
                  {"leaks", &settings->leaks},
                  {"stats", &settings->stats}};
     while (*(list += strspn(list, ", "))) {
@@ -117,7 +119,8 @@ static int read_environment(struct settings *settings)
 
     value = variable("POLDER_DEBUG");
     if (value && !parse_debug(settings, value))
-        return reject("POLDER_DEBUG", value, "a comma list of check, gcstress, leaks and stats");
+        return reject("POLDER_DEBUG", value,
+                      "a comma list of check, gcstress, incremental, untracked, leaks and stats");
 
     settings->trace_path = variable("POLDER_TRACE");
     return POL_OK;

@@ -16,7 +16,7 @@ struct settings {
     bool seeded;         /* for sched/seeded/; others go by sched/choices.h and sched/clock.h */
     uint64_t seed;
     const char *trace_path; /* or NULL */
-    bool check, gcstress, leaks, stats;
+    bool check, gcstress, incremental, untracked, leaks, stats;
 };
 
 extern INTERNAL struct settings pol__settings;

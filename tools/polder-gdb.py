@@ -283,7 +283,7 @@ def regions() -> List[Struct]:
 
 
 def holder_of(hold: Struct) -> str:
-    if hold["kind"] == constant("HOLD_GOROUTINE"):
+    if hold["kind"] in (constant("HOLD_GOROUTINE"), constant("HOLD_DORMANT")):
         return f"goroutine {hold.follow('goroutine', 'goroutine')['id']}"
     if hold["kind"] == constant("HOLD_LINK"):
         return f"a link from region {hold.follow('from', 'region')['id']}"

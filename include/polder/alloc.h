@@ -39,15 +39,17 @@ POL_API void pol_free(pol_region *region, void *item);
 
 /** `item->field = value` for a pointer or slice field of a POL_TYPE_TRACKED type. It is allowed
  * on any item. The value is evaluated first. */
-#define POL_STORE(item, field, ...)                                \
-    do {                                                           \
-        __typeof__((item)->field) pol_impl_value = __VA_ARGS__;    \
-        __typeof__((item)->field) *pol_impl_slot = &(item)->field; \
-        *pol_impl_slot = pol_impl_value;                           \
-        pol_impl_stored(pol_impl_slot, &pol_impl_value);           \
+#define POL_STORE(item, field, ...)                                                                \
+    do {                                                                                           \
+        __typeof__((item)->field) pol_impl_value = __VA_ARGS__;                                    \
+        __typeof__((item)->field) *pol_impl_slot = &(item)->field;                                 \
+        *pol_impl_slot = pol_impl_value;                                                           \
+        pol_impl_stored_bytes(pol_impl_slot, &pol_impl_value, sizeof(__typeof__(pol_impl_value))); \
     } while (0)
 
 /* Notes a store. Passing `value` keeps it on the stack, and so pinned, until the note is made. */
+POL_API void pol_impl_stored_bytes(const void *slot, const void *value, size_t size);
+/* What POL_STORE() called in programs that were built against earlier headers. */
 POL_API void pol_impl_stored(const void *slot, const void *value);
 
 /* Memory that one goroutine has reserved for its next items. It is not zeroed yet. */

@@ -36,7 +36,8 @@ typedef struct pol_region_options {
     bool no_slice_trimming; /* let a slice keep all of its array alive */
     bool trace_leaks;       /* POL_GC_FIXED only: see pol_region_leaks() */
     double heap_ratio;      /* collect in full at this multiple of the live data; above 1 */
-    uint64_t pol_impl_reserved[6];
+    int64_t pause_goal;     /* in nanoseconds, 4 ms by default; POL_FOREVER for whole pauses only */
+    uint64_t pol_impl_reserved[5];
 } pol_region_options;
 
 /** What pol_region_stats() reports. Pauses are those of the holders, in nanoseconds; their
@@ -55,7 +56,10 @@ typedef struct pol_region_info {
     uint64_t minor_collections; /* those that looked at young items only */
     uint64_t bytes_moved;
     int64_t pause_p50, pause_p90, pause_p99, pause_max, pause_total;
-    uint64_t pol_impl_reserved[8];
+    uint64_t incremental_collections; /* full ones that marked while the holders ran */
+    uint64_t parallel_collections;    /* those in which other cores took part */
+    uint64_t fallback_collections;    /* made in one pause because the kernel tracks no writes */
+    uint64_t pol_impl_reserved[5];
 } pol_region_info;
 
 /** Makes a region that the caller holds. `options` may be NULL. Returns NULL if there is no

@@ -13,7 +13,7 @@ static inline void copy_word(word *to, const word *from, bool barrier)
     void *value = *(const volatile word *)from;
     *(volatile word *)to = value;
     if (barrier && value)
-        pol_impl_stored(to, &value);
+        pol_impl_stored_bytes(to, &value, sizeof value);
 }
 
 void pol__copy_elements(void *to, const void *from, const pol_type *type, size_t count)

@@ -91,7 +91,7 @@ static NOINLINE int append_to_copy(pol_region *region, pol_slice *slice, const p
 
     /* The barrier keeps `data` pinned, and so whole, until all three fields agree. */
     *slice = (pol_slice){data, len, cap};
-    pol_impl_stored(slice, &data);
+    pol_impl_stored_bytes(slice, &data, sizeof data);
     return POL_OK;
 }
 

@@ -19,7 +19,6 @@
 #define PAGE_SLACK (8 * MIB)     /* a fresh page for each size class, and more */
 #define MANY_SURVIVORS (128 * KIB)
 #define GROWTH_BETWEEN_SEARCHES 1.25
-#define SEEDED_BUDGET_MAX (64 * MIB)
 #define SEEDED_MERGE_SIZE (4 * KIB) /* the true size may depend on stale words */
 
 enum {
@@ -69,7 +68,7 @@ void pol__budget_start(struct heap *heap, size_t limit)
         heap->budget = limit / 2 + 1;
 }
 
-static size_t spent(const struct region *region)
+size_t pol__budget_spent(const struct region *region)
 {
     return region->heap->allocated + debt_above(region, region->heap->debt_mark);
 }
@@ -86,8 +85,11 @@ static bool pages_have_outgrown(const struct region *region)
 bool pol__collection_is_due(struct region *region)
 {
     struct heap *heap = region->heap;
-    pressure_cut_budget(&heap->pressure, spent(region), &heap->budget);
-    if (spent(region) >= heap->budget)
+    size_t spent = pol__budget_spent(region);
+    if (unlikely(heap_stage(heap) != CYCLE_NONE))
+        return spent >= heap->budget || (heap->failed.count && real_now() >= heap->retry_at);
+    pressure_cut_budget(&heap->pressure, spent, &heap->budget);
+    if (spent >= heap->budget)
         return true;
     return heap->failed.count ? real_now() >= heap->retry_at : pages_have_outgrown(region);
 }
@@ -101,7 +103,7 @@ void pol__put_off_collection(const struct pause *pause, struct region *region)
     if (heap) {
         heap->failed = pause->failed;
         heap->retry_at = retry_at;
-        heap->budget = spent(region) + FIRST_BUDGET;
+        heap->budget = pol__budget_spent(region) + FIRST_BUDGET;
     }
     spin_unlock(&region->lock);
 }
@@ -112,9 +114,29 @@ static size_t doubtful_bytes(const struct heap *heap)
     return clamp(heap->kept_by_messages, 0, heap->live_after_full);
 }
 
-static bool full_is_due(const struct region *region)
+/* The old bytes at which a full collection is due. A cycle starts earlier, to end there. */
+static size_t old_bytes_allowed(const struct region *region)
 {
     const struct heap *heap = region->heap;
+    /* What may be garbage allows a growth of less than its own size. */
+    size_t doubtful = doubtful_bytes(heap);
+    size_t allowed = scale(heap->live_after_full - doubtful, heap->ratio) +
+                     scale(doubtful, heap->ratio < 1.5 ? heap->ratio : 1.5);
+    if (pol__choose_marking(region) == MARK_INCREMENTALLY)
+        reduce(&allowed, smaller(pol__runway(region), (allowed - heap->live_after_full) / 2));
+    return larger(allowed, heap->live_after_full + FIRST_BUDGET / 2);
+}
+
+static bool has_minors(const struct heap *heap)
+{
+    return heap->generations && !heap->marks_are_spoiled && !heap->fulls_without_minors;
+}
+
+bool pol__full_is_due(const struct region *region)
+{
+    const struct heap *heap = region->heap;
+    if (!has_minors(heap))
+        return true;
     if (pol__settings.gcstress)
         return heap->collections % STRESS_FULL_EVERY == STRESS_FULL_EVERY - 1;
     /* Rescanning what may be dead by now has cost as much as finding out would. */
@@ -124,26 +146,28 @@ static bool full_is_due(const struct region *region)
         pol__pressure_wants_full(heap->old_bytes, heap->live_after_full,
                                  heap->allocated_since_full))
         return true;
-    /* What may be garbage allows a growth of less than its own size. */
-    size_t doubtful = doubtful_bytes(heap);
-    size_t allowed = scale(heap->live_after_full - doubtful, heap->ratio) +
-                     scale(doubtful, heap->ratio < 1.5 ? heap->ratio : 1.5);
     size_t old = heap->old_bytes + debt_above(region, heap->debt_mark_of_full);
-    return (old > allowed && old > heap->live_after_full + FIRST_BUDGET / 2) ||
+    return old > old_bytes_allowed(region) ||
            heap->allocated_since_full / FULL_AT_LEAST_EVERY > heap->old_bytes + FIRST_BUDGET;
+}
+
+bool pol__guesses_are_worth_a_search(const struct heap *heap)
+{
+    return heap->live_after_full >= scale(heap->live_after_vain_search, GROWTH_BETWEEN_SEARCHES);
 }
 
 void pol__choose_kind(struct collection *collection, enum collect_goal goal)
 {
     const struct region *target = collection->target;
     const struct heap *heap = target->heap;
-    bool wants_minor = goal == COLLECT_MINOR || (goal == COLLECT_IF_DUE && !full_is_due(target));
-    collection->minor = wants_minor && heap->generations;
+    bool wants_minor =
+        goal == COLLECT_MINOR || (goal == COLLECT_IF_DUE && !pol__full_is_due(target));
+    collection->minor = wants_minor && heap->generations && !heap->marks_are_spoiled;
+    collection->falls_back =
+        goal == COLLECT_IF_DUE && pol__choose_marking(target) == MARK_FOR_WANT_OF_TRACKING;
     collection->squeezes = goal == COLLECT_SQUEEZE;
     collection->needs_room = goal == COLLECT_FOR_ROOM || goal == COLLECT_SQUEEZE;
-    collection->searches_guesses =
-        goal != COLLECT_IF_DUE ||
-        heap->live_after_full >= scale(heap->live_after_vain_search, GROWTH_BETWEEN_SEARCHES);
+    collection->searches_guesses = goal != COLLECT_IF_DUE || pol__guesses_are_worth_a_search(heap);
     collection->compacts = goal != COLLECT_IF_DUE || pol__settings.gcstress;
     if ((goal == COLLECT_FULL || goal == COLLECT_FOR_ROOM) && heap->old_bytes > COMPACTED_MAX)
         collection->compacts = false;
@@ -155,6 +179,8 @@ void pol__choose_kind(struct collection *collection, enum collect_goal goal)
         collection->moves &= collection->minor
                                  ? pol__pressure_allows_copying(heap->survivors, heap->allocated)
                                  : pol__pressure_allows_copying(heap->old_bytes, target->bytes);
+    /* Each tracer leaves a page of copies part empty, for which a limit has no room. */
+    collection->may_share = !collection->squeezes && !(collection->moves && target->limit);
 }
 
 /* Many survivors usually lie side by side, and then copying them gains nothing. If they turn out
@@ -171,6 +197,8 @@ void pol__learn_from(const struct collection *collection, size_t young, size_t o
     /* In a queue, a dead old node makes all young ones survive. That must not grow the nursery. */
     if (!collection->minor)
         heap->survivors = clamp(heap->survivors, 0, heap->old_bytes);
+    else
+        heap->young_at_last_minor = young;
     if (collection->copies_young)
         heap->copying_turns -= heap->copying_turns > 0;
     else if (2 * collection->marked_in_place + MANY_SURVIVORS < collection->kept_in_place)
@@ -195,8 +223,28 @@ static size_t bytes_to_rescan(const struct heap *heap)
                                                 : 0;
 }
 
-static size_t next_budget(const struct heap *heap, const struct collection *collection)
+/* A minor collection takes as long as its survivors do. */
+static size_t most_young_within_goal(const struct region *region, size_t last_budget)
 {
+    const struct heap *heap = region->heap;
+    size_t affordable = pol__affordable_work(heap);
+    if (!heap->generations || !heap->surviving_work || affordable >= REQUEST_MAX ||
+        pol__choose_marking(region) == MARK_FOR_WANT_OF_TRACKING)
+        return SIZE_MAX;
+    return larger(affordable,
+                  scale(last_budget, (double)affordable / (double)heap->surviving_work));
+}
+
+static size_t budget_until_full(const struct region *region)
+{
+    size_t budget = old_bytes_allowed(region);
+    reduce(&budget, region->heap->old_bytes);
+    return larger(budget, FIRST_BUDGET);
+}
+
+static size_t next_budget(const struct region *region, const struct collection *collection)
+{
+    const struct heap *heap = region->heap;
     size_t cost = collection->cost;
     if (collections_are_drawn())
         return SIZE_MAX;
@@ -210,7 +258,12 @@ static size_t next_budget(const struct heap *heap, const struct collection *coll
         heap->generations ? clamp(heap->old_bytes / 2, FIRST_BUDGET, NURSERY_MAX) : FIRST_BUDGET;
     size_t work = clamp(bytes_to_rescan(heap) + cost, dying, SIZE_MAX);
     size_t doubtful = collection->doubtful_cost + heap->kept_by_messages / 8;
-    return clamp(scale(work, heap->ratio - 1) + doubtful, least, SIZE_MAX);
+    size_t budget = scale(work, heap->ratio - 1);
+    if (has_minors(heap))
+        budget = smaller(budget, most_young_within_goal(region, heap->young_at_last_minor));
+    else if (pol__choose_marking(region) == MARK_INCREMENTALLY || heap->generations)
+        budget = budget_until_full(region);
+    return larger(larger(budget, scale(cost, heap->ratio - 1)) + doubtful, least);
 }
 
 /* Leaves room to copy into, as long as that does not mean collecting all the time. */
@@ -222,10 +275,17 @@ static size_t within_limit(size_t budget, size_t limit, size_t old_bytes)
                  clamp(old_bytes < limit ? (limit - old_bytes) / 2 : 0, limit / 8 + 1, limit));
 }
 
+void pol__budget_await_full(struct region *region)
+{
+    struct heap *heap = region->heap;
+    heap->budget = within_limit(budget_until_full(region), region->limit, heap->old_bytes);
+}
+
 void pol__budget_renew(const struct collection *collection)
 {
     const struct region *target = collection->target;
     struct heap *heap = target->heap;
+    pol__goal_learn_from(collection);
     if (!collection->minor) {
         heap->debt_mark_of_full = next_debt_mark(target, heap->debt_mark_of_full);
         heap->kept_by_messages = collection->kept_by_messages;
@@ -234,7 +294,7 @@ void pol__budget_renew(const struct collection *collection)
         heap->live_after_vain_search =
             clamp(heap->live_after_vain_search, 0, heap->live_after_full);
     }
-    heap->budget = within_limit(next_budget(heap, collection), target->limit, heap->old_bytes);
+    heap->budget = within_limit(next_budget(target, collection), target->limit, heap->old_bytes);
     heap->pressure = (struct region_pressure){
         .work = bytes_to_rescan(heap) + ROOT_WORK * collection->cost + collection->doubtful_cost};
     heap->debt_mark = next_debt_mark(target, heap->debt_mark);
@@ -257,29 +317,7 @@ void pol__collect_after_merge(struct goroutine *self, const pol_region *handle)
     spin_unlock(&region->lock);
     if (due)
         pol__collect_if_due(self, handle);
-}
-
-/* Each seed has its own odds. They lengthen as the region is used, or a large heap would take
- * quadratic time. Only what was asked for counts, never what was found alive. */
-void pol__collect_by_seed(struct goroutine *self, const pol_region *handle, size_t size)
-{
-    struct heap *heap = region_resolve(handle)->heap;
-    if (!heap)
-        return;
-    uint64_t seed = run_seed(), draw = pol__random(self);
-    uint64_t odds =
-        (pol__settings.gcstress ? 1 : UINT64_C(4) << random_next(&seed) % 12) + heap->requests / 16;
-    size_t budget = clamp(heap->requested / 8, FIRST_BUDGET, SEEDED_BUDGET_MAX);
-    if ((draw >> 8) % odds == 0 || heap->requested - heap->requested_at_collection >= budget) {
-        heap->requested_at_collection = heap->requested;
-        pol__collect(self, handle, draw % STRESS_FULL_EVERY ? COLLECT_MINOR : COLLECT_FULL,
-                     POL_FOREVER);
-        heap = region_resolve(handle)->heap;
-    }
-    if (heap) {
-        heap->requests++;
-        heap->requested += size;
-    }
+    pol__cleanups_start(self, handle);
 }
 
 /* Collects ever more thoroughly: the young, everything, and then, for as long as that gives pages

@@ -1,5 +1,5 @@
 /* POLDER_DEBUG=check: the heap's own invariants, and the program's side of the bargain. */
-#include "runtime/gc/collection.h"
+#include "runtime/gc/cycle.h"
 
 #include "sched/suspend/suspend.h"
 
@@ -16,9 +16,10 @@ static size_t check_pages(const struct region *region, struct page **list)
         size_t old = 0;
         for (size_t word = 0; word < page_bit_words(page); word++) {
             const struct slot_bits *bits = &page->bits[word];
-            REQUIRE(!(bits->mark & ~bits->live), "a free slot is marked");
-            REQUIRE(page->young || bits->mark == bits->live, "a young item is on an old page");
-            old += (size_t)__builtin_popcountl(bits->mark);
+            REQUIRE(!(mark_bits(bits) & ~live_bits(bits)), "a free slot is marked");
+            REQUIRE(page->young || mark_bits(bits) == live_bits(bits),
+                    "a young item is on an old page");
+            old += (size_t)__builtin_popcountl(mark_bits(bits));
         }
         REQUIRE(old == page->old, "a page has miscounted its old items");
         bytes += page->size;
@@ -29,6 +30,8 @@ static size_t check_pages(const struct region *region, struct page **list)
 void pol__check_heap(const struct region *region)
 {
     struct heap *heap = region->heap;
+    if (heap_stage(heap) != CYCLE_NONE)
+        return;
     size_t bytes = check_pages(region, &heap->young) + check_pages(region, &heap->scanned) +
                    check_pages(region, &heap->quiet);
     REQUIRE(bytes == region->bytes, "a region has miscounted its pages");
@@ -155,19 +158,23 @@ static bool may_be_storing(const struct edge *edge)
     return search.found;
 }
 
+static _Noreturn void report_broken_promise(const struct edge *edge)
+{
+    if (edge->page->zone->type->promise == POL_IMPL_ONCE)
+        report(edge, "was set after the item was built, which breaks the promise of ",
+               "POL_TYPE_ONCE", "describe the type with POL_TYPE, or set the field with POL_STORE");
+    report(edge, "was set without POL_STORE, which breaks the promise of ", "POL_TYPE_TRACKED",
+           "set the field with POL_STORE, or describe the type with POL_TYPE");
+}
+
 static void check_not_young(const struct edge *edge)
 {
     struct page *to = page_find(edge->word);
     if (!to || page_owner(to) != edge->collection->target)
         return;
     size_t index = slot_index(to, edge->word);
-    if (!slot_is_live(to, index) || slot_is_marked(to, index) || may_be_storing(edge))
-        return;
-    if (edge->page->zone->type->promise == POL_IMPL_ONCE)
-        report(edge, "was set after the item was built, which breaks the promise of ",
-               "POL_TYPE_ONCE", "describe the type with POL_TYPE, or set the field with POL_STORE");
-    report(edge, "was set without POL_STORE, which breaks the promise of ", "POL_TYPE_TRACKED",
-           "set the field with POL_STORE, or describe the type with POL_TYPE");
+    if (slot_is_live(to, index) && !slot_is_marked(to, index) && !may_be_storing(edge))
+        report_broken_promise(edge);
 }
 
 static bool has_card(const struct page *page, const char *element)
@@ -197,7 +204,7 @@ static void check_promises_on(struct collection *collection, const struct page *
 void pol__check_promises(struct collection *collection)
 {
     const struct heap *heap = collection->target->heap;
-    if (heap->has_freed)
+    if (heap->has_freed || heap->marks_are_spoiled)
         return;
     check_promises_on(collection, heap->young);
     check_promises_on(collection, heap->quiet);
@@ -236,4 +243,74 @@ void pol__check_end_pointers(struct collection *collection)
     check_end_pointers_on(collection, heap->young);
     check_end_pointers_on(collection, collection->minor ? NULL : heap->scanned);
     check_end_pointers_on(collection, collection->minor ? NULL : heap->quiet);
+}
+
+/* ---- Cycles. Marking again with the holders stopped, from their stacks and from all that is
+ * marked, must find nothing new. But a stray word, which led nowhere when it was followed, may have
+ * come to point to a new item since. ---- */
+
+void pol__check_note_stray(struct collection *collection, uintptr_t word)
+{
+    if (!collection->incremental || word < CHUNK_SIZE || word >> ADDRESS_BITS)
+        return;
+    struct pointer_set *strays = &collection->strays;
+    pol__lock(&collection->crew->lock);
+    collection->lost_strays |=
+        !pol__set_has(strays, (void *)word) && !pol__set_add(strays, (void *)word);
+    pol__unlock(&collection->crew->lock);
+}
+
+static bool was_missed(const struct collection *collection, uintptr_t word)
+{
+    const struct page *page = condemned_page(collection, word);
+    size_t index = page ? slot_index(page, word) : 0;
+    return page && slot_is_live(page, index) && !slot_is_marked(page, index) &&
+           !pol__set_has(&collection->strays, (void *)word);
+}
+
+static void check_edge_is_marked(const struct edge *edge)
+{
+    if (!was_missed(edge->collection, edge->word))
+        return;
+    if (zone_makes_promise(edge->page->zone))
+        report_broken_promise(edge);
+    REQUIRE(false, "incremental marking has missed a write to an item");
+}
+
+static void check_words_are_marked(void *collection, const void *start, size_t size)
+{
+    for (size_t offset = 0; offset + sizeof(uintptr_t) <= size; offset += sizeof(uintptr_t))
+        REQUIRE(!was_missed(collection, read_ambiguous((const char *)start + offset)),
+                "incremental marking has missed a word of a stack or of an untyped item");
+}
+
+static void check_run_is_marked(struct tracer *tracer, struct page *page, char *start, char *end)
+{
+    struct collection *collection = tracer->collection;
+    const struct zone *zone = page->zone;
+    if (zone->scan == SCAN_WORDS)
+        check_words_are_marked(collection, start, (size_t)(end - start));
+    for (char *at = start; zone->typed && !page->pointer_free && at + zone->stride <= end;
+         at += zone->stride)
+        each_edge((struct edge){collection, page, at, NULL, 0}, check_edge_is_marked);
+}
+
+void pol__check_cycle(struct collection *collection)
+{
+    if (collection->lost_strays)
+        return;
+    struct goroutine *goroutine;
+    for (size_t i = 0; (goroutine = paused_goroutine(&collection->pause, i)); i++)
+        pol__visit_roots(goroutine, collection->own_frames_end, check_words_are_marked, collection);
+    const struct heap *heap = collection->target->heap;
+    struct page *lists[PAGE_LISTS] = {heap->young, heap->scanned, heap->quiet};
+    for (size_t i = 0; i < PAGE_LISTS; i++) {
+        for (struct page *page = lists[i]; page; page = page->next) {
+            REQUIRE(is_condemned(collection, page) && !atomic_load(&page->cards),
+                    "a page has slipped through a cycle");
+            pol__each_run(&collection->tracer,
+                          (struct grey){page->start, page_items_end(page), page}, false,
+                          check_run_is_marked);
+        }
+    }
 }

@@ -20,30 +20,37 @@ static bool is_worth_evacuating(const struct collection *collection, const struc
     return page_is_sparse(page);
 }
 
-static void condemn_page(struct collection *collection, struct region *region, struct page *page)
+void pol__condemn_page(struct collection *collection, struct region *region, struct page *page)
 {
     const struct zone *zone = page->zone;
     bool is_target = region == collection->target;
     page->evacuate = is_target && collection->moves && zone->typed && zone->slot_size &&
                      is_worth_evacuating(collection, page);
-    page->trims = is_target && !collection->minor && region->heap->trims && zone->typed &&
-                  !key_is_single(zone->key);
+    /* Trimming moves an array without saying where to, which its followers have to know. */
+    page->trims = is_target && !is_for_target_only(collection) && region->heap->trims &&
+                  zone->typed && !key_is_single(zone->key) && !page->followed;
     page->pinned = page->reserved = page->overflowed = false;
     if (!collection->minor) {
         for (size_t word = 0; page->old && word < page_bit_words(page); word++)
-            page->bits[word].mark = 0;
+            set_mark_bits(&page->bits[word], 0);
         page->old = 0;
     }
-    /* Nobody allocates during a collection, so this is free to say how many were old before. */
-    page->search_from = page->old;
+    /* Nobody allocates during a stop, so this is free to say how many were old before. */
+    if (!collection->incremental)
+        page->search_from = page->old;
+    /* Relaxed: set_condemned() publishes it. */
+    atomic_store_explicit(&page->access,
+                          page->evacuate || page->trims ? ACCESS_FREE : ACCESS_SHARED,
+                          memory_order_relaxed);
     set_condemned(page, collection);
-    count_work(collection, PAGE_WORK);
+    if (!collection->incremental)
+        count_work(collection, PAGE_WORK);
 }
 
 struct buffer_visit {
     struct collection *collection;
     bool interrupted;
-    void (*on_kept)(struct page *page, const struct pol_impl_buffer *buffer);
+    kept_buffer_visitor *on_kept;
 };
 
 static void visit_buffer(struct pol_impl_buffer *buffer, void *context)
@@ -55,7 +62,7 @@ static void visit_buffer(struct pol_impl_buffer *buffer, void *context)
         return;
     if (visit->interrupted && key_is_single(buffer->key)) {
         if (visit->on_kept)
-            visit->on_kept(page_find(buffer->cursor), buffer);
+            visit->on_kept(visit->collection, page_find(buffer->cursor), buffer);
         return;
     }
     spin_lock(&region->lock);
@@ -63,9 +70,7 @@ static void visit_buffer(struct pol_impl_buffer *buffer, void *context)
     spin_unlock(&region->lock);
 }
 
-/* Empties the buffers that can be, and shows the others to `on_kept`. */
-static void visit_buffers(struct collection *collection,
-                          void (*on_kept)(struct page *, const struct pol_impl_buffer *))
+void pol__empty_buffers(struct collection *collection, kept_buffer_visitor *on_kept)
 {
     struct goroutine *goroutine;
     for (size_t i = 0; (goroutine = paused_goroutine(&collection->pause, i)); i++) {
@@ -76,16 +81,19 @@ static void visit_buffers(struct collection *collection,
     }
 }
 
-static void pin_buffer(struct page *page, const struct pol_impl_buffer *buffer)
+static void pin_buffer(struct collection *collection, struct page *page,
+                       const struct pol_impl_buffer *buffer)
 {
-    (void)buffer;
+    (void)collection, (void)buffer;
     page->evacuate = false;
     page->pinned = page->reserved = true;
 }
 
 /* The cursor in a register has marked a slot that is yet to be built: that needs a card. */
-static void restore_buffer(struct page *page, const struct pol_impl_buffer *buffer)
+static void restore_buffer(struct collection *collection, struct page *page,
+                           const struct pol_impl_buffer *buffer)
 {
+    (void)collection;
     struct heap *heap = page_owner(page)->heap;
     size_t first = slot_index(page, buffer->cursor), end = slot_index(page, buffer->limit - 1) + 1;
     pol__slots_set_live(page, first, end, true);
@@ -97,7 +105,7 @@ static void restore_buffer(struct page *page, const struct pol_impl_buffer *buff
 void pol__restore_buffers(struct collection *collection)
 {
     if (collection->interrupted)
-        visit_buffers(collection, restore_buffer);
+        pol__empty_buffers(collection, restore_buffer);
 }
 
 static size_t marks_to_save(const struct collection *collection)
@@ -125,13 +133,13 @@ static void condemn_old(struct collection *collection, struct region *region, st
 {
     for (struct page *page; !collection->abandoned && (page = page_list_pop(list));) {
         page_list_push(&region->heap->young, page);
-        condemn_page(collection, region, page);
+        pol__condemn_page(collection, region, page);
     }
 }
 
 void pol__condemn(struct collection *collection)
 {
-    visit_buffers(collection, NULL);
+    pol__empty_buffers(collection, NULL);
     if (collection->deadline != POL_FOREVER)
         prepare_to_abandon(collection);
     uint64_t *saved = collection->saved_marks;
@@ -142,8 +150,8 @@ void pol__condemn(struct collection *collection)
              page = page->next) {
             page->marks_saved = saved && page->old;
             for (size_t word = 0; page->marks_saved && word < page_bit_words(page); word++)
-                *saved++ = page->bits[word].mark;
-            condemn_page(collection, region, page);
+                *saved++ = mark_bits(&page->bits[word]);
+            pol__condemn_page(collection, region, page);
         }
         if (heap && !collection->minor) {
             condemn_old(collection, region, &heap->scanned);
@@ -151,19 +159,19 @@ void pol__condemn(struct collection *collection)
         }
     }
     if (collection->interrupted)
-        visit_buffers(collection, pin_buffer);
+        pol__empty_buffers(collection, pin_buffer);
 }
 
 /* Returns the saved marks of the next page. */
 static const uint64_t *restore_page(struct heap *heap, struct page *page, const uint64_t *saved)
 {
     set_condemned(page, NULL);
-    page->search_from = page->old = 0;
     for (size_t word = 0; word < page_bit_words(page); word++) {
         struct slot_bits *bits = &page->bits[word];
-        bits->mark = !page->young ? bits->live : page->marks_saved ? *saved++ : 0;
-        page->old += (uint16_t)__builtin_popcountl(bits->mark);
+        set_mark_bits(bits, !page->young ? live_bits(bits) : page->marks_saved ? *saved++ : 0);
     }
+    page->search_from = 0;
+    page->old = page_count_marked(page);
     if (!page->young) {
         page_list_remove(&heap->young, page);
         page_list_push(page_home(heap, page), page);

@@ -82,26 +82,28 @@ static bool may_be_base(uintptr_t word, const struct page *page, uintptr_t slot)
 
 /* Visits the slots that `word` may be a base before: the next one on its page, and the first one of
  * the next page. */
-static ALWAYS_INLINE void
-visit_slots_after(struct collection *collection, uintptr_t word,
-                  struct page *(*find)(const struct collection *, uintptr_t), base_visitor *visit)
+static ALWAYS_INLINE void visit_slots_after(const struct collection *collection, uintptr_t word,
+                                            struct page *(*find)(const struct collection *,
+                                                                 uintptr_t),
+                                            base_visitor *visit, void *context)
 {
     struct page *page = find(collection, word);
     size_t next = page && page->zone ? slot_index(page, word) + 1 : 0;
     if (next && next < page->slots && may_be_base(word, page, (uintptr_t)slot_start(page, next)))
-        visit(collection, word, (uintptr_t)slot_start(page, next));
+        visit(context, word, (uintptr_t)slot_start(page, next));
     uintptr_t boundary = round_up(word + 1, STACK_BIAS_MAX);
     page = find(collection, boundary);
     if (page && (uintptr_t)page->start == boundary && may_be_base(word, page, boundary))
-        visit(collection, word, boundary);
+        visit(context, word, boundary);
 }
 
-void pol__visit_slots_after(struct collection *collection, uintptr_t word, base_visitor *visit)
+void pol__visit_slots_after(const struct collection *collection, uintptr_t word,
+                            base_visitor *visit, void *context)
 {
-    visit_slots_after(collection, word, claimed_page, visit);
+    visit_slots_after(collection, word, claimed_page, visit, context);
 }
 
-static void keep_array(struct collection *collection, uintptr_t word, uintptr_t slot)
+static void keep_array(void *collection, uintptr_t word, uintptr_t slot)
 {
     bool is_sure = slot - word <= POL_IMPL_WORD && !points_into_item(collection, word);
     uintptr_t inside = slot + 1; /* its start would be the end of its neighbour too */
@@ -126,7 +128,7 @@ void pol__scan_biased(struct collection *collection, const void *start, size_t s
     for (size_t offset = 0; offset + sizeof(uintptr_t) <= size; offset += sizeof(uintptr_t)) {
         uintptr_t word = read_ambiguous((const char *)start + offset);
         if (word >= CHUNK_SIZE && (page_find(word) || page_find(word + STACK_BIAS_MAX))) {
-            visit_slots_after(collection, word, condemned_page, keep_array);
+            visit_slots_after(collection, word, condemned_page, keep_array, collection);
             keep_page_in_place(collection, word);
         }
     }

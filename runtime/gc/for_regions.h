@@ -16,6 +16,7 @@ enum {
 
 struct heap;
 struct region;
+struct wake_list;
 
 /* ---- Types and sizes ---- */
 
@@ -66,12 +67,24 @@ static inline struct shape shape_of_bytes(const pol_type *type, size_t size)
 /* ---- The life of a heap ---- */
 
 struct heap *pol__heap_new(const pol_region_options *options);
+/* With no lock held, and no holder running: completes the sweep of a cycle, or cancels its marking,
+ * so that the next collection has to be a full one. It must come before the next two. */
+void pol__heap_settle(struct goroutine *self, struct region *region);
 /* Makes the region's pages plain ones, and frees its heap. */
 void pol__heap_dissolve(struct region *region);
 /* Moves all pages from one collected region to another, and frees the first one's heap. */
 void pol__heap_absorb(struct region *survivor, struct region *absorbed);
 /* Fills in the figures of collections, and returns the bytes of items. */
 size_t pol__heap_describe(const struct heap *heap, pol_region_info *info);
+
+/* ---- Dormant holders: see dormant.c. These need the lock of a collected region. ---- */
+
+/* For a collection of the region. From now on they cannot run, and need not be stopped. */
+void pol__dormancy_freeze(struct region *region);
+/* Adds those that tried meanwhile to `woken`. */
+void pol__dormancy_thaw(struct region *region, struct wake_list *woken);
+/* Makes ordinary holders of them all. */
+void pol__dormancy_end(struct region *region);
 
 /* ---- Allocating ---- */
 
@@ -119,7 +132,23 @@ struct page *pol__page_of_item(const struct region *region, void *item, const ch
 struct item_extent pol__item_extent(struct page *page, void *item, const char *call);
 void pol__item_set_size(struct page *page, size_t size);
 
+/* Whether both point into one slot of the page. */
+bool pol__item_contains(const struct page *page, const void *item, const void *address);
+
 /* With POLDER_DEBUG=check: whether a channel or group of a collected region has been collected. */
 bool pol__object_is_collected(struct region *region, const void *body);
+
+/* ---- Followers. These need the lock of a collected region. ---- */
+
+/* Whether the item has been found dead, although it has yet to be swept. */
+bool pol__item_is_doomed(const struct page *page, const void *item);
+/* A clean-up has been added to the page. */
+void pol__heap_note_cleanup(struct heap *heap, struct page *page, void *argument);
+/* Makes deferred functions of the clean-ups of all its items, and says whether there were any. */
+bool pol__heap_defer_cleanups(struct region *region);
+/* Whether clean-ups have fallen due, since the last call with `forgets`. */
+bool pol__heap_has_due_cleanups(struct heap *heap, bool forgets);
+/* A follower of so many bytes counts like an allocation. */
+void pol__heap_note_follower(struct heap *heap, size_t size);
 
 #endif

@@ -61,7 +61,7 @@ struct search {
 
 static ALWAYS_INLINE void flip_live(struct page *page, size_t index)
 {
-    page->bits[index / 64].live ^= slot_bit(index);
+    set_live_bits(&page->bits[index / 64], live_bits(&page->bits[index / 64]) ^ slot_bit(index));
 }
 
 /* Most pointers stay on their page, which saves looking them up. */
@@ -177,13 +177,19 @@ static void search_item(struct search *search, char *item)
     count_work(search->collection, page->slot_size);
 }
 
+/* A stop of a cycle has no time for more than the verdict needs. */
+static bool is_decided(const struct search *search)
+{
+    return search->meets_rejected || (search->collection->incremental && search->rejected &&
+                                      search->history_kind && search->bytes > HISTORY_ALLOWANCE);
+}
+
 /* Without memory it sees only a part. */
 static void search_from(struct search *search, const char *item)
 {
     search_word(search, (uintptr_t)item);
     for (size_t next = 0, level_end = 1;
-         next < search->count && !search->meets_rejected && !search->collection->abandoned;
-         next++) {
+         next < search->count && !is_decided(search) && !search->collection->abandoned; next++) {
         if (next == level_end) {
             search->depth++;
             level_end = search->count;
@@ -219,7 +225,6 @@ void pol__trace_messages(struct collection *collection)
         collection->kept_by_messages += search.bytes;
         believe(collection, pointer_set_at(&collection->messages, i));
     }
-    pol__set_clear(&collection->messages);
 }
 
 /* Many guesses may lead into one history. A sample of its links lets the later searches stop soon.
@@ -247,21 +252,24 @@ static void weigh_guesses(struct collection *collection)
         bool believed = !search.meets_rejected && !(search.history_kind && search.bytes > allowed);
         allowance -= believed && search.meets_guess ? search.bytes : 0;
         rejected_any |= !believed;
-        if (believed)
+        if (believed && !collection->abandoned)
             believe(collection, pointer_set_at(&collection->guesses, i));
-        else
+        else if (!believed)
             reject(&search, &rejected);
         search_free(&search);
         if (i + 1 == collection->guesses.count)
             pol__trace_undelivered(collection);
     }
-    collection->searched_in_vain = searched >= LONG_SEARCH && !rejected_any;
+    /* A cycle may come here at each of its stops. */
+    collection->searched_in_vain =
+        (collection->searched_in_vain || searched >= LONG_SEARCH) && !rejected_any;
     pol__set_clear(&rejected);
 }
 
-/* Clears the item's pointers to what is about to be freed. */
-static void cut_off(const struct collection *collection, const struct page *page, char *item)
+/* Clears the item's pointers to what is about to be freed. A weak reference must not find it so. */
+static void cut_off(const struct collection *collection, struct page *page, char *item)
 {
+    pol__item_died(page, item, WEAK_FOLLOWERS);
     for (const struct pol_impl_field *field = page->zone->type->fields; field->name; field++) {
         size_t step = field_step(field);
         for (size_t offset = 0; offset < field->size; offset += step) {
@@ -281,13 +289,15 @@ void pol__trace_guesses(struct collection *collection)
     struct pointer_set *guesses = &collection->guesses;
     if (guesses->count)
         weigh_guesses(collection);
-    if (!collection->abandoned)
+    if (!collection->abandoned) {
         collection->deadline = POL_FOREVER;
+        collection->real_deadline = 0;
+    }
     /* What is left of an item may lead to the rest of a sliced array, and so to anything. */
     for (size_t i = 0, weighed = guesses->count; i < guesses->count && !collection->abandoned;
          i++) {
         char *item = pointer_set_at(guesses, i);
-        const struct page *page = unreached_page(collection, (uintptr_t)item);
+        struct page *page = unreached_page(collection, (uintptr_t)item);
         if (i >= weighed) {
             believe(collection, item);
         } else if (page && key_is_single(page->zone->key)) {
@@ -297,5 +307,4 @@ void pol__trace_guesses(struct collection *collection)
         if (i + 1 == guesses->count)
             pol__trace_undelivered(collection);
     }
-    pol__set_clear(guesses);
 }

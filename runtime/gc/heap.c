@@ -1,9 +1,10 @@
 /* A collected region's heap as a whole: making, merging, dissolving and describing it. */
-#include "runtime/gc/zone.h"
+#include "runtime/gc/cycle.h"
 
 #include "platform/meta.h"
 
 #define DEFAULT_RATIO 2.0
+#define DEFAULT_PAUSE_GOAL (4 * POL_MSEC)
 
 enum {
     PAUSE_UNIT_SHIFT = 6 /* the histogram begins at 64 ns, with four buckets to a doubling */
@@ -16,6 +17,7 @@ struct heap *pol__heap_new(const pol_region_options *options)
         return NULL;
     pol__budget_start(heap, options->limit);
     heap->ratio = options->heap_ratio > 1 ? options->heap_ratio : DEFAULT_RATIO;
+    heap->pause_goal = options->pause_goal ? options->pause_goal : DEFAULT_PAUSE_GOAL;
     heap->generations = !options->no_generations;
     heap->trims = !options->no_slice_trimming;
     heap->traces_leaks = options->trace_leaks;
@@ -34,6 +36,7 @@ void pol__heap_forget_lists(struct heap *heap)
 {
     for (; heap->dirty; heap->dirty = heap->dirty->next_dirty)
         atomic_store(&heap->dirty->cards, 0);
+    heap->card_bytes = 0;
     FOR_EACH_ZONE(zone, heap)
     {
         for (; zone->available; zone->available = zone->available->next_available)
@@ -42,8 +45,7 @@ void pol__heap_forget_lists(struct heap *heap)
     }
 }
 
-/* Puts every page on the young list. */
-static void gather(struct heap *heap)
+void pol__heap_gather(struct heap *heap)
 {
     make_young(heap, &heap->scanned);
     make_young(heap, &heap->quiet);
@@ -59,6 +61,9 @@ static void heap_free(struct region *region)
             pol__meta_free(zone, sizeof *zone);
         }
     }
+    pol__cycle_free(heap);
+    pol__protection_free(heap);
+    pol__dormancy_free(heap);
     pol__meta_free(heap, sizeof *heap);
     region->heap = NULL;
 }
@@ -66,15 +71,18 @@ static void heap_free(struct region *region)
 void pol__heap_dissolve(struct region *region)
 {
     struct heap *heap = region->heap;
-    gather(heap);
+    pol__heap_gather(heap);
     region->used = heap->old_bytes + heap->allocated;
+    struct unprotection unprotection = {0};
     for (struct page *page = region->pages = heap->young; page; page = page->next) {
+        pol__unprotect_page(&unprotection, page);
         pol__leaks_forget_page(page);
         atomic_store(&page->remembers, false);
         size_t items = page->slots * page->slot_size;
         page->used = items > page->size ? items : page->size;
         page->zone = NULL;
     }
+    pol__unprotect_now(&unprotection);
     pol__leaks_hand_over(heap, NULL);
     heap_free(region);
 }
@@ -106,6 +114,9 @@ static void add_history(struct heap *to, const struct heap *from)
 {
     to->collections += from->collections;
     to->minor_collections += from->minor_collections;
+    to->incremental_collections += from->incremental_collections;
+    to->parallel_collections += from->parallel_collections;
+    to->fallback_collections += from->fallback_collections;
     to->bytes_moved += from->bytes_moved;
     to->pause_total += from->pause_total;
     to->pause_max = from->pause_max > to->pause_max ? from->pause_max : to->pause_max;
@@ -113,64 +124,70 @@ static void add_history(struct heap *to, const struct heap *from)
         to->pauses[i] += from->pauses[i];
 }
 
-/* Makes all items of the page old, and returns the bytes that were not. */
-static size_t promote(struct page *page)
+static void promote(struct page *page)
 {
-    size_t old_before = page->old;
-    page->old = 0;
-    for (size_t word = 0; word < page_bit_words(page); word++) {
-        page->bits[word].mark = page->bits[word].live;
-        page->old += (uint16_t)__builtin_popcountl(page->bits[word].live);
-    }
-    return (page->old - old_before) * page->slot_size;
+    for (size_t word = 0; word < page_bit_words(page); word++)
+        set_mark_bits(&page->bits[word], live_bits(&page->bits[word]));
+    page->old = page_count_marked(page);
 }
 
-/* Returns the bytes that it promoted. */
+/* Returns the bytes of its old items. */
 static size_t adopt_page(struct region *survivor, struct page *page, bool promotes)
 {
     struct heap *heap = survivor->heap;
     page->zone = pol__zone_for(heap, (struct shape){.key = page->zone->key});
+    page->write_tracked = false;
     page_set_owner(page, survivor);
     page_list_push(&heap->young, page);
-    size_t promoted = promotes ? promote(page) : 0;
-    if (zone_is_scanned(page->zone)) {
-        heap->scanned_bytes += promoted;
-    } else if (page->old && !page->pointer_free) {
+    if (promotes)
+        promote(page);
+    size_t old_bytes = page->old * page->slot_size;
+    heap->traced_bytes += traced_bytes_of(page, page->old);
+    heap->scanned_bytes += page_is_scanned(page) ? old_bytes : 0;
+    if (heap_is_marking(heap)) {
+        pol__cycle_adopt_page(heap, page);
+    } else if (page->old && zone_makes_promise(page->zone)) {
         atomic_store(&page->remembers, true);
-        pol__page_dirty(heap, page, (uintptr_t)page->start,
-                        (uintptr_t)slot_start(page, page->slots));
+        pol__page_dirty(heap, page, (uintptr_t)page->start, (uintptr_t)page_items_end(page));
     }
-    return promoted;
+    return old_bytes;
 }
 
 /* Old items of one may point to young ones of the other, with no card to say so. Those that come
- * over get cards. The survivor's may be many, so if it has any that a minor collection skips, the
- * young items that come over are promoted instead.
+ * over get cards. The survivor's may be many, so if it has any that a minor collection skips, or
+ * dormant holders, the young items that come over are promoted instead.
  *
  * The pages may be nearly empty, so it is their size that counts towards the next collection. Only
  * the gaps between promoted items count towards a full one. */
 void pol__heap_absorb(struct region *survivor, struct region *absorbed)
 {
     struct heap *to = survivor->heap, *from = absorbed->heap;
-    bool promotes = to->has_promises;
-    size_t promoted = 0;
-    gather(from);
+    bool promotes =
+        to->has_promises || to->dormancy || heap_is_marking(to) || from->marks_are_spoiled;
+    size_t old_bytes = 0;
+    pol__heap_gather(from);
     pol__leaks_hand_over(from, to);
     move_zones(to, from);
     for (struct page *page; (page = page_list_pop(&from->young));)
-        promoted += adopt_page(survivor, page, promotes);
+        old_bytes += adopt_page(survivor, page, promotes);
     to->allocated += promotes ? 0 : from->allocated;
-    to->old_bytes += from->old_bytes + promoted;
-    to->scanned_bytes += from->scanned_bytes;
+    to->old_bytes += old_bytes;
+    to->page_count += from->page_count;
+    to->scanned_zone_bytes += from->scanned_zone_bytes;
+    if (from->has_once)
+        pol__dormancy_distrust(to);
     atomic_fetch_add(&survivor->debt, atomic_load(&absorbed->debt) + (int64_t)absorbed->bytes);
     to->debt_mark += from->debt_mark + (int64_t)(promotes ? 0 : from->allocated);
-    to->debt_mark_of_full += from->debt_mark_of_full +
-                             (int64_t)(promotes ? from->old_bytes + promoted : absorbed->bytes);
+    to->debt_mark_of_full +=
+        from->debt_mark_of_full + (int64_t)(promotes ? old_bytes : absorbed->bytes);
     to->young_objects += from->young_objects;
     to->tombstone_bytes += from->tombstone_bytes;
     to->has_promises |= from->has_promises;
     to->has_once |= from->has_once;
     to->has_freed |= from->has_freed;
+    to->has_cleanups |= from->has_cleanups;
+    to->cleanups_are_due |= from->cleanups_are_due;
+    to->pause_goal = from->pause_goal < to->pause_goal ? from->pause_goal : to->pause_goal;
     to->trims &= from->trims;
     to->generations &= from->generations;
     add_history(to, from);
@@ -211,11 +228,14 @@ size_t pol__heap_describe(const struct heap *heap, pol_region_info *info)
         heap->old_bytes > heap->tombstone_bytes ? heap->old_bytes - heap->tombstone_bytes : 0;
     info->collections = heap->collections;
     info->minor_collections = heap->minor_collections;
+    info->incremental_collections = heap->incremental_collections;
+    info->parallel_collections = heap->parallel_collections;
+    info->fallback_collections = heap->fallback_collections;
     info->bytes_moved = heap->bytes_moved;
     info->pause_p50 = pause_percentile(heap, 50);
     info->pause_p90 = pause_percentile(heap, 90);
     info->pause_p99 = pause_percentile(heap, 99);
     info->pause_max = heap->pause_max;
     info->pause_total = heap->pause_total;
-    return heap->old_bytes + heap->allocated;
+    return heap->old_bytes + heap->allocated + (heap->cycle ? heap->cycle->young_unswept : 0);
 }

@@ -1,6 +1,5 @@
-/* What a program can do to one item: free it, and tell us that it stored into it. */
-#include "runtime/gc/zone.h"
-#include "sched/choices.h"
+/* One item: freeing it by hand, its size, and what its followers need to know. */
+#include "runtime/gc/cycle.h"
 #include "sched/warnings.h"
 
 #include <string.h>
@@ -30,34 +29,59 @@ static void require_live(struct region *region, struct page *page, void *item, c
                 "passed %p, which is already free in %s", item, pol__region_label(region, label));
 }
 
-static void reduce(size_t *total, size_t amount)
+static void *unless_in_slot(const struct page *page, void *address, const void *item)
 {
-    *total -= amount < *total ? amount : *total;
+    return pol__item_contains(page, item, address) ? NULL : address;
 }
 
-/* A large item's page stays until the next collection if it is on the list of dirty ones. */
+void pol__item_died(struct page *page, const char *item, enum follower_kinds kinds)
+{
+    struct region *region = page_owner(page);
+    if (unlikely(page->followed))
+        region->heap->cleanups_are_due |=
+            pol__followers_update(region, page, kinds, unless_in_slot, item);
+}
+
+/* Gives the slot back to the budget. A large item's page stays until the next collection if it is
+ * on the list of dirty ones. Returns whether the page is gone. */
+static bool refund(struct goroutine *self, struct region *region, struct page *page, size_t index)
+{
+    struct heap *heap = region->heap;
+    bool old = slot_is_marked(page, index);
+    reduce(old ? &heap->old_bytes : &heap->allocated, page->slot_size);
+    reduce(&heap->scanned_bytes, old && page_is_scanned(page) ? page->slot_size : 0);
+    reduce(&heap->traced_bytes, traced_bytes_of(page, old));
+    page->old -= old;
+    slot_set_marked(page, index, false);
+    if (page->zone->slot_size || atomic_load(&page->cards))
+        return false;
+    struct unprotection unprotection = {0};
+    pol__unprotect_page(&unprotection, page);
+    pol__unprotect_now(&unprotection);
+    page_list_remove(page_home(heap, page), page);
+    region_set_bytes(self, region, region->bytes - pol__zone_page_free(self, page));
+    return true;
+}
+
+/* A page that a cycle has condemned keeps its marks, and stays until it is swept. */
 static void free_slot(struct goroutine *self, struct region *region, struct page *page, void *item)
 {
     struct heap *heap = region->heap;
     size_t index = slot_index(page, (uintptr_t)item);
-    bool old = slot_is_marked(page, index);
-    reduce(old ? &heap->old_bytes : &heap->allocated, page->slot_size);
-    reduce(&heap->scanned_bytes, old && zone_is_scanned(page->zone) ? page->slot_size : 0);
-    page->old -= old;
-    page->bits[index / 64].live &= ~slot_bit(index);
-    page->bits[index / 64].mark &= ~slot_bit(index);
+    pol__item_died(page, item, ALL_FOLLOWERS);
+    pol__slots_set_live(page, index, index + 1, false);
     heap->has_freed = true;
-    if (!page->zone->slot_size && !atomic_load(&page->cards)) {
-        page_list_remove(page_home(heap, page), page);
-        region_set_bytes(self, region, region->bytes - pol__zone_page_free(self, page));
+    if (unlikely(heap_stage(heap) == CYCLE_CONDEMNING))
+        pol__cycle_use_page(heap, page);
+    if (likely(!atomic_load(&page->condemned)) && refund(self, region, page, index))
         return;
-    }
     if (page->sites)
         page->sites[index] = NULL;
     if (unlikely(pol__settings.check))
         memset(item, POISON_BYTE, page->slot_size);
     sanitizer_poison(item, page->slot_size);
-    pol__zone_offer(page, index);
+    if (!page_awaits_sweep(heap, page))
+        pol__zone_offer(page, index);
 }
 
 void pol_free(pol_region *handle, void *item)
@@ -71,7 +95,10 @@ void pol_free(pol_region *handle, void *item)
         spin_lock(&region->lock);
         require_live(region, page, item, "pol_free");
         free_slot(self, region, page, item);
+        bool has_cleanups = region->heap->cleanups_are_due;
         spin_unlock(&region->lock);
+        if (unlikely(has_cleanups))
+            pol__cleanups_start(self, handle);
     }
     pol__leave(self);
 }
@@ -96,31 +123,77 @@ void pol__item_set_size(struct page *page, size_t size)
         page->item_size = size;
 }
 
-static NOINLINE void remember(struct page *page, uintptr_t slot)
+bool pol__item_contains(const struct page *page, const void *item, const void *address)
 {
-    struct goroutine *self = pol__enter("POL_STORE");
-    if (atomic_load(&page->remembers)) {
-        struct region *region = page_owner(page);
-        spin_lock(&region->lock);
-        pol__page_dirty(region->heap, page, slot, slot + 1);
-        spin_unlock(&region->lock);
-    }
-    pol__leave(self);
+    return page_find((uintptr_t)address) == page &&
+           slot_index(page, (uintptr_t)address) == slot_index(page, (uintptr_t)item);
 }
 
-/* If a collection comes between the store and any of this, it finds the value on the stack and
- * promotes it, and then no card is needed. The steps of a seeded run must not depend on cards. */
-void pol_impl_stored(const void *slot, const void *value)
+bool pol__item_is_doomed(const struct page *page, const void *item)
 {
-    struct page *page = page_find((uintptr_t)slot);
-    /* Relaxed: they change, other than by growing, only while we are stopped. */
-    if (page &&
-        (atomic_load_explicit(&page->remembers, memory_order_relaxed) || calls_are_steps())) {
-        size_t card =
-            (size_t)((const char *)slot - page->start) >> (page->shift - CARD_COUNT_SHIFT);
-        if (!(atomic_load_explicit(&page->cards, memory_order_relaxed) >> card & 1) ||
-            calls_are_steps())
-            remember(page, (uintptr_t)slot);
+    return page_awaits_sweep(page_owner(page)->heap, page) &&
+           !slot_is_marked(page, slot_index(page, (uintptr_t)item));
+}
+
+/* A minor collection looks for arguments only on young pages, and a cycle as it condemns a page. */
+void pol__heap_note_cleanup(struct heap *heap, struct page *page, void *argument)
+{
+    heap->has_cleanups = true;
+    if (!page_find((uintptr_t)argument))
+        return;
+    heap->has_promises = true;
+    if (heap_is_marking(heap))
+        pol__cycle_add_root(heap->cycle, &argument, sizeof argument);
+    else if (page_awaits_sweep(heap, page))
+        page->reserved = true;
+    else
+        pol__page_make_young(heap, page);
+}
+
+void pol__heap_note_follower(struct heap *heap, size_t size)
+{
+    heap->allocated += size;
+}
+
+bool pol__heap_has_due_cleanups(struct heap *heap, bool forgets)
+{
+    bool are_due = heap->cleanups_are_due;
+    heap->cleanups_are_due &= !forgets;
+    return are_due;
+}
+
+static bool defer_cleanups_on(struct region *region, struct page *page)
+{
+    bool any = false;
+    for (; page; page = page->next)
+        any |= page->followed && pol__followers_defer_cleanups(region, page);
+    return any;
+}
+
+bool pol__heap_defer_cleanups(struct region *region)
+{
+    struct heap *heap = region->heap;
+    if (likely(!heap->has_cleanups))
+        return false;
+    heap->has_cleanups = false;
+    bool any = false;
+    struct page *lists[] = {heap->young, heap->scanned, heap->quiet};
+    for (size_t i = 0; i < PAGE_LISTS; i++) {
+        any |= defer_cleanups_on(region, lists[i]);
+        any |= heap->cycle && defer_cleanups_on(region, heap->cycle->unswept[i]);
     }
-    __asm__ volatile("" : : "r"(slot), "r"(value) : "memory");
+    return any;
+}
+
+void pol__release_to_cleanups(const struct collection *collection)
+{
+    struct region *region;
+    struct goroutine *goroutine;
+    for (size_t i = 0; TSAN_PROGRAM && (region = claimed_region(collection, i)); i++) {
+        bool has_any = region->heap && region->heap->has_cleanups;
+        for (size_t j = 0; has_any && (goroutine = paused_goroutine(&collection->pause, j)); j++) {
+            if (j == 0 || !pol__stopped_by_signal(goroutine))
+                sanitizer_release(fiber_of(goroutine), region);
+        }
+    }
 }

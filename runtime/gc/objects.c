@@ -35,9 +35,11 @@ void pol__scan_own_objects(struct collection *collection, struct region *region)
 {
     if (!atomic_load(&region->objects))
         return;
+    enum object_pointers pointers = !region->heap             ? POINTERS_AS_WORDS
+                                    : collection->incremental ? POINTERS_FOLLOWED
+                                                              : POINTERS_LATER;
     spin_lock(&region->objects_lock);
     for (struct object *object = atomic_load(&region->objects); object; object = object->next) {
-        enum object_pointers pointers = region->heap ? POINTERS_LATER : POINTERS_AS_WORDS;
         if (!page_if_unreached(collection, object))
             collection->cost += pol__trace_object(collection, object, WORDS_ROOT, pointers);
         else if (collection->moves)
@@ -116,7 +118,8 @@ static COLD size_t leave_tombstones(struct region *region, struct object *dead, 
         size_t index = slot_index(page, (uintptr_t)dead->body), size = page->slot_size;
         if (offset + size <= TOMBSTONE_BYTES || dead_bytes - offset <= TOMBSTONE_BYTES) {
             memset(dead->body, POISON_BYTE, size - sizeof *dead);
-            page->bits[index / 64].mark |= slot_bit(index);
+            pol__item_died(page, dead->body, ALL_FOLLOWERS);
+            slot_set_marked(page, index, true);
             page->old++;
             kept += size;
             *dead = (struct object){atomic_load(&region->objects), &tombstone_ops, dead->body};

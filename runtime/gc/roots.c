@@ -24,13 +24,18 @@ static void scan_root(void *context, const void *start, size_t size)
 static void visit_roots(struct collection *collection, struct goroutine *goroutine,
                         root_visitor *visit)
 {
-    pol__visit_roots(goroutine, collection + 1, visit, collection);
+    pol__visit_roots(goroutine, collection->own_frames_end, visit, collection);
 }
 
 static void scan_stack(void *collection, const void *start, size_t size)
 {
     scan_root(collection, start, size);
     pol__scan_biased(collection, start, size);
+}
+
+void pol__scan_holder(struct collection *collection, struct goroutine *goroutine)
+{
+    visit_roots(collection, goroutine, scan_stack);
 }
 
 static bool may_be_dead(const struct collection *collection, const void *channel)
@@ -105,11 +110,17 @@ void pol__trace_undelivered(struct collection *collection)
 static void pin_from_unmarked(struct collection *collection, const struct page *page)
 {
     for (size_t word = 0; word < page_bit_words(page); word++) {
-        for (uint64_t rest = page->bits[word].live; rest; rest &= rest - 1) {
+        for (uint64_t rest = live_bits(&page->bits[word]); rest; rest &= rest - 1) {
             char *item = slot_start(page, word * 64 + (size_t)__builtin_ctzl(rest));
             pol__trace_words(collection, item, page->slot_size, WORDS_PIN);
         }
     }
+}
+
+static void scan_argument(void *collection, const void *start, size_t size)
+{
+    ((struct collection *)collection)->cost += ROOT_COST;
+    pol__trace_words(collection, start, size, WORDS_MARK);
 }
 
 /* The items that count as alive without being traced: in a minor collection, the target's old
@@ -120,12 +131,16 @@ static void scan_pages(struct collection *collection, struct region *region, str
     bool linked = region != collection->target;
     for (struct page *page = pages; page; page = page->next) {
         const struct zone *zone = page->zone;
+        if (unlikely(page->followed) && !typed && (linked || page->young || !collection->minor))
+            pol__visit_cleanup_arguments(page, scan_argument, collection);
         if ((zone->scan != SCAN_WORDS) != typed || zone->scan == SCAN_NOTHING)
             continue;
         if (!typed && collection->moves && is_condemned(collection, page))
             pin_from_unmarked(collection, page);
-        if (collection->minor && (linked || (page->old && zone_is_scanned(zone))))
-            pol__trace_page(collection, page, linked);
+        if (linked && is_for_target_only(collection))
+            pol__trace_live(collection, page);
+        else if (collection->minor && page->old && zone_is_scanned(zone))
+            pol__trace_marked(collection, page, page->start, page_items_end(page));
         collection->cost += linked ? page->size : 0;
     }
 }
@@ -133,7 +148,7 @@ static void scan_pages(struct collection *collection, struct region *region, str
 static void scan_heaps(struct collection *collection, bool typed)
 {
     struct region *region;
-    for (size_t i = 0; (region = claimed_region(collection, i)); i++) {
+    for (size_t i = collection->incremental; (region = claimed_region(collection, i)); i++) {
         if (!region->heap)
             continue;
         scan_pages(collection, region, region->heap->young, typed);
@@ -143,30 +158,44 @@ static void scan_heaps(struct collection *collection, bool typed)
     }
 }
 
-/* Scans the elements of old items that overlap [start, end). */
-static void scan_card(struct collection *collection, struct page *page, char *start, char *end)
+static void scan_cards(struct collection *collection, struct page *page, uint64_t cards)
 {
-    size_t stride = page->zone->stride;
-    for (size_t i = slot_index(page, (uintptr_t)start);
-         i < page->slots && slot_start(page, i) < end; i++) {
-        char *item = slot_start(page, i), *item_end = item + page->slot_size;
-        if (!slot_is_live(page, i) || !slot_is_marked(page, i))
-            continue;
-        char *first = item < start ? item + (size_t)(start - item) / stride * stride : item;
-        char *last = end + stride <= item_end ? end + stride - 1 : item_end;
-        collection->carded_bytes += first < last ? (size_t)(last - first) : 0;
-        pol__trace_range(collection, page, first, last);
+    size_t card_size = (size_t)1 << (page->shift - CARD_COUNT_SHIFT);
+    while (cards && page->old) {
+        uint64_t rest = cards & (cards + (cards & -cards)); /* without the lowest run */
+        char *low = page->start + card_size * (size_t)__builtin_ctzl(cards);
+        char *high = low + card_size * (size_t)__builtin_popcountl(cards ^ rest);
+        high = high < page_items_end(page) ? high : page_items_end(page);
+        if (low < high) {
+            collection->carded_bytes += (size_t)(high - low);
+            pol__trace_marked(collection, page, low, high);
+        }
+        cards = rest;
     }
 }
 
-static void scan_dirty_pages(struct collection *collection, struct heap *heap)
+/* The second call, for the typed, takes the cards away. */
+static void scan_dirty_pages(struct collection *collection, struct heap *heap, bool typed)
 {
-    for (struct page *page; (page = heap->dirty);) {
-        heap->dirty = page->next_dirty;
-        size_t card_size = (size_t)1 << (page->shift - CARD_COUNT_SHIFT);
-        for (uint64_t rest = atomic_exchange(&page->cards, 0); rest; rest &= rest - 1) {
-            char *start = page->start + card_size * (size_t)__builtin_ctzl(rest);
-            scan_card(collection, page, start, start + card_size);
+    for (struct page *page = heap->dirty; page; page = page->next_dirty) {
+        uint64_t cards = typed ? atomic_exchange(&page->cards, 0) : atomic_load(&page->cards);
+        if (page->zone->typed == typed)
+            scan_cards(collection, page, cards);
+    }
+    if (typed) {
+        heap->dirty = NULL;
+        heap->card_bytes = 0;
+    }
+}
+
+void pol__scan_old_items(struct collection *collection)
+{
+    const struct heap *heap = collection->target->heap;
+    struct page *lists[] = {heap->scanned, heap->quiet};
+    for (size_t i = 0; i < 2; i++) {
+        for (struct page *page = lists[i]; page; page = page->next) {
+            if (page->zone->typed && !page->pointer_free)
+                pol__trace_marked(collection, page, page->start, page_items_end(page));
         }
     }
 }
@@ -176,15 +205,17 @@ void pol__scan_roots(struct collection *collection)
     struct goroutine *goroutine;
     struct region *region;
     for (size_t i = 0; (goroutine = paused_goroutine(&collection->pause, i)); i++) {
-        visit_roots(collection, goroutine, scan_stack);
+        pol__scan_holder(collection, goroutine);
         if (i > 0)
             pol__scan_registers(collection, goroutine);
         collection->cost += i ? HOLDER_COST : 0;
     }
+    struct heap *heap = collection->target->heap;
+    collection->lacks_roots = heap->dormancy && !pol__scan_dormant(collection);
     if (collection->pause.everyone)
         pol__statics_visit(&collection->statics, scan_root, collection);
-    size_t usable =
-        pol__each_usable_region(&collection->pause, pol__scan_usable_objects, collection);
+    size_t usable = pol__each_usable_region(&collection->pause, pol__dormant_regions(heap),
+                                            pol__scan_usable_objects, collection);
     collection->cost += usable * CACHE_LINE;
     count_work(collection, usable * CACHE_LINE);
     for (size_t i = 0; (region = claimed_region(collection, i)); i++)
@@ -192,55 +223,12 @@ void pol__scan_roots(struct collection *collection)
     for (size_t i = 0; (region = claimed_region(collection, i)); i++)
         scan_attachments(collection, region);
     scan_heaps(collection, false);
+    if (collection->minor && heap->protection)
+        scan_dirty_pages(collection, heap, false);
     /* Nothing is pinned after this point, and nothing moved before it. */
     if (collection->squeezes)
         pol__squeeze_plan(collection);
     scan_heaps(collection, true);
     if (collection->minor)
-        scan_dirty_pages(collection, collection->target->heap);
-}
-
-static void note_builder(struct collection *collection, uintptr_t word)
-{
-    struct page *page = page_find(word);
-    struct region *owner = page ? page_owner(page) : NULL;
-    if (!owner || !pol__set_has(&collection->pause.regions, owner) || !page->zone)
-        return;
-    size_t index = slot_index(page, word);
-    if (page->zone->type->promise == POL_IMPL_ONCE && !page->pointer_free &&
-        slot_is_marked(page, index)) {
-        uintptr_t item = (uintptr_t)slot_start(page, index);
-        pol__page_dirty(owner->heap, page, item, item + page->slot_size);
-    }
-}
-
-static void note_biased_builder(struct collection *collection, uintptr_t base, uintptr_t slot)
-{
-    (void)base;
-    note_builder(collection, slot);
-}
-
-static void note_builders_in(void *context, const void *start, size_t size)
-{
-    for (size_t offset = 0; offset + sizeof(uintptr_t) <= size; offset += sizeof(uintptr_t)) {
-        uintptr_t word = read_ambiguous((const char *)start + offset);
-        if (word >= CHUNK_SIZE) {
-            note_builder(context, word);
-            note_builder(context, word - 1);
-            note_builder(context, word + POL_IMPL_WORD);
-            pol__visit_slots_after(context, word, note_biased_builder);
-        }
-    }
-    count_work(context, size);
-}
-
-void pol__note_builders(struct collection *collection)
-{
-    bool any = false;
-    struct region *region;
-    for (size_t i = 0; (region = claimed_region(collection, i)); i++)
-        any |= swept_heap(collection, region) && region->heap->has_once;
-    struct goroutine *goroutine;
-    for (size_t i = 0; any && (goroutine = paused_goroutine(&collection->pause, i)); i++)
-        visit_roots(collection, goroutine, note_builders_in);
+        scan_dirty_pages(collection, heap, true);
 }

@@ -14,7 +14,7 @@ static size_t live_slots(const struct page *page)
 {
     size_t count = 0;
     for (size_t word = 0; word < page_bit_words(page); word++)
-        count += (size_t)__builtin_popcountl(page->bits[word].live);
+        count += (size_t)__builtin_popcountl(live_bits(&page->bits[word]));
     return count;
 }
 

@@ -61,8 +61,7 @@ static bool make_room(struct collection *collection, struct page *page)
 }
 
 /* Makes grey the elements of the window that no other has covered. */
-static void scan_new_elements(struct collection *collection, struct page *page,
-                              struct window window)
+static void scan_new_elements(struct tracer *tracer, struct page *page, struct window window)
 {
     uint64_t *scanned = page->trim->bits + page_bit_words(page);
     size_t stride = page->zone->stride;
@@ -71,7 +70,7 @@ static void scan_new_elements(struct collection *collection, struct page *page,
         size_t word = (size_t)(element - page->start) / sizeof(uintptr_t);
         if (scanned[word / 64] & slot_bit(word)) {
             if (run < element)
-                pol__trace_push(collection, page, run, element);
+                pol__tracer_push(tracer, page, run, element);
             /* Many slices of one array would otherwise each walk all of it. */
             if (stride == sizeof(uintptr_t) && scanned[word / 64] == UINT64_MAX)
                 element += (63 - word % 64) * stride;
@@ -80,8 +79,8 @@ static void scan_new_elements(struct collection *collection, struct page *page,
         scanned[word / 64] |= slot_bit(word);
     }
     if (run < window.high)
-        pol__trace_push(collection, page, run, window.high);
-    count_work(collection, (size_t)(window.high - window.low) / 8);
+        pol__tracer_push(tracer, page, run, window.high);
+    tracer->work += (size_t)(window.high - window.low) / 8;
 }
 
 static struct window window_of(const struct page *page, char *item, char *slot)
@@ -114,12 +113,45 @@ static bool leaves_nothing_to_trim(const struct page *page, const char *item, st
     return true;
 }
 
-void pol__trace_slice(struct collection *collection, const struct page *home, char *slot)
+static bool add_window(struct tracer *tracer, struct page *page, struct window window)
 {
-    struct page *page = condemned_page(collection, read_word(slot));
-    if (!page)
+    struct collection *collection = tracer->collection;
+    if (tracer->shared)
+        pol__lock(&collection->crew->lock);
+    bool has_room = make_room(collection, page);
+    if (has_room)
+        collection->windows[collection->window_count++] = window;
+    if (tracer->shared)
+        pol__unlock(&collection->crew->lock);
+    return has_room;
+}
+
+/* A cycle cannot trim, but it notes what a stop might gain. */
+static void note_trimmable(struct collection *collection, const struct page *page, char *slot,
+                           size_t index)
+{
+    if (!page->zone->typed || key_is_single(page->zone->key) || slot_is_marked(page, index))
         return;
-    size_t index = slot_index(page, read_word(slot));
+    struct window window = window_of(page, slot_start(page, index), slot);
+    size_t kept = (size_t)(window.high - window.low);
+    if (2 * kept + CACHE_LINE < page->slot_size)
+        atomic_fetch_add(&collection->trimmable, page->slot_size - kept);
+}
+
+void pol__trace_slice(struct tracer *tracer, const struct page *home, char *slot)
+{
+    struct collection *collection = tracer->collection;
+    uintptr_t data = read_word(slot);
+    struct page *page = condemned_page(collection, data);
+    size_t index = page ? slot_index(page, data) : 0;
+    if (page && collection->incremental)
+        note_trimmable(collection, page, slot, index);
+    if (!page || page_access(page) == ACCESS_SHARED) {
+        pol__tracer_follow(tracer, slot);
+        return;
+    }
+    if (tracer->shared)
+        pol__tracer_own(tracer, page);
     char *item = slot_start(page, index);
     /* A signal may have come between the stores of one slice, with its item in a register. */
     bool torn = collection->interrupted && is_condemned(collection, home) && home->pinned;
@@ -128,25 +160,24 @@ void pol__trace_slice(struct collection *collection, const struct page *home, ch
         page->trims && !torn && slot_is_live(page, index) && (!marked || is_partial(page, index));
     struct window window = trims ? window_of(page, item, slot) : (struct window){0};
     if (!trims || window.data > (uintptr_t)item + page->slot_size ||
-        leaves_nothing_to_trim(page, item, window) || !make_room(collection, page)) {
-        pol__trace_pointer(collection, slot);
+        leaves_nothing_to_trim(page, item, window) || !add_window(tracer, page, window)) {
+        pol__tracer_follow(tracer, slot);
         return;
     }
-    page->bits[index / 64].mark |= slot_bit(index);
+    slot_set_marked(page, index, true);
     page->old += !marked;
     *partial_word(page, index) |= slot_bit(index);
-    collection->windows[collection->window_count++] = window;
     if (!page->pointer_free)
-        scan_new_elements(collection, page, window);
+        scan_new_elements(tracer, page, window);
 }
 
-void pol__trim_keep_whole(struct collection *collection, struct page *page, size_t index)
+void pol__trim_keep_whole(struct tracer *tracer, struct page *page, size_t index)
 {
     if (!is_partial(page, index))
         return;
     *partial_word(page, index) &= ~slot_bit(index);
     if (!page->pointer_free)
-        pol__trace_push(collection, page, slot_start(page, index), slot_start(page, index + 1));
+        pol__tracer_push(tracer, page, slot_start(page, index), slot_start(page, index + 1));
 }
 
 static void sift_down(struct window *windows, size_t root, size_t count)
@@ -257,6 +288,7 @@ static void clear_gaps(struct collection *collection, struct array array)
     struct region *target = collection->target;
     spin_lock(&target->lock);
     region_set_bytes(collection->pause.self, target, target->bytes - (page->size - size));
+    reduce(&target->heap->scanned_zone_bytes, zone_is_scanned(page->zone) ? page->size - size : 0);
     spin_unlock(&target->lock);
     page->size = size;
 }
@@ -274,14 +306,14 @@ static void move_runs(struct collection *collection, struct array array)
         sanitizer_moved(run->slot, run->low, size);
         memcpy(run->slot, run->low, size);
         memset(run->slot + size, 0, shape_of_bytes(array.page->zone->type, size).slot_size - size);
-        collection->bytes_moved += size;
+        collection->tracer.bytes_moved += size;
         count_work(collection, size + CACHE_LINE);
     }
     if (!all_moved) {
         clear_gaps(collection, array);
         return;
     }
-    array.page->bits[array.index / 64].mark &= ~slot_bit(array.index);
+    slot_set_marked(array.page, array.index, false);
     array.page->old--;
 }
 

@@ -51,7 +51,7 @@ struct zone *pol__zone_for(struct heap *heap, struct shape shape)
     zone->pointers = (uint8_t)__builtin_popcountl(zone->mask);
     zone->typed = type != &pol__untyped && type != &pol__bytes && type != &pol__object;
     heap->has_once |= type->promise == POL_IMPL_ONCE;
-    heap->has_promises |= zone->scan != SCAN_NOTHING && type->promise != POL_IMPL_ORDINARY;
+    heap->has_promises |= zone_makes_promise(zone);
     zone->next = *bucket;
     return *bucket = zone;
 }
@@ -69,6 +69,16 @@ size_t pol__zone_page_size(const struct region *region, const struct zone *zone)
     return size;
 }
 
+static struct page *take_page(struct worker *here, const struct heap *heap, const struct zone *zone,
+                              size_t size)
+{
+    if (!zone->slot_size)
+        return pol__page_take_large(here, size, zone->type->align);
+    if (heap->protection && size == PROTECTED_PAGE_SIZE && zone_is_scanned(zone))
+        return pol__page_take_to_protect(here);
+    return pol__page_take(here, size);
+}
+
 struct page *pol__zone_page_new(struct goroutine *self, struct region *region, struct zone *zone,
                                 size_t slot_size)
 {
@@ -77,9 +87,7 @@ struct page *pol__zone_page_new(struct goroutine *self, struct region *region, s
     bool fits = size <= region_room(region) || region->heap->squeezing;
     if (!fits)
         return NULL;
-    struct page *page = zone->slot_size
-                            ? pol__page_take(self->worker, size)
-                            : pol__page_take_large(self->worker, size, zone->type->align);
+    struct page *page = take_page(self ? self->worker : NULL, region->heap, zone, size);
     if (!page)
         return NULL;
     zone->pages_taken += zone->pages_taken < UINT_MAX && !region->heap->squeezing;
@@ -91,6 +99,9 @@ struct page *pol__zone_page_new(struct goroutine *self, struct region *region, s
     page->item_size = slot_size - 1;
     page->pointer_free = zone->scan == SCAN_NOTHING;
     page->young = page->available = page->evacuate = page->reserved = page->overflowed = false;
+    page->write_tracked = page->may_be_protected = false;
+    region->heap->page_count++;
+    region->heap->scanned_zone_bytes += zone_is_scanned(zone) ? size : 0;
     memset(page->bits, 0,
            (slot_index(page, (uintptr_t)page->start + size - 1) / 64 + 1) * sizeof *page->bits);
     page_set_owner(page, region);
@@ -101,6 +112,9 @@ struct page *pol__zone_page_new(struct goroutine *self, struct region *region, s
 size_t pol__zone_page_free(struct goroutine *self, struct page *page)
 {
     size_t size = page->size;
+    struct heap *heap = page_owner(page)->heap;
+    heap->page_count--;
+    reduce(&heap->scanned_zone_bytes, zone_is_scanned(page->zone) ? size : 0);
     pol__leaks_forget_page(page);
     /* Relaxed: only holders, who are stopped or are this one, care. */
     atomic_store_explicit(&page->remembers, false, memory_order_relaxed);
@@ -112,9 +126,9 @@ void pol__slots_set_live(struct page *page, size_t first, size_t end, bool live)
 {
     while (first < end) {
         size_t room = 64 - first % 64, count = end - first < room ? end - first : room;
-        uint64_t bits = (UINT64_MAX >> (64 - count)) << first % 64,
-                 *word = &page->bits[first / 64].live;
-        *word = live ? *word | bits : *word & ~bits;
+        uint64_t run = (UINT64_MAX >> (64 - count)) << first % 64;
+        struct slot_bits *bits = &page->bits[first / 64];
+        set_live_bits(bits, live ? live_bits(bits) | run : live_bits(bits) & ~run);
         first += count;
     }
 }
@@ -123,7 +137,7 @@ void pol__slots_set_live(struct page *page, size_t first, size_t end, bool live)
 static size_t next_slot(const struct page *page, size_t from, size_t end, bool live)
 {
     for (; from < end; from = from / 64 * 64 + 64) {
-        uint64_t word = page->bits[from / 64].live;
+        uint64_t word = live_bits(&page->bits[from / 64]);
         word = (live ? word : ~word) >> from % 64;
         if (word) {
             from += (size_t)__builtin_ctzl(word);
@@ -151,6 +165,15 @@ static bool reserve_run(struct heap *heap, struct page *page, size_t wanted,
     return true;
 }
 
+void pol__page_make_young(struct heap *heap, struct page *page)
+{
+    if (unlikely(heap_is_marking(heap)))
+        pol__cycle_unlist_page(heap, page);
+    page_list_remove(page_home(heap, page), page);
+    page->young = true;
+    page_list_push(&heap->young, page);
+}
+
 static struct page *next_page(struct goroutine *self, struct region *region, struct zone *zone,
                               size_t slot_size)
 {
@@ -158,20 +181,25 @@ static struct page *next_page(struct goroutine *self, struct region *region, str
     if (page) {
         zone->available = page->next_available;
         page->available = false;
-        page_list_remove(page_home(region->heap, page), page);
-    } else if (!(page = pol__zone_page_new(self, region, zone, slot_size))) {
-        return NULL;
+        pol__page_make_young(region->heap, page);
+    } else if ((page = pol__zone_page_new(self, region, zone, slot_size))) {
+        page->young = true;
+        page_list_push(&region->heap->young, page);
     }
-    page->young = true;
-    page_list_push(&region->heap->young, page);
     return page;
 }
 
 /* Those of linked regions too, as far as we know. */
 static size_t holder_count(const struct region *region)
 {
-    size_t paused = region->heap->last_paused;
-    return region_counter(region) > paused ? region_counter(region) : paused;
+    return larger(region_counter(region), region->heap->last_paused);
+}
+
+static size_t active_holder_count(const struct region *region)
+{
+    const struct heap *heap = region->heap;
+    return heap->dormancy ? larger(region_counter(region) - pol__dormant_count(heap), 1)
+                          : holder_count(region);
 }
 
 /* Buffers count against the budget, so those that are barely used must stay small, or a region
@@ -182,14 +210,15 @@ static size_t allowance(const struct region *region, struct zone *zone, size_t w
     /* Every allocation must be seen: to trace it, or to try again a collection that was put off. */
     if (unlikely(heap->traces_leaks || heap->failed.count))
         return 1;
-    size_t holders = holder_count(region);
+    size_t holders = active_holder_count(region);
     size_t budget = pressure_budget(heap->pressure.work);
     budget = budget < heap->budget ? budget : heap->budget;
     size_t share = holders > 1 ? budget / 4 / holders + 1 : wanted;
     zone->refill_size =
         zone->refill_size < LARGE_ITEM / 2 ? 2 * zone->refill_size + KIB / 4 : LARGE_ITEM;
-    wanted = wanted < zone->refill_size ? wanted : zone->refill_size;
-    return wanted < share ? wanted : share;
+    if (unlikely(heap->refill_max))
+        wanted = smaller(wanted, heap->refill_max);
+    return smaller(smaller(wanted, zone->refill_size), share);
 }
 
 /* The inline path leaves the limit of a spent buffer in registers and on the stack. If that were
@@ -218,6 +247,8 @@ bool pol__zone_reserve(struct goroutine *self, struct region *region, struct sha
         if (!page)
             return false;
     }
+    if (unlikely(heap_is_marking(region->heap)))
+        pol__cycle_use_page(region->heap, page);
     if (key_is_single(shape.key) && zone->scan != SCAN_NOTHING && holder_count(region) > 1)
         end_before_a_spacer(buffer, shape.slot_size);
     return true;
@@ -240,22 +271,30 @@ void pol__zone_unreserve(struct heap *heap, struct page *page, uintptr_t start, 
 {
     size_t first = slot_index(page, start), last = slot_index(page, end - 1);
     pol__slots_set_live(page, first, last + 1, false);
-    for (size_t word = first / 64; page->old && word <= last / 64; word++) {
+    for (size_t word = first / 64; !heap_is_marking(heap) && page->old && word <= last / 64;
+         word++) {
         struct slot_bits *bits = &page->bits[word];
-        for (; bits->mark & ~bits->live; page->old--)
-            bits->mark ^= slot_bit((size_t)__builtin_ctzl(bits->mark & ~bits->live));
+        page->old -= (uint16_t)__builtin_popcountl(mark_bits(bits) & ~live_bits(bits));
+        set_mark_bits(bits, mark_bits(bits) & live_bits(bits));
     }
-    heap->allocated -= end - start < heap->allocated ? end - start : heap->allocated;
+    reduce(&heap->allocated, end - start);
     if (page == page->zone->current)
         pol__zone_offer(page, first);
 }
 
 void pol__page_dirty(struct heap *heap, struct page *page, uintptr_t start, uintptr_t end)
 {
+    if (unlikely(heap_is_marking(heap))) {
+        pol__cycle_reopen_page(heap, page);
+        return;
+    }
     unsigned shift = page->shift - CARD_COUNT_SHIFT;
     size_t first = (start - (uintptr_t)page->start) >> shift;
     size_t last = (end - 1 - (uintptr_t)page->start) >> shift;
-    if (atomic_fetch_or(&page->cards, (UINT64_MAX >> (63 - (last - first))) << first) == 0) {
+    uint64_t cards = (UINT64_MAX >> (63 - (last - first))) << first;
+    uint64_t before = atomic_fetch_or(&page->cards, cards);
+    heap->card_bytes += (size_t)__builtin_popcountl(cards & ~before) << shift;
+    if (!before) {
         page->next_dirty = heap->dirty;
         heap->dirty = page;
     }

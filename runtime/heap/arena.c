@@ -7,6 +7,7 @@
 #include "platform/memory.h"
 #include "platform/meta.h"
 #include "platform/sanitizer.h"
+#include "platform/written.h"
 #include "runtime/heap/huge.h"
 
 #include <string.h>
@@ -33,6 +34,7 @@ struct arena {
     char *start;   /* NULL once it is retired; all its chunks then count as taken */
     char *records; /* a struct chunk for each chunk */
     size_t chunks, taken, dirty;
+    _Atomic unsigned tracked_in; /* the `tracking_round` in which the kernel was told of it */
     uint8_t *states;
     uint32_t dirty_bytes[]; /* see struct chunk; the states follow */
 };
@@ -45,6 +47,7 @@ finder_entry *_Atomic pol__finder[1 << (ADDRESS_BITS - CHUNK_SHIFT - FINDER_LEAF
 
 static struct futex_lock lock;
 static struct arena *arenas;
+static unsigned tracking_round = 1; /* an arena may outlast its run, and the tracking does not */
 
 static size_t record_size(void)
 {
@@ -260,6 +263,21 @@ void pol__chunk_give(struct chunk *chunk)
     arena->dirty += chunk->run;
     atomic_fetch_add(&pol__page_totals.dirty, dirty_bytes);
     pol__unlock(&lock);
+}
+
+bool pol__chunk_track_writes(const struct chunk *chunk)
+{
+    struct arena *arena = chunk->arena;
+    if (atomic_load(&arena->tracked_in) != tracking_round &&
+        pol__write_tracking_add(arena->start, arena->chunks * CHUNK_SIZE))
+        atomic_store(&arena->tracked_in, tracking_round);
+    return atomic_load(&arena->tracked_in) == tracking_round;
+}
+
+void pol__arenas_stop_tracking(void)
+{
+    pol__write_tracking_stop();
+    tracking_round++;
 }
 
 /* Drops the lock for the system calls, during which the chunks count as taken. Returns their dirty

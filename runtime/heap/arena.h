@@ -44,6 +44,7 @@ struct chunk {
     struct large_page large[CHUNK_LARGE_PAGES_MAX];
     _Alignas(CACHE_LINE) struct page pages[CHUNK_PAGES_MAX];
     struct slot_bits bits[CHUNK_SIZE / BYTES_PER_SLOT_BITS];
+    struct follower *followers[CHUNK_PAGES_MAX]; /* of the pages that are `followed` */
 };
 
 static inline struct chunk *chunk_of(const struct page *page)
@@ -55,6 +56,9 @@ static inline struct chunk *chunk_of(const struct page *page)
  * that is 0, as one. NULL if there is no address space. */
 struct chunk *pol__chunk_take(size_t run, size_t span);
 void pol__chunk_give(struct chunk *chunk);
+/* Has the kernel track writes to the chunk's arena, unless it does already. False if it will not.
+ */
+bool pol__chunk_track_writes(const struct chunk *chunk);
 
 /* Returns to the system the free chunks that have been unused for a few calls. True if dirty ones
  * are left. */
@@ -62,6 +66,8 @@ bool pol__arenas_housekeep(void);
 /* Returns free chunks to the system until they add up to `wanted` dirty bytes, and gives the sum.
  */
 size_t pol__arenas_release(size_t wanted);
+/* At the end of a run. */
+void pol__arenas_stop_tracking(void);
 /* Unmaps every arena that is wholly free. */
 void pol__arenas_unmap(void);
 

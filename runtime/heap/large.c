@@ -73,7 +73,7 @@ struct page *pol__run_take(size_t size, size_t *clean)
     struct page *page = chunk->pages;
     page->start = chunk->start;
     page->bits = &chunk->large->bits;
-    page->shift = (uint8_t)log2_ceiling(run * CHUNK_SIZE);
+    page->shift = log2_ceiling(run * CHUNK_SIZE);
     page->size_class = RUN_CLASS;
     return page;
 }

@@ -193,6 +193,11 @@ struct page *pol__page_take(struct worker *here, size_t size)
     return take(here, log2_ceiling(size) - PAGE_SHIFT_MIN, size);
 }
 
+struct page *pol__page_take_to_protect(struct worker *here)
+{
+    return take(here, PROTECTED_CLASS, PROTECTED_PAGE_SIZE);
+}
+
 struct page *pol__page_take_large(struct worker *here, size_t size, size_t align)
 {
     struct page *page = take(here, pol__large_class(size, align), size);
@@ -321,6 +326,7 @@ void pol__pages_stop(bool unmap)
     caches = NULL;
     cache_count = 0;
     pol__huge_forbid_all();
+    pol__arenas_stop_tracking();
     if (unmap)
         pol__arenas_unmap();
     pol__pages_release(SIZE_MAX);

@@ -26,12 +26,13 @@ enum {
 
 #define CHUNK_SIZE ((size_t)1 << CHUNK_SHIFT)
 #define LARGE_SPAN_MIN (40 * KIB)
+#define PROTECTED_PAGE_SIZE (32 * KIB)
 /* Larger requests are refused, so that no size computed from a smaller one overflows. */
 #define REQUEST_MAX ((size_t)1 << 46)
 
 /* The state of 64 slots of a zone's page: see runtime/gc/zone.h. */
 struct slot_bits {
-    uint64_t live, mark;
+    _Atomic uint64_t live, mark;
 };
 
 struct page {
@@ -48,13 +49,17 @@ struct page {
     uint16_t slots;
     uint16_t old; /* marked slots */
     uint16_t search_from;
-    uint8_t shift;          /* 1 << shift is the span, rounded up */
-    _Atomic bool remembers; /* has old items of a tracked type */
+    uint8_t shift : 6;      /* 1 << shift is the span, rounded up */
+    bool pointer_free : 1;  /* like `shift`, it does not change while the page has items */
     uint8_t size_class;     /* see runtime/heap/pool.h */
-    bool pointer_free : 1;
+    _Atomic bool remembers; /* a POL_STORE into it may matter to the collector */
+    _Atomic uint8_t access; /* while it is condemned: see runtime/gc/tracer.h */
     bool young : 1;
-    bool available : 1; /* on its zone's list */
-    bool evacuate : 1;  /* this and the rest only mean something while it is condemned */
+    bool available : 1;     /* on its zone's list */
+    bool followed : 1;      /* see runtime/region/followers.h */
+    bool write_tracked : 1; /* this and the next: see runtime/gc/protect.c */
+    bool may_be_protected : 1;
+    bool evacuate : 1; /* this and the rest only mean something while it is condemned */
     bool pinned : 1;
     bool chosen : 1;
     bool trims : 1;
@@ -74,6 +79,8 @@ struct page {
     struct trim *trim;
     struct leak_site **sites; /* for each slot, if leaks are traced */
 };
+
+_Static_assert(sizeof(struct page) == 2 * CACHE_LINE, "the tracer needs only the first line");
 
 /* A leaf's entry packs the address of a chunk's array of descriptors, less its low zero bits, above
  * a scale. Multiplying by the scale divides an offset in the chunk by the span of its pages. */
@@ -185,6 +192,9 @@ size_t pol__pages_release(size_t wanted);
 /* A poisoned page of at least `size` bytes with a blank descriptor, or NULL. `size` is a multiple
  * of 1 KiB up to 1 MiB, and is what the descriptor says. `here` is the caller's worker, or NULL. */
 struct page *pol__page_take(struct worker *here, size_t size);
+/* The same for a page of PROTECTED_PAGE_SIZE, from chunks that have no other kind, so that one
+ * system call can protect many. */
+struct page *pol__page_take_to_protect(struct worker *here);
 /* The same for one item of any size, which may never be filled. The page has bits for one slot,
  * and its `size` may be lowered but not raised. `align` is a power of two. */
 struct page *pol__page_take_large(struct worker *here, size_t size, size_t align);

@@ -14,8 +14,9 @@ enum {
 
 /* Each large class is the most, in steps of 4 KiB, that fits a chunk some number of times. */
 const uint16_t pol__class_kib[CLASSES] = {
-    1,  2,  4,   8,   16,  32,  64,  128, 256, 512, 1024, 40,  48,  56,  64,   72,
-    80, 96, 112, 128, 144, 168, 204, 224, 256, 292, 340,  408, 512, 680, 1024,
+    1,   2,   4,   8,   16,  32,  64,  128,  256, 512, 1024, PROTECTED_PAGE_SIZE / KIB,
+    40,  48,  56,  64,  72,  80,  96,  112,  128, 144, 168,  204,
+    224, 256, 292, 340, 408, 512, 680, 1024,
 };
 
 struct chunk_list {
@@ -146,7 +147,7 @@ static struct page *take_from(struct pool *pool, unsigned size_class, struct chu
     page->start = chunk->start + offset;
     page->bits = size_class < FIRST_LARGE_CLASS ? &chunk->bits[offset / BYTES_PER_SLOT_BITS]
                                                 : &chunk->large[index].bits;
-    page->shift = (uint8_t)log2_ceiling(span);
+    page->shift = log2_ceiling(span);
     page->size_class = (uint8_t)size_class;
     return page;
 }

@@ -1,16 +1,17 @@
 /* The shared pools of free pages, one for each size class.
  *
  * A chunk is cut into pages of one class, and goes back to its arena when they are all free. The
- * first classes are the powers of two, for pages that are filled with items. The others each hold
- * one large item. They lie closer together, and their chunks are kept apart, since a large item
- * may be barely touched. */
+ * first classes are the powers of two, for pages that are filled with items. One more keeps apart
+ * those that may be write-protected. The others each hold one large item. They lie closer together,
+ * and their chunks are kept apart, since a large item may be barely touched. */
 #ifndef POL_RUNTIME_HEAP_POOL_H
 #define POL_RUNTIME_HEAP_POOL_H
 
 #include "runtime/heap/page.h"
 
 enum {
-    FIRST_LARGE_CLASS = PAGE_SHIFT_MAX - PAGE_SHIFT_MIN + 1,
+    PROTECTED_CLASS = PAGE_SHIFT_MAX - PAGE_SHIFT_MIN + 1,
+    FIRST_LARGE_CLASS,
     CLASSES = FIRST_LARGE_CLASS + 20,
     RUN_CLASS = CLASSES, /* a run of whole chunks, which has no pool */
 };

@@ -47,6 +47,12 @@ static ptrdiff_t room_below_aim(void)
     return atomic_load(&pol__pressure_ceiling) - (ptrdiff_t)atomic_load(&pol__page_totals.in_use);
 }
 
+size_t pol__pressure_room(void)
+{
+    ptrdiff_t room = room_below_aim();
+    return room > 0 ? (size_t)room : 0;
+}
+
 size_t pol__pressure_budget(size_t work)
 {
     ptrdiff_t room = room_below_aim(), half_margin = atomic_load(&margin) / 2 + 1;

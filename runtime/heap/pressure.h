@@ -33,6 +33,9 @@ static inline size_t pressure_budget(size_t work)
                                                              : pol__pressure_budget(work);
 }
 
+/* The bytes that all regions may still gain before the process is near its limit. */
+size_t pol__pressure_room(void);
+
 /* Marks the budget as spent if pressure calls for a collection. If that collection is put off, the
  * region has to gain as much again before the next call for one. */
 static inline void pressure_cut_budget(struct region_pressure *pressure, size_t young,

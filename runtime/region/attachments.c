@@ -10,15 +10,6 @@ enum {
     FEW_DEFERRED = 16
 };
 
-struct deferred {
-    struct deferred *next;
-    void (*function)(void *);
-    void *argument;
-    int64_t deferred_at;                     /* orders the functions of regions that were merged */
-    bool (*is_needed)(const void *argument); /* or NULL */
-    size_t additions_left; /* in the first: until those that are not needed are dropped */
-};
-
 struct root {
     struct table_entry by_start;
     const void *start;
@@ -41,6 +32,14 @@ static size_t drop_needless(struct deferred **list)
     return count;
 }
 
+void pol__deferred_add(struct region *region, struct deferred *deferred)
+{
+    size_t left = region->deferred ? region->deferred->additions_left : FEW_DEFERRED;
+    deferred->additions_left = left ? left - 1 : drop_needless(&region->deferred) + FEW_DEFERRED;
+    deferred->next = region->deferred;
+    region->deferred = deferred;
+}
+
 int pol__region_defer_while(pol_region *handle, void (*fn)(void *), void *arg,
                             bool (*is_needed)(const void *arg), const char *call)
 {
@@ -49,11 +48,10 @@ int pol__region_defer_while(pol_region *handle, void (*fn)(void *), void *arg,
     struct deferred *deferred = fn ? pol__meta_alloc(sizeof *deferred) : NULL;
     int status = deferred ? POL_OK : fn ? POL_ENOMEM : POL_EINVAL;
     if (deferred) {
+        *deferred = (struct deferred){.function = fn, .argument = arg, .is_needed = is_needed};
         spin_lock(&region->lock);
-        size_t left = region->deferred ? region->deferred->additions_left : FEW_DEFERRED;
-        left = left ? left - 1 : drop_needless(&region->deferred) + FEW_DEFERRED;
-        *deferred = (struct deferred){region->deferred, fn, arg, real_now(), is_needed, left};
-        region->deferred = deferred;
+        deferred->deferred_at = real_now();
+        pol__deferred_add(region, deferred);
         spin_unlock(&region->lock);
     }
     pol__leave(self);
@@ -86,18 +84,35 @@ static struct deferred *newest_first(struct deferred *list)
     return sorted;
 }
 
+static void run(struct goroutine *self, struct region *region, struct deferred **place)
+{
+    struct deferred deferred = **place;
+    sanitizer_acquire(fiber_of(self), *place);
+    pol__meta_free(*place, sizeof deferred);
+    *place = deferred.next;
+    spin_unlock(&region->lock);
+    pol__leave(self);
+    deferred.function(deferred.argument);
+    pol__enter("a deferred function");
+}
+
 void pol__region_run_deferred(struct goroutine *self, struct region *region)
 {
     if (unlikely(region->shuffled))
         region->deferred = newest_first(region->deferred);
     region->shuffled = false;
-    struct deferred deferred = *region->deferred;
-    pol__meta_free(region->deferred, sizeof deferred);
-    region->deferred = deferred.next;
-    spin_unlock(&region->lock);
-    pol__leave(self);
-    deferred.function(deferred.argument);
-    pol__enter("a deferred function");
+    run(self, region, &region->deferred);
+}
+
+bool pol__region_run_due(struct goroutine *self, struct region *region)
+{
+    struct deferred **place = &region->deferred;
+    while (*place && !(*place)->is_due)
+        place = &(*place)->next;
+    if (!*place)
+        return false;
+    run(self, region, place);
+    return true;
 }
 
 static uintptr_t start_of_root(const struct table_entry *entry)

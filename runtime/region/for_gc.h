@@ -1,9 +1,10 @@
-/* All that runtime/gc/ may use of runtime/region/: the descriptor, pauses, and the functions here.
- * runtime/gc/for_regions.h is the other direction. */
+/* All that runtime/gc/ may use of runtime/region/: the descriptor, pauses, followers, and the
+ * functions here. runtime/gc/for_regions.h is the other direction. */
 #ifndef POL_RUNTIME_REGION_FOR_GC_H
 #define POL_RUNTIME_REGION_FOR_GC_H
 
 #include "polder/alloc.h"
+#include "runtime/region/followers.h"
 #include "runtime/region/pause.h"
 #include "runtime/region/region.h"
 
@@ -29,9 +30,10 @@ const void *pol__visit_parcels(struct region *region, parcel_visitor *visit, voi
 /* Shows its registered roots and the arguments of its deferred functions. */
 void pol__visit_attachments(struct region *region, root_visitor *visit, void *context);
 
-/* Visits the regions with channels that the paused goroutines can use, but for those that are
- * claimed. It may visit one twice, or one that is gone. Returns how many it had to look at. */
-size_t pol__each_usable_region(const struct pause *pause,
+/* Visits the regions with channels that the paused goroutines can use, or holders of
+ * `more_handles` could, which may be NULL; but not those that are claimed. It may visit one twice,
+ * or one that is gone. Returns how many it had to look at. */
+size_t pol__each_usable_region(const struct pause *pause, const struct pointer_set *more_handles,
                                void (*visit)(struct region *region, void *context), void *context);
 
 /* Visits the allocation buffers of a goroutine that name a region. */

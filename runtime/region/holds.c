@@ -209,7 +209,7 @@ static void release_once(struct goroutine *self, struct hold *hold)
             sanitizer_acquire(fiber_of(self), region);
             pol__aliases_acquire(self, region);
         }
-        if (unlikely(last && region->deferred)) {
+        if (last && unlikely(has_last_functions(region))) {
             hold->releasing = true;
             pol__region_run_deferred(self, region);
             continue;

@@ -92,6 +92,8 @@ static void absorb(struct goroutine *self, struct region *survivor, struct regio
     atomic_store(&absorbed->live, false);
     pol__links_merge(survivor, absorbed, unused);
     move_holds(survivor, absorbed);
+    if (absorbed->heap && !survivor->heap)
+        pol__heap_defer_cleanups(absorbed);
     pol__attachments_move(survivor, absorbed);
     move_objects(survivor, absorbed);
     move_pages(self, survivor, absorbed);
@@ -142,6 +144,8 @@ static int merge_pair(struct goroutine *self, struct region *one, struct region 
         return result == PAUSE_AGAIN ? POL_OK : POL_ENOMEM;
 
     struct hold *unused = NULL;
+    if (absorbed->heap)
+        pol__heap_settle(self, absorbed);
     pol__lock(&pol__regions.topology);
     struct hold *kept = holder_find(holder_of(self), survivor);
     struct hold *spare = holder_find(holder_of(self), absorbed);

@@ -4,6 +4,8 @@ polder_sources += files(
   'attachments.c',
   'borrowing.c',
   'buffers.c',
+  'cleanups.c',
+  'followers.c',
   'holds.c',
   'link.c',
   'merge.c',
@@ -16,4 +18,5 @@ polder_sources += files(
   'stats.c',
   'ticket.c',
   'usable.c',
+  'weak.c',
 )

@@ -109,6 +109,7 @@ struct parcel *pol__parcel_new(struct goroutine *self, pol_region *handle, const
         return NULL;
     }
     struct region *region = hold_region(source);
+    holder_of(self)->gives = true;
     sanitizer_release(fiber_of(self), region);
     if (holder_of(self)->has_locals) {
         buffers_leave_links(self, region);
@@ -181,6 +182,7 @@ void pol__parcel_hold_again(struct goroutine *self, struct parcel *parcel)
 
 void pol__parcel_cancel(struct goroutine *self, struct parcel *parcel)
 {
+    holder_of(self)->gives = false;
     forget_message(self, as_hold(parcel));
     hold_free(self, as_hold(parcel));
 }
@@ -208,6 +210,7 @@ void pol__parcel_sent(struct goroutine *self)
 {
     struct holder *holder = holder_of(self);
     struct hold *spent = holder->orphans;
+    holder->gives = false;
     if (spent) {
         holder->orphans = NULL;
         pol__hold_discard(self, spent);
@@ -253,7 +256,7 @@ const void *pol__visit_parcels(struct region *region, parcel_visitor *visit, voi
 {
     const void *channel = NULL;
     spin_lock(&region->lock);
-    for (struct hold *hold = region->holds; hold; hold = hold->next) {
+    for (struct hold *hold = region->holds; hold && hold->kind != HOLD_DORMANT; hold = hold->next) {
         if (hold->in_set)
             continue;
         channel = hold->kind == HOLD_PARCEL ? hold->channel : NULL;

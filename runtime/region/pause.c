@@ -2,6 +2,8 @@
 #include "runtime/region/pause.h"
 
 #include "platform/clock.h"
+#include "runtime/gc/for_regions.h"
+#include "sched/park.h"
 #include "sched/stacks/registry.h"
 #include "sched/suspend/suspend.h"
 
@@ -138,8 +140,12 @@ static struct holder_pass pass_over_holders(struct pause *pause, bool request)
     for (size_t i = 0; i < pause->regions.count; i++) {
         struct region *region = pointer_set_at(&pause->regions, i);
         spin_lock(&region->lock);
-        for (struct hold *hold = region->holds; hold && (request || !pass.missing);
-             hold = hold->next) {
+        if (region->heap && i == 0 && pause->spares_dormant)
+            pol__dormancy_freeze(region);
+        else if (region->heap)
+            pol__dormancy_end(region);
+        for (struct hold *hold = region->holds;
+             hold && hold->kind != HOLD_DORMANT && (request || !pass.missing); hold = hold->next) {
             if (hold->kind == HOLD_GOROUTINE)
                 visit_holder(hold->goroutine, &pass);
         }
@@ -183,8 +189,20 @@ enum pause_result pol__pause_stop(struct pause *pause)
     return PAUSE_DONE;
 }
 
+static void thaw(struct goroutine *self, struct region *region)
+{
+    struct wake_list woken = {0};
+    spin_lock(&region->lock);
+    if (region->heap)
+        pol__dormancy_thaw(region, &woken);
+    spin_unlock(&region->lock);
+    pol__wake_all(self->worker, &woken);
+}
+
 void pol__pause_release(struct pause *pause)
 {
+    if (pause->spares_dormant)
+        thaw(pause->self, pointer_set_at(&pause->regions, 0));
     unclaim_all(pause, pause->regions.count);
     if (pause->companion)
         unclaim(pause->companion);

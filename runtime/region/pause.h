@@ -28,6 +28,7 @@ struct pause {
     struct pointer_set stopped; /* goroutines, without `self` */
     struct region *companion;   /* claimed too, though its holders run on; or NULL */
     bool everyone;              /* pol_global() is among the regions */
+    bool spares_dormant;        /* those of the first region are frozen, and not stopped */
     struct failed_pauses failed;
     struct stop_attempt attempt; /* the latest */
 };

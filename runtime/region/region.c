@@ -19,6 +19,8 @@ static const char *fault_in(const pol_region_options *options)
         return ".gc must be POL_GC_OFF, POL_GC_MOVING or POL_GC_FIXED";
     if (options->heap_ratio != 0 && !(options->heap_ratio > 1))
         return ".heap_ratio must be above 1, or 0 for the default";
+    if (options->pause_goal < 0)
+        return ".pause_goal must be a time in nanoseconds, POL_FOREVER, or 0 for the default";
     if (options->trace_leaks && options->gc != POL_GC_FIXED)
         return ".trace_leaks needs .gc = POL_GC_FIXED";
     return NULL;
@@ -167,10 +169,14 @@ void pol__region_free_memory(struct goroutine *self, struct region *region)
         pol__table_free(&region->resized);
     if (unlikely(region->aliases))
         pol__aliases_free(self, region);
-    if (region->heap)
+    if (region->heap) {
+        pol__heap_settle(self, region);
         pol__heap_dissolve(region);
+    }
     for (struct page *page = region->pages, *next; page; page = next) {
         next = page->next;
+        if (unlikely(page->followed))
+            pol__followers_end(page);
         if (unlikely(region->abandoned)) {
             page_set_owner(page, NULL);
             page_list_push(&pol__regions.abandoned, page);

@@ -106,7 +106,8 @@ enum {
 enum hold_kind {
     HOLD_GOROUTINE,
     HOLD_PARCEL,
-    HOLD_LINK
+    HOLD_LINK,
+    HOLD_DORMANT /* a goroutine's, and after all others on the list: see runtime/gc/dormant.c */
 };
 
 enum {
@@ -155,6 +156,7 @@ struct hold {
             union {
                 struct hold *next_in_bucket;
                 struct table_entry by_ends;
+                size_t dormant_index; /* its goroutine has no table */
             };
         };
         struct { /* if not: the message, which may be none */
@@ -173,8 +175,9 @@ struct __attribute__((may_alias)) holder {
     uint32_t count;
     uint8_t table_shift;
     bool has_locals;
-    bool borrows; /* see borrowing.c */
-    bool ending;  /* deferred functions may release what has been released for them */
+    bool borrows;    /* see borrowing.c */
+    bool ending : 1; /* deferred functions may release what has been released for them */
+    bool gives : 1;  /* it has a parcel that may yet be sealed */
 };
 
 struct region_worker {
@@ -334,13 +337,13 @@ static inline void hold_free(struct goroutine *self, struct hold *hold)
 
 static inline void count_bytes(struct goroutine *self, uint64_t change)
 {
-    if (likely(self->worker))
+    if (likely(self && self->worker))
         counter_add(&region_worker(self)->bytes, change);
     else
         atomic_fetch_add(&pol__regions.bytes, change);
 }
 
-/* Under the region's lock. */
+/* Under the region's lock. `self` is NULL on a helper's thread. */
 static inline void region_set_bytes(struct goroutine *self, struct region *region, size_t bytes)
 {
     count_bytes(self, bytes - region->bytes);

@@ -85,6 +85,8 @@ static void take_over_holds(struct region *region, void *context)
     struct goroutine *self = context;
     struct hold *hold = atomic_load(&region->live) ? region->holds : NULL;
     spin_lock(&region->lock);
+    if (hold && region->heap)
+        pol__dormancy_end(region);
     region->lingers = atomic_load(&region->live) && region_counter(region) != 0;
     for (struct hold *next; hold; hold = next) {
         next = hold->next;
@@ -102,16 +104,24 @@ static void take_over_holds(struct region *region, void *context)
     spin_unlock(&region->lock);
 }
 
+static bool has_deferred(struct region *region)
+{
+    spin_lock(&region->lock);
+    bool has_any = atomic_load(&region->live) && has_last_functions(region);
+    spin_unlock(&region->lock);
+    return has_any;
+}
+
 /* Deferred functions may use the region, so we hold it if there is the memory to. */
 static void run_remaining_deferred(struct region *region, void *context)
 {
     struct goroutine *self = context;
-    if (!atomic_load(&region->live) || !region->deferred)
+    if (!has_deferred(region))
         return;
     if (!is_global(region))
         pol__hold_acquire(self, region);
     holder_of(self)->ending = true;
-    while (atomic_load(&region->live) && region->deferred) {
+    while (has_deferred(region)) {
         spin_lock(&region->lock);
         pol__region_run_deferred(self, region);
     }

@@ -5,6 +5,7 @@
 
 struct survey {
     const struct pause *pause;
+    const struct pointer_set *more_handles; /* or NULL */
     void (*visit)(struct region *region, void *context);
     void *context;
     struct pointer_set seen;
@@ -26,9 +27,20 @@ static void look_at(struct survey *survey, struct region *region)
     survey->visit(region, survey->context);
 }
 
+/* NULL after the last. */
+static struct region *further_region(const struct survey *survey, size_t index)
+{
+    const struct pointer_set *handles = survey->more_handles;
+    return handles && index < handles->count ? region_resolve(pointer_set_at(handles, index))
+                                             : NULL;
+}
+
 static void look_at_held(struct survey *survey)
 {
     look_at(survey, &pol__regions.global);
+    struct region *region;
+    for (size_t i = 0; (region = further_region(survey, i)); i++)
+        look_at(survey, region);
     struct goroutine *goroutine;
     for (size_t i = 0; (goroutine = paused_goroutine(survey->pause, i)); i++) {
         for (struct hold *hold = holder_of(goroutine)->first; hold; hold = hold->set_next) {
@@ -46,16 +58,20 @@ static void look_at_linked(struct survey *survey)
     struct goroutine *goroutine;
     for (size_t i = 0; (goroutine = paused_goroutine(survey->pause, i)); i++)
         pol__walk_add_holds(&walk, goroutine);
-    for (struct region *region; (region = pol__walk_next(&walk));)
+    struct region *region;
+    for (size_t i = 0; (region = further_region(survey, i)); i++)
+        pol__walk_add(&walk, region);
+    while ((region = pol__walk_next(&walk)))
         look_at(survey, region);
 }
 
 /* A merge can move channels into a region that we have been through. So if there was one, we go
  * through all again, under the lock that keeps merges out. */
-size_t pol__each_usable_region(const struct pause *pause,
+size_t pol__each_usable_region(const struct pause *pause, const struct pointer_set *more_handles,
                                void (*visit)(struct region *region, void *context), void *context)
 {
-    struct survey survey = {.pause = pause, .visit = visit, .context = context};
+    struct survey survey = {
+        .pause = pause, .more_handles = more_handles, .visit = visit, .context = context};
     uint64_t sequence = atomic_load(&pol__regions.merge_sequence);
     look_at_held(&survey);
     if (survey.follows_links || sequence % 2 ||

@@ -44,12 +44,16 @@ void pol__trace_collection(const struct traced_collection *collection)
         put(buffer, "\"}}");
     }
     begin_event(buffer, "X", track, collection->began);
-    put(buffer, collection->minor ? "minor collection" : "full collection");
+    put(buffer, collection->partial ? "part of a collection"
+                : collection->minor ? "minor collection"
+                                    : "full collection");
     put_time(buffer, "\",\"cat\":\"gc\",\"dur\":", collection->ended - collection->began);
     put(buffer, ",\"args\":{\"region\":\"");
     put_region_name(buffer, collection->region_name);
     put_number(buffer, "\",\"region_id\":", collection->region_id);
     put(buffer, collection->minor ? ",\"minor\":true" : ",\"minor\":false");
+    if (collection->partial)
+        put(buffer, ",\"partial\":true");
     put_number(buffer, ",\"bytes_before\":", collection->bytes_before);
     put_number(buffer, ",\"bytes_after\":", collection->bytes_after);
     put_number(buffer, ",\"bytes_moved\":", collection->bytes_moved);

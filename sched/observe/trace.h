@@ -22,6 +22,7 @@ struct traced_collection {
     uint64_t region_id;
     const char *region_name;
     bool minor;
+    bool partial;         /* a pause that completed no collection */
     int64_t began, ended; /* the pause, on real_now() */
     size_t bytes_before, bytes_after, bytes_moved;
     size_t paused_count;               /* holders, without the collector */

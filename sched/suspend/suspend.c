@@ -143,7 +143,7 @@ static void visit_stack(const struct stack *stack, uintptr_t sp, root_visitor *v
     size_t size = (size_t)(stack->high - stack->low);
     size_t unused = sp - (uintptr_t)stack->low;
     unused = unused > size || unused <= CONTEXT_RED_ZONE ? 0 : unused - CONTEXT_RED_ZONE;
-    visit_words(stack->low + unused, stack->high, visit, context);
+    visit_words(stack->low + unused, stack->high - stack->colour, visit, context);
 }
 
 /* The kernel has put every register, the vector ones too, in a frame above the handler's. */
