@@ -1,5 +1,5 @@
 /* Reading a graph, and comparing it with its model. */
-#include "runtime/heap/page.h"
+#include "runtime/gc/collection.h"
 #include "stress/property/property.h"
 
 #include <inttypes.h>
@@ -10,10 +10,18 @@ void **root_slot(struct visit *visit, int root)
     return root < STACK_ROOTS ? &visit->roots[root] : &visit->world->registered[root - STACK_ROOTS];
 }
 
+/* The record of a cycle may be filled in for the next one as we look. */
+UNSANITIZED static NOINLINE bool seems_stopped(const struct collection *collection)
+{
+    return collection && !*(const volatile bool *)&collection->holders_run;
+}
+
 NOINLINE void expect_no_collection(const void *item)
 {
     struct page *page = page_find((uintptr_t)item);
-    if (page && atomic_load(&page->condemned))
+    if (page && seems_stopped(atomic_load(&page->condemned)) &&
+        seems_stopped(atomic_load(&page->condemned)) &&
+        seems_stopped(atomic_load(&page->condemned)))
         property_failed("a holder runs while the page of %p is being collected", item);
 }
 
@@ -30,7 +38,19 @@ struct place follow(struct world *world, void *pointer, struct edge edge)
                         " and %" PRIx64 ", not %" PRIx64,
                         node->kind, (void *)item, pol_region_stats(world->regions[node->region]).gc,
                         item->stamp, item->seal, node->stamp);
+    EXPECT(!node->cleanup || node->cleanup->runs == 0);
     return (struct place){item, node};
+}
+
+struct place follow_weak(struct world *world, struct place from)
+{
+    struct edge edge = from.node->weak_edge;
+    char *target = edge.node ? pol_weak_get(from.item->weak) : NULL;
+    if (!target)
+        return (struct place){0};
+    EXPECT(((Item *)(target - edge.offset))->stamp == from.node->weak_stamp);
+    return world->nodes[edge.node].stamp == from.node->weak_stamp ? follow(world, target, edge)
+                                                                  : (struct place){0};
 }
 
 pol_key key_of(const struct node *node, int edge, char space[KEY_SPACE])
@@ -73,6 +93,8 @@ static struct place follow_cell(struct world *world, struct place from, int inde
 
 static struct place step_from(struct world *world, struct place from)
 {
+    if (from.node->weak_edge.node && one_in(world, 2))
+        return follow_weak(world, from);
     if (from.node->window.cap && one_in(world, 3))
         return follow_cell(world, from, below(world, from.node->window.cap));
     int edge = below(world, one_in(world, 4) ? EDGES : FIELD_EDGES);
@@ -144,6 +166,18 @@ static void verify_item(struct survey *survey, struct place place)
         verify_map(place);
 }
 
+static void verify_weak_edges(const struct survey *survey)
+{
+    const struct node *nodes = survey->world->nodes;
+    for (int number = 1; number < MAX_NODES; number++) {
+        struct edge edge = nodes[number].weak_edge;
+        if (survey->items[number] && survey->items[edge.node] &&
+            nodes[edge.node].stamp == nodes[number].weak_stamp)
+            EXPECT(pol_weak_get(survey->items[number]->weak) ==
+                   (char *)survey->items[edge.node] + edge.offset);
+    }
+}
+
 NOINLINE void verify(struct visit *visit)
 {
     struct world *world = visit->world;
@@ -154,6 +188,7 @@ NOINLINE void verify(struct visit *visit)
         uint16_t number = survey.pending[--survey.pending_count];
         verify_item(&survey, (struct place){survey.items[number], &world->nodes[number]});
     }
+    verify_weak_edges(&survey);
     world->free_count = 0;
     for (int number = 1; number < MAX_NODES; number++) {
         if (!survey.reached[number]) {

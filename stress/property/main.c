@@ -97,6 +97,25 @@ static struct options read_options(int count, char **words)
     return options;
 }
 
+/* Most rounds add to POLDER_DEBUG, as it was at the start. */
+static void choose_debugging(uint64_t seed, const char *given)
+{
+    static const char *const more[] = {
+        "", "incremental", "", "incremental", "untracked", "incremental", "incremental,untracked"};
+    char words[256];
+    (void)snprintf(words, sizeof words, "%s,%s", given, more[seed % 7]);
+    EXPECT(setenv("POLDER_DEBUG", words, 1) == 0);
+}
+
+static void check_cleanups(struct cleanup *cleanup)
+{
+    for (struct cleanup *next; cleanup; cleanup = next) {
+        next = cleanup->next;
+        EXPECT(cleanup->runs == 1);
+        free(cleanup);
+    }
+}
+
 int main(int count, char **words)
 {
     struct options options = read_options(count, words);
@@ -105,12 +124,20 @@ int main(int count, char **words)
         (void)signal(fatal[i], name_the_round);
 
     uint64_t rounds = 0, steps = 0, journeys = 0, collections = 0, minor = 0, moved = 0;
+    long cycles = 0, helped = 0;
+    const char *debug = getenv("POLDER_DEBUG");
+    char given[200];
+    (void)snprintf(given, sizeof given, "%s", debug ? debug : "");
     began = milliseconds();
     do {
         uint64_t seed = options.seed + rounds++;
         current = (struct round){.seed = seed, .steps = options.steps, .faults = seed % 4 == 3};
         alarm(HANG_SECONDS + (unsigned)(options.steps / 1000));
+        choose_debugging(seed, given);
         EXPECT(pol_run(&options.config, play_round, &current) == POL_OK);
+        check_cleanups(current.cleanups);
+        cycles += current.cycles;
+        helped += current.helped;
         steps += (uint64_t)current.steps;
         journeys += (uint64_t)current.journeys;
         collections += current.stats.collections;
@@ -119,7 +146,8 @@ int main(int count, char **words)
     } while (milliseconds() - began < options.seconds * 1000);
 
     printf("%" PRIu64 " rounds from seed %" PRIu64 ": %" PRIu64 " steps, %" PRIu64
-           " hand-overs, %" PRIu64 " collections (%" PRIu64 " minor), %" PRIu64 " KiB moved\n",
-           rounds, options.seed, steps, journeys, collections, minor, moved >> 10);
+           " hand-overs, %" PRIu64 " collections (%" PRIu64 " minor), %" PRIu64 " KiB moved; "
+           "worlds saw %ld cycles, and %ld collections with helpers\n",
+           rounds, options.seed, steps, journeys, collections, minor, moved >> 10, cycles, helped);
     return 0;
 }

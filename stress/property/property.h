@@ -33,6 +33,7 @@ typedef struct Item {
     pol_slice cells;
     pol_map *map;
     pol_chan *chan;
+    pol_weak *weak;
     uint64_t seal; /* a function of the stamp */
 } Item;
 
@@ -64,6 +65,12 @@ struct window {
     uint8_t start, len, cap;
 };
 
+/* Outlives its node, and is freed after the run. */
+struct cleanup {
+    struct cleanup *next;
+    atomic_int runs;
+};
+
 struct node {
     uint64_t stamp; /* 0 while the node is free */
     uint8_t kind;
@@ -72,6 +79,9 @@ struct node {
     uint16_t elements_before; /* in the array that the item is the last element of */
     struct window window;
     struct edge edges[EDGES];
+    struct edge weak_edge;
+    uint64_t weak_stamp; /* of its target, whose node may have been used again */
+    struct cleanup *cleanup;
 };
 
 /* Checks that a region is reclaimed once, and not while a world uses it. */
@@ -140,6 +150,8 @@ struct round {
     bool faults;    /* fail some requests for memory, and limit some regions */
     long journeys;  /* afterwards: how often a world changed goroutine */
     pol_info stats; /* afterwards */
+    struct cleanup *_Atomic cleanups;
+    atomic_long cycles, helped; /* collections that were incremental; and parallel */
 };
 
 /* The first goroutine of a run. */
@@ -147,6 +159,9 @@ void play_round(void *argument);
 
 /* Whether `memory` is there. Its absence is a failure unless faults are being injected. */
 bool granted(const void *memory);
+
+/* One that the round will check. */
+struct cleanup *new_cleanup(void);
 
 /* The group that the round waits for. */
 pol_group *everyone(void);
@@ -176,6 +191,9 @@ void *read_edge(struct place from, int edge);
 /* The key of an edge in the item's map. */
 #define KEY_SPACE 32
 pol_key key_of(const struct node *node, int edge, char space[KEY_SPACE]);
+
+/* What the item's weak reference gives, if the model still knows that item. */
+struct place follow_weak(struct world *world, struct place from);
 
 /* Some reachable item, or none. */
 struct place wander(struct visit *visit);

@@ -1,4 +1,5 @@
 /* The random steps. Each changes a graph and its model alike, or tries to disturb the graph. */
+#include "runtime/gc/zone.h"
 #include "stress/property/property.h"
 
 #include <string.h>
@@ -14,10 +15,10 @@ typedef struct AlignedItem {
 typedef struct Leaf {
     uint64_t words[sizeof(Item) / sizeof(uint64_t)];
 } Leaf;
-POL_TYPE(Item, fields, cells, map, chan);
-POL_TYPE_TRACKED(TrackedItem, fields, cells, map, chan);
-POL_TYPE_ONCE(OnceItem, fields, cells, map, chan);
-POL_TYPE(AlignedItem, item.fields, item.cells, item.map, item.chan);
+POL_TYPE(Item, fields, cells, map, chan, weak);
+POL_TYPE_TRACKED(TrackedItem, fields, cells, map, chan, weak);
+POL_TYPE_ONCE(OnceItem, fields, cells, map, chan, weak);
+POL_TYPE(AlignedItem, item.fields, item.cells, item.map, item.chan, item.weak);
 POL_TYPE(Leaf);
 
 static const pol_type *const item_types[ITEM_KINDS] = {
@@ -69,6 +70,27 @@ static void collect(struct visit *visit)
         EXPECT(status == POL_OK || (choice == 7 && status == POL_ETIMEDOUT));
 }
 
+/* Mostly in short slices, so that much happens during one cycle. */
+static void work_on_cycle(pol_region *region, uint64_t random)
+{
+    static const enum collect_goal goals[] = {COLLECT_BEGIN,      COLLECT_SLICE,
+                                              COLLECT_TRY_TO_END, COLLECT_TRY_TO_END,
+                                              COLLECT_TRY_TO_END, COLLECT_BEGIN};
+    enum collect_goal goal = random % 32 ? goals[(random >> 8) % 6] : COLLECT_END_MARKING;
+    struct goroutine *self = pol__enter("a slice");
+    int status = pol__collect_slice(self, region, goal, (size_t)256 << (random >> 16) % 10);
+    pol__leave(self);
+    if (status != POL_OK)
+        (void)granted(NULL);
+}
+
+static void advance_a_cycle(struct visit *visit)
+{
+    pol_region *region = any_region(visit->world);
+    if (region != pol_global() || one_in(visit->world, 16))
+        work_on_cycle(region, next_random(&visit->world->random));
+}
+
 static void make_garbage(struct visit *visit)
 {
     struct world *world = visit->world;
@@ -102,6 +124,8 @@ static void maybe_disturb(struct visit *visit)
 {
     if (one_in(visit->world, 200))
         collect(visit);
+    if (one_in(visit->world, 20))
+        advance_a_cycle(visit);
     if (one_in(visit->world, 200))
         pol_yield();
 }
@@ -133,16 +157,19 @@ static void spin(struct visit *visit)
     }
 }
 
-static void heckle(pol_region *region, atomic_int *turns, pol_waitgroup *done)
+static void heckle(pol_region *region, uint64_t seed, atomic_int *turns, pol_waitgroup *done)
 {
-    for (; *turns > 0; --*turns) {
-        if ((*turns % 2 ? pol_region_collect_minor(region) : pol_region_collect(region)) != POL_OK)
+    for (uint64_t random = seed; *turns > 0; --*turns) {
+        for (int i = 0; seed % 2 && i < 4; i++)
+            work_on_cycle(region, next_random(&random));
+        if (seed % 2 == 0 &&
+            (*turns % 2 ? pol_region_collect_minor(region) : pol_region_collect(region)) != POL_OK)
             (void)granted(NULL);
         EXPECT(pol_sleep(30 * POL_USEC) == POL_OK);
     }
     pol_waitgroup_done(done);
 }
-POL_ROUTINE(heckle, pol_region *, atomic_int *, pol_waitgroup *);
+POL_ROUTINE(heckle, pol_region *, uint64_t, atomic_int *, pol_waitgroup *);
 
 /* So slowly that a buffer outlasts the collector's patience, and a signal finds it half used. */
 static Leaf *allocate_slowly(pol_region *region, uint64_t stamp)
@@ -202,7 +229,7 @@ static void race_a_collector(struct visit *visit)
     pol_waitgroup done = {0};
     if (region == pol_global() || pol_region_stats(region).gc == POL_GC_OFF)
         return;
-    START(&done, heckle, region, &turns, &done);
+    START(&done, heckle, region, stamp, &turns, &done);
     pol_yield();
     for (int i = 0; i < (spawns ? 400 : 20) && turns > 0; i++) {
         Leaf *leaf = spawns ? POL_NEW(region, Leaf) : allocate_slowly(region, stamp);
@@ -437,6 +464,33 @@ static void add_containers(struct world *world, struct place place)
     }
 }
 
+static void count_run(void *cleanup)
+{
+    EXPECT(((struct cleanup *)cleanup)->runs++ == 0);
+}
+
+/* A weak reference needs no link to its target. */
+static void add_followers(struct visit *visit, struct place place)
+{
+    struct world *world = visit->world;
+    struct place to = one_in(world, 4) ? wander(visit) : (struct place){0};
+    uint8_t offset = (uint8_t)below(world, sizeof(Item));
+    pol_weak *weak =
+        to.item ? pol_weak_new(world->regions[place.node->region], (char *)to.item + offset) : NULL;
+    if (to.item && granted(weak)) {
+        ASSIGN(place.node->kind, place.item, weak, weak);
+        place.node->weak_edge = (struct edge){(uint16_t)(to.node - world->nodes), offset};
+        place.node->weak_stamp = to.node->stamp;
+    }
+    if (!one_in(world, 8))
+        return;
+    struct cleanup *cleanup = new_cleanup();
+    if (pol_cleanup_add(place.item, count_run, cleanup) == POL_OK)
+        place.node->cleanup = cleanup;
+    else
+        cleanup->runs = !granted(NULL);
+}
+
 /* An item that memory in `from` may point to, and that points to `child` if it can. */
 static struct place build(struct visit *visit, int from, struct place child)
 {
@@ -456,6 +510,7 @@ static struct place build(struct visit *visit, int from, struct place child)
     if (kind != KIND_POINTER_FREE) {
         maybe_disturb(visit);
         add_containers(world, (struct place){item, node});
+        add_followers(visit, (struct place){item, node});
         maybe_disturb(visit);
         write_edge(world, (struct place){item, node}, 0, child);
         if (one_in(world, 2))
@@ -521,9 +576,10 @@ void take_step(struct visit *visit)
         int weight; /* out of 1000 */
         void (*take)(struct visit *);
     } steps[] = {
-        {638, rewire},       {120, cut_slice}, {100, make_garbage}, {90, grow_at_a_root},
-        {15, pause_briefly}, {14, collect},    {10, move_a_root},   {4, link_regions},
-        {3, verify},         {2, post_a_root}, {2, spin},           {2, race_a_collector},
+        {578, rewire},         {60, advance_a_cycle}, {120, cut_slice}, {100, make_garbage},
+        {90, grow_at_a_root},  {15, pause_briefly},   {14, collect},    {10, move_a_root},
+        {4, link_regions},     {3, verify},           {2, post_a_root}, {2, spin},
+        {2, race_a_collector},
     };
     keep_nodes_in_reserve(visit);
     int choice = below(visit->world, 1000);

@@ -29,6 +29,14 @@ bool granted(const void *memory)
     return memory != NULL;
 }
 
+struct cleanup *new_cleanup(void)
+{
+    struct cleanup *cleanup = calloc(1, sizeof *cleanup);
+    EXPECT(cleanup);
+    cleanup->next = atomic_exchange(&game.round->cleanups, cleanup);
+    return cleanup;
+}
+
 pol_group *everyone(void)
 {
     return game.group;
@@ -79,6 +87,7 @@ static pol_region *add_new_region(struct world *world)
         .no_generations = one_in(world, 8),
         .no_slice_trimming = one_in(world, 8),
         .heap_ratio = one_in(world, 2) ? 1.1 : 0,
+        .pause_goal = (int64_t[]){0, 1, 50 * POL_USEC, POL_FOREVER}[below(world, 4)],
         /* Low enough to be met, which makes the region squeeze. */
         .limit =
             game.round->faults && one_in(world, 3) ? (size_t)(64 + below(world, 256)) << 10 : 0,
@@ -170,6 +179,9 @@ static void end_world(struct visit *visit)
             world->leases[i]->worlds--;
     }
     free(world);
+    pol_region_info info = pol_region_stats(visit->home);
+    game.round->cycles += (long)info.incremental_collections;
+    game.round->helped += (long)info.parallel_collections;
     pol_region_release(visit->home);
     game.worlds--;
     pol_waitgroup_done(&game.unfinished);
@@ -274,6 +286,8 @@ void play_round(void *argument)
     pol__fault_arm(FAULT_PAGE, 0, 0);
     pol__fault_arm(FAULT_META, 0, 0);
     pol_region_release(game.hub);
+    while (pol_stats().goroutines > 1) /* those that run clean-ups hold their regions */
+        EXPECT(pol_sleep(100 * POL_USEC) == POL_OK);
     round->stats = pol_stats();
     EXPECT(game.regions == 0 && round->stats.regions == 0);
     round->steps = game.steps;

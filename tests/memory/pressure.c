@@ -250,10 +250,12 @@ TEST(old_items_that_died_are_found_sooner, .workers = 1, .skip = UNDER_ANY)
     assert_in_range(pol_region_stats(region).live_bytes, 0, 8 * MIB);
 }
 
-/* Each collection scans all that is alive, so their number stands for the work. */
+/* With no pause goal each collection scans all that is alive, so their number stands for the work.
+ */
 TEST(work_stays_bounded_when_more_is_alive_than_the_limit, .workers = 1, .skip = UNDER_ANY)
 {
-    pol_region *region = new_region(POL_GC_MOVING);
+    pol_region *region = present(
+        pol_region_new(&(pol_region_options){.gc = POL_GC_MOVING, .pause_goal = POL_FOREVER}));
     Node *list = new_list(region, 16 * MIB / sizeof(Node));
     assert_ok(pol_region_collect(region));
     pol_set_memory_limit(MIB);

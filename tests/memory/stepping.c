@@ -1,8 +1,8 @@
-/* A collection at each instruction of an operation. The processor's trap flag counts the
- * instructions; at a chosen one, the trap's handler waits for the collector's signal, which then
- * lands exactly there. Only x86-64 lets a program set that flag. */
+/* A collection, or a stop of a cycle, at each instruction of an operation. The processor's trap
+ * flag counts the instructions; at a chosen one, the trap's handler waits for the collector's
+ * signal, which then lands exactly there. Only x86-64 lets a program set that flag. */
 #include "sched/goroutine.h"
-#include "tests/memory/support.h"
+#include "tests/memory/steering.h"
 
 #include <poll.h>
 #include <semaphore.h>
@@ -82,20 +82,50 @@ static void overwrite(pol_region *region, void *unused)
         present(POL_NEW_ARRAY(region, NodePointer, i % 2 ? POINTERS : i / 2));
 }
 
-/* Returns the number of collections. */
-static long play_once(long first_stop, bool minor)
+enum disturbance {
+    FULL_COLLECTION,
+    MINOR_COLLECTION,
+    END_OF_MARKING,   /* of a cycle that had scanned all there was before the operation */
+    START_OF_MARKING, /* with all that it can scan; the cycle ends after the operation */
+    DISTURBANCES
+};
+
+static void scan_all(pol_region *region, void *unused)
+{
+    (void)unused;
+    cycle_begin(region);
+    cycle_scan_all(region);
+}
+
+static void disturb(pol_region *region, enum disturbance disturbance)
+{
+    if (disturbance == FULL_COLLECTION)
+        assert_ok(pol_region_collect(region));
+    if (disturbance == MINOR_COLLECTION)
+        assert_ok(pol_region_collect_minor(region));
+    if (disturbance == END_OF_MARKING && cycle_is_marking(region))
+        cycle_end(region);
+    else if (disturbance >= END_OF_MARKING)
+        cycle_stop_and_scan_all(region);
+}
+
+/* Returns the number of stops. */
+static long play_once(long first_stop, enum disturbance disturbance)
 {
     POL_SCOPED pol_region *region = new_region(POL_GC_MOVING);
     Scene *scene = present(POL_NEW(region, Scene));
     pol_group *group = new_group();
     apart(play.prepare, region, scene);
+    if (disturbance == END_OF_MARKING)
+        apart(scan_all, region, NULL);
     play.countdown = first_stop;
     play.ended = false;
     assert_ok(POL_GO_IN(group, perform, region, scene));
     long stops = 0;
     for (; sem_wait(&play.turn) == 0 && !play.ended; stops++)
-        assert_ok(minor ? pol_region_collect_minor(region) : pol_region_collect(region));
+        disturb(region, disturbance);
     assert_ok(pol_group_wait(group));
+    cycle_end(region);
     apart(overwrite, region, NULL);
     assert_ok(pol_region_collect_minor(region));
     apart(overwrite, region, NULL);
@@ -118,11 +148,13 @@ static void stop_everywhere(long period, act *prepare, act *operation, act *veri
     play.operation = operation;
     play.verify = verify;
     /* The first call of a function of libc's goes through the loader. */
-    assert_int_equal(play_once(-1, false), 0);
+    assert_int_equal(play_once(-1, FULL_COLLECTION), 0);
     long stops = 0;
-    for (long first = 0; first < period; first++)
-        stops += play_once(first, false) + play_once(first, true);
-    assert_true(stops > 20);
+    for (long first = 0; first < period; first++) {
+        for (enum disturbance disturbance = 0; disturbance < DISTURBANCES; disturbance++)
+            stops += play_once(first, disturbance);
+    }
+    assert_true(stops > 40);
     close(play.stop_signal);
 }
 
