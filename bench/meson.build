@@ -12,10 +12,12 @@ bench_programs += executable(
   'workloads',
   files(
     'polder/bulk.c',
+    'polder/cache.c',
     'polder/collector.c',
     'polder/dna.c',
     'polder/everyday.c',
     'polder/grid.c',
+    'polder/holders.c',
     'polder/main.c',
     'polder/messages.c',
     'polder/msort.c',

@@ -95,6 +95,16 @@ long run_isolation(long scale);
 long run_pause_once(long mebibytes);
 long run_pause_tracked(long mebibytes);
 
+/* cache.c */
+long run_lru(long entries);
+long run_lru_tracked(long entries);
+
+/* holders.c */
+long run_allocators(long depth);
+long run_parked_holders(long holders);
+long run_collect_tree(long depth);
+long run_collect_graph(long count);
+
 /* msort.c */
 long run_msort_plain(long length);
 long run_msort_scoped(long length);

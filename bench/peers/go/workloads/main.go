@@ -51,6 +51,10 @@ var workloads = map[string]func(size int) (checksum int){
 	"gate":            gate,
 	"calls":           calls,
 	"arithmetic":      arithmetic,
+	"lru:1":           func(entries int) int { return lru(entries, 1) },
+	"lru:2":           func(entries int) int { return lru(entries, 2) },
+	"allocators":      allocators,
+	"parked-holders":  parkedHolders,
 }
 
 func report(name string, value float64) {
