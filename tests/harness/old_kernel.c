@@ -34,6 +34,9 @@ static struct sock_filter filter[] = {
     SKIP_UNLESS(BPF_JGT, LAST_CALL, 1),
     FAIL_WITH(ENOSYS),
 
+    SKIP_UNLESS(BPF_JEQ, SYS_userfaultfd, 1), /* it has the call, but not the flag that we pass */
+    FAIL_WITH(EINVAL),
+
     SKIP_UNLESS(BPF_JEQ, SYS_madvise, 6),
     LOAD(args[2]),
     SKIP_UNLESS(BPF_JGT, LAST_ADVICE, 1),

@@ -131,7 +131,7 @@ TEST(message_that_only_a_dormant_holder_can_receive_is_kept, PLAIN)
     IN_EACH(way)
     {
         struct crowd crowd = gather(CROWD);
-        struct delivery delivery = {0};
+        struct delivery delivery = {.ticket = NULL};
         pol_chan *tickets = new_chan(sizeof(pol_ticket *), 1);
         assert_ok(POL_GO_IN(crowd.group, receive_later, crowd.region, crowd.gate, &delivery.box,
                             tickets));

@@ -177,6 +177,26 @@ static void stepped_reallocs(struct actor *actor)
     bytes(actor);
 }
 
+static void weak_references(struct actor *actor)
+{
+    if (!actor->state)
+        actor->state = new_node(actor->region);
+    Node *target = actor->turn % 2 ? actor->state : new_node(actor->region);
+    CHECK(pol_weak_get(keep(actor, pol_weak_new(actor->region, target))) == target);
+}
+
+static void do_nothing(void *unused)
+{
+    (void)unused;
+}
+
+static void cleanups(struct actor *actor)
+{
+    CHECK(pol_cleanup_add(keep(actor, new_node(actor->region)), do_nothing, NULL) == POL_OK);
+    if (actor->turn % 256 == 0)
+        pol_yield();
+}
+
 const struct scenario item_scenarios[] = {
     {"items", items, 30000, STEADY},
     {"once-items", once_items, 30000, STEADY},
@@ -192,5 +212,7 @@ const struct scenario item_scenarios[] = {
     {"requested-collections", requested_collections, 60, STEADY},
     {"trailing-queue", trailing_queue, 60000, UNSHARED},
     {"stepped-reallocs", stepped_reallocs, 3000, STEADY},
+    {"weak-references", weak_references, 15000, STEADY},
+    {"cleanups", cleanups, 15000, STEADY},
     {0},
 };
