@@ -34,6 +34,9 @@ static void add_to_row(struct row *row, uint64_t regions, const pol_region_info 
     row->regions += regions;
     row->info.collections += info->collections;
     row->info.minor_collections += info->minor_collections;
+    row->info.incremental_collections += info->incremental_collections;
+    row->info.parallel_collections += info->parallel_collections;
+    row->info.fallback_collections += info->fallback_collections;
     RAISE(row->info.peak_bytes, info->peak_bytes);
     RAISE(row->info.waste, info->waste);
     RAISE(row->info.pause_p50, info->pause_p50);
@@ -79,6 +82,12 @@ static void print_row(struct output *output, const struct row *row, const char *
                     time_figure(info->pause_p50).text, time_figure(info->pause_p99).text,
                     time_figure(info->pause_max).text);
     pol__output(output, "\n");
+    if (info->incremental_collections || info->parallel_collections)
+        pol__output(output, "    %" PRIu64 " incremental, %" PRIu64 " parallel\n",
+                    info->incremental_collections, info->parallel_collections);
+    if (info->fallback_collections)
+        pol__output(output, "    %" PRIu64 " in one pause, since the kernel tracks no writes\n",
+                    info->fallback_collections);
 }
 
 static int by_falling_peak(const void *one, const void *other)

@@ -102,6 +102,11 @@ SERVER = (
         (POLDER_HTTP, NET_HTTP, LEAN_HTTP),
         metric=Metric("requests_per_cpu_second", "{}", more_is_better=True),
         extras=(Metric("requests_per_second", "{} a second"),), sweep_size=1),
+    Row("http-churn", "The same with a million keys under churn, 99.9th-percentile latency", 10, 1,
+        (POLDER_HTTP, NET_HTTP, LEAN_HTTP), metric=in_ms("latency_p999_us"),
+        extras=(in_ms("latency_p50_us", "median {} ms"), in_ms("latency_p99_us", "99th {} ms"),
+                in_ms("latency_max_us", "worst {} ms"),
+                Metric("requests_per_second", "{} a second")), repeats=3),
 )
 
 NATS_ENTRANTS = (Entrant("polder-nats", "nats", workload="jobs"),
@@ -184,6 +189,29 @@ COLLECTOR = (
         repeats=3),
 )
 
+STALLS = (Metric("stall_p99_us", "1 in 100 over {} µs"), Metric("stall_p9999_us", "1 in 10,000 {} µs"),
+          in_ms("stall_p999999_us", "1 in a million {} ms"), in_ms("elapsed_us", "all in {} ms"))
+LONGEST_STALL = in_ms("stall_max_us")
+TRACKED = replace(POLDER, label="Polder, `TRACKED`", workload="lru-tracked:1")
+UNTRACKED = replace(POLDER, label="Polder, no write tracking",
+                    environment=(("POLDER_DEBUG", "untracked"),))
+
+HOLDERS = (
+    Row("lru:1", "LRU cache of a million entries, longest stall", 1_000_000, 2000,
+        (POLDER, TRACKED, UNTRACKED, GO), metric=LONGEST_STALL, extras=STALLS, answer=1000,
+        repeats=3),
+    Row("lru-large", "The same with ten million entries", 10_000_000, 3000,
+        (TRACKED,), metric=LONGEST_STALL, extras=STALLS, answer=1000, repeats=1),
+    Row("allocators", "16 goroutines allocate in one region, 128 MiB alive", 22, 8,
+        (POLDER, alone(POLDER), GO), metric=ELAPSED, repeats=3),
+    Row("parked-holders", "One goroutine allocates, beside 20,000 parked holders", 20_000, 100,
+        (POLDER, GO), metric=ELAPSED, repeats=3),
+    Row("collect-tree", "`pol_region_collect` of a tree of 256 MiB", 23, 12,
+        (POLDER, alone(POLDER)), metric=in_ms("collection_p50_us"), answer=8191, repeats=3),
+    Row("collect-graph", "The same of a random graph of 122 MiB", 2_000_000, 5000,
+        (POLDER, alone(POLDER)), metric=in_ms("collection_p50_us"), answer=5000, repeats=3),
+)
+
 SECTIONS = {
     "everyday": EVERYDAY,
     "bulk": BULK,
@@ -195,6 +223,7 @@ SECTIONS = {
     "computing": COMPUTING,
     "scheduler": SCHEDULER,
     "collector": COLLECTOR,
+    "holders": HOLDERS,
 }
 # The sections that are also drawn as bars.
 CHARTED = ("messages", "memory")

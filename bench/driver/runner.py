@@ -69,8 +69,8 @@ class Runner:
     def run_once(self, row: Row, entrant: Entrant, size: int) -> tuple[str, Figures]:
         """The checksum and the figures. The time is that of the whole process."""
         program = str(self.locate(entrant.program))
-        if row.name == "http":
-            return load.serve_and_load(program, entrant, size)
+        if row.name.startswith("http"):
+            return load.serve_and_load(program, entrant, size, churns=row.name == "http-churn")
         command = [program, entrant.workload or row.name,
                    str(entrant.workers), str(max(1, round(size * entrant.scale)))]
         environment = dict(entrant.environment)
@@ -92,7 +92,7 @@ class Runner:
         results = [Result(entrant) for entrant in row.entrants]
         present = [result for result in results if self.locate(result.entrant.program)]
         if results[0] not in present:
-            if row.name == "http" or row.entrants[0].program == "nats":
+            if row.name.startswith("http") or row.entrants[0].program == "nats":
                 return Outcome(row, results)
             raise Failure(f"{row.entrants[0].program} has not been built")
         expected = {size: str(row.answer)} if checking and row.answer is not None else {}

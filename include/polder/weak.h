@@ -25,11 +25,12 @@ POL_API pol_weak *pol_weak_new(pol_region *region, void *item);
  * caller does not hold its region, or if `weak` is NULL. */
 POL_API void *pol_weak_get(pol_weak *weak);
 
-/** Has `fn(arg)` run once, soon after `item` has died and its weak references give NULL. It runs on
- * a goroutine of its own that holds the item's region, or like a deferred function if the region is
- * reclaimed first. `arg` is a root until then, so it must not lead to `item`. The caller holds the
- * item's region. Returns POL_OK, POL_ENOMEM, or POL_EINVAL if `fn` is NULL, `item` is in no region,
- * or `arg` points to that very item. */
+/** Has `fn(arg)` run once, soon after `item` has died and its weak references give NULL, on a
+ * goroutine of its own that holds the item's region. If the region is reclaimed first, it runs
+ * after the deferred functions, and like them while the items are still there. `arg` is a root
+ * until then, so it must not lead to `item`. The caller holds the item's region. Returns POL_OK,
+ * POL_ENOMEM, or POL_EINVAL if `fn` is NULL, `item` is in no region, or `arg` points to that very
+ * item. */
 POL_API int pol_cleanup_add(void *item, void (*fn)(void *), void *arg);
 
 #ifdef __cplusplus

@@ -74,6 +74,10 @@ static bool is_debug_list(const char *text, struct settings *settings)
             settings->check = true;
         else if (strcmp(word, "gcstress") == 0)
             settings->gcstress = true;
+        else if (strcmp(word, "incremental") == 0)
+            settings->incremental = true;
+        else if (strcmp(word, "untracked") == 0)
+            settings->untracked = true;
         else if (strcmp(word, "leaks") == 0)
             settings->leaks = true;
         else if (strcmp(word, "stats") == 0)
@@ -125,6 +129,7 @@ static void check_environment(void)
     CHECK(found.memory_limit == expected.memory_limit);
     CHECK(found.seeded == expected.seeded && found.seed == expected.seed);
     CHECK(found.check == expected.check && found.gcstress == expected.gcstress);
+    CHECK(found.incremental == expected.incremental && found.untracked == expected.untracked);
     CHECK(found.leaks == expected.leaks && found.stats == expected.stats);
     CHECK(found.trace_path == value_of("POLDER_TRACE"));
 }

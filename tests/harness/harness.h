@@ -32,7 +32,6 @@ enum {
     UNDER_QEMU = 1 << 3,
     UNDER_GCSTRESS = 1 << 4,
     UNDER_CHECK = 1 << 5,
-    UNDER_INCREMENTAL = 1 << 6, /* every full collection that falls due is a cycle */
     UNDER_SANITIZER = UNDER_ASAN | UNDER_TSAN,
     /* The process's memory, threads and signals are not only ours. */
     UNDER_TOOL = UNDER_SANITIZER | UNDER_VALGRIND | UNDER_QEMU,

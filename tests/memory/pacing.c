@@ -120,6 +120,13 @@ TEST(refused_tracking_falls_back_to_stops_for_ordinary_types_and_says_so, UNSTEE
     assert_ok(pol_run(NULL, churn_without_the_kernel, NULL));
 }
 
+TEST(summary_says_how_regions_were_collected, .debug = "untracked,stats", .skip = UNDER_TOOL,
+     .timeout = 120, .workers = 1,
+     .prints = "    [0-9]+ incremental, 0 parallel\n    [0-9]+ in one pause, since the kernel")
+{
+    churn_without_the_kernel(NULL);
+}
+
 TEST(minor_collections_skip_ordinary_items_that_were_not_written, UNSTEERED, .workers = 1)
 {
     if (!writes_are_tracked())

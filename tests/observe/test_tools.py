@@ -89,12 +89,17 @@ class Trace(Tools):
         trace, result = self.record("service", POLDER_DEBUG="")
         names = {e["args"]["goroutine"]: e["name"] for e in events(trace, "run")}
         collections = events(trace, "gc")
-        self.assertEqual(len(collections), int(result.stdout))
+        self.assertEqual(sum("partial" not in e["args"] for e in collections), int(result.stdout))
         paused = {names[g] for e in collections for g in e["args"]["paused"]}
         self.assertIn("look_up", paused)
         self.assertNotIn("serve", paused)
         self.assertIn("serve", names.values())
         self.assertIn("refresh", {names[e["args"]["collector"]] for e in collections})
+
+    def test_stops_of_one_collection_count_as_one(self) -> None:
+        trace, result = self.record("service", POLDER_DEBUG="gcstress,incremental")
+        self.assertIn("part of a collection", {e["name"] for e in events(trace, "gc")})
+        self.assertIn(f"|collections|{int(result.stdout)}|", self.page(trace).text)
 
     def test_turns_overlap_neither_on_a_worker_nor_of_a_goroutine(self) -> None:
         trace, _ = self.record("service", POLDER_DEBUG="")

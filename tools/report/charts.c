@@ -110,9 +110,9 @@ static void draw_pause(const struct page *page, const struct collection *collect
     double height = fmax(pause * scale, 1.5);
     const char *kind = collection->minor ? "minor" : "full";
     fprintf(out,
-            "<rect class=\"%s\" x=\"%d\" y=\"%.1f\" width=\"2\" height=\"%.1f\"><title>%s "
+            "<rect class=\"%s\" x=\"%d\" y=\"%.1f\" width=\"2\" height=\"%.1f\"><title>%s%s "
             "collection of ",
-            kind, x, PAUSES_HEIGHT - height, height, kind);
+            kind, x, PAUSES_HEIGHT - height, height, collection->partial ? "part of a " : "", kind);
     put_text(out, page->trace->names.items[collection->name].text);
     fputs(": ", out);
     put_time(out, pause);

@@ -117,7 +117,7 @@ struct ranking largest_regions(const struct trace *trace, size_t limit)
 {
     struct ranking ranking = {.limit = limit};
     for (size_t i = 0; i < trace->names.count; i++)
-        if (trace->names.items[i].peak_bytes > 0 || trace->names.items[i].collections)
+        if (trace->names.items[i].peak_bytes > 0 || trace->names.items[i].pauses)
             rank(&ranking, i, trace->names.items[i].peak_bytes);
     return ranking;
 }

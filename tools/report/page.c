@@ -66,7 +66,10 @@ static void write_headlines(FILE *out, const struct trace *trace)
                  put_count, goroutines);
     put_headline(out, "regions", put_count, regions);
     put_headline(out, "peak memory", put_bytes, trace->peak_bytes);
-    put_headline(out, "collections", put_count, trace->collections.count);
+    size_t collections = 0;
+    for (size_t i = 0; i < trace->names.count; i++)
+        collections += trace->names.items[i].collections;
+    put_headline(out, "collections", put_count, collections);
     if (trace->collections.count) {
         struct span longest = trace->collections.items[0].span;
         put_headline(out, "longest pause", put_time, longest.to - longest.from);
@@ -80,7 +83,8 @@ static void write_close_up(const struct page *page, const struct collection *col
     double pause = collection->span.to - collection->span.from;
     fputs("<p><b>", out);
     put_time(out, pause);
-    fprintf(out, "</b> for a %s collection of <b>", collection->minor ? "minor" : "full");
+    fprintf(out, "</b> for %sa %s collection of <b>", collection->partial ? "part of " : "",
+            collection->minor ? "minor" : "full");
     put_text(out, page->trace->names.items[collection->name].text);
     fputs("</b>, from ", out);
     put_bytes(out, collection->bytes_before);

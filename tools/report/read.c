@@ -284,6 +284,7 @@ static void read_collection(struct reader *reader, const json_t *event, const js
     collection->span = span_of(reader, event, true);
     collection->name = name_at(reader, args, "region");
     collection->minor = json_is_true(minor);
+    collection->partial = json_is_true(json_object_get(args, "partial"));
     collection->bytes_before = number_at(reader, args, "bytes_before");
     collection->bytes_after = number_at(reader, args, "bytes_after");
     collection->bytes_moved = number_at(reader, args, "bytes_moved");

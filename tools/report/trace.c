@@ -135,7 +135,7 @@ static void find_pauses(struct trace *trace)
 {
     SORT(trace->collections, longest_first);
     for (size_t i = 0; i < trace->collections.count; i++)
-        trace->names.items[trace->collections.items[i].name].collections++;
+        trace->names.items[trace->collections.items[i].name].pauses++;
     size_t *longer = must(calloc(trace->names.count + 1, sizeof *longer));
     for (size_t i = 0; i < trace->collections.count; i++) {
         const struct collection *collection = &trace->collections.items[i];
@@ -144,12 +144,13 @@ static void find_pauses(struct trace *trace)
         size_t rank = longer[collection->name]++;
         if (rank == 0)
             name->pause_max = pause;
-        if (rank == name->collections / 100)
+        if (rank == name->pauses / 100)
             name->pause_p99 = pause;
-        if (rank == name->collections / 2)
+        if (rank == name->pauses / 2)
             name->pause_p50 = pause;
         name->pause_total += pause;
-        name->minor_collections += collection->minor;
+        name->collections += !collection->partial;
+        name->minor_collections += collection->minor && !collection->partial;
         name->bytes_moved += collection->bytes_moved;
     }
     free(longer);

@@ -91,6 +91,7 @@ struct collection {
     struct span span;
     uint32_t name; /* of the region */
     bool minor;
+    bool partial; /* a pause that completed no collection */
     double bytes_before, bytes_after, bytes_moved;
     uint64_t collector;
     size_t paused_count;
@@ -100,7 +101,7 @@ struct collection {
 /* A name, with the figures of all regions that have it. */
 struct name {
     char *text;
-    size_t regions, collections, minor_collections;
+    size_t regions, pauses, collections, minor_collections;
     double peak_bytes, bytes_moved;
     double pause_p50, pause_p99, pause_max, pause_total;
 };
