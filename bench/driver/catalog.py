@@ -190,18 +190,21 @@ COLLECTOR = (
 )
 
 STALLS = (Metric("stall_p99_us", "1 in 100 over {} µs"), Metric("stall_p9999_us", "1 in 10,000 {} µs"),
-          in_ms("stall_p999999_us", "1 in a million {} ms"), in_ms("elapsed_us", "all in {} ms"))
+          in_ms("stall_p999999_us", "1 in a million {} ms"), in_ms("filling_max_us", "worst while filling {} ms"),
+          in_ms("elapsed_us", "all in {} ms"))
 LONGEST_STALL = in_ms("stall_max_us")
-TRACKED = replace(POLDER, label="Polder, `TRACKED`", workload="lru-tracked:1")
-UNTRACKED = replace(POLDER, label="Polder, no write tracking",
-                    environment=(("POLDER_DEBUG", "untracked"),))
+LRU = replace(POLDER, workload="lru:1:10")
+TRACKED = replace(POLDER, label="Polder, `TRACKED`", workload="lru-tracked:1:10")
 
 HOLDERS = (
-    Row("lru:1", "LRU cache of a million entries, longest stall", 1_000_000, 2000,
-        (POLDER, TRACKED, UNTRACKED, GO), metric=LONGEST_STALL, extras=STALLS, answer=1000,
-        repeats=3),
+    Row("lru", "LRU cache of a million entries, longest stall", 1_000_000, 2000,
+        (LRU, TRACKED,
+         replace(LRU, label="Polder, no write tracking", environment=(("POLDER_DEBUG", "untracked"),)),
+         replace(GO, workload=LRU.workload)),
+        metric=LONGEST_STALL, extras=STALLS, answer=1000, repeats=3),
     Row("lru-large", "The same with ten million entries", 10_000_000, 3000,
-        (TRACKED,), metric=LONGEST_STALL, extras=STALLS, answer=1000, repeats=1),
+        (replace(TRACKED, workload="lru-tracked:1:6"),), metric=LONGEST_STALL, extras=STALLS,
+        answer=1000, repeats=1),
     Row("allocators", "16 goroutines allocate in one region, 128 MiB alive", 22, 8,
         (POLDER, alone(POLDER), GO), metric=ELAPSED, repeats=3),
     Row("parked-holders", "One goroutine allocates, beside 20,000 parked holders", 20_000, 100,

@@ -1,12 +1,11 @@
 /* An LRU cache under churn, behind one mutex. Half of the look-ups miss, and then add an entry and
- * evict the oldest. Each client times every operation, from the first of the filling on. */
+ * evict the oldest. Each client times every operation; those of the filling count apart. */
 #include "polder/workloads.h"
 
 #include <string.h>
 
 enum {
     VALUE_SIZE = 191,
-    OPERATIONS_PER_ENTRY = 10,
     STEPS_PER_DOUBLING = 8,
     STALL_BUCKETS = 40 * STEPS_PER_DOUBLING
 };
@@ -113,7 +112,7 @@ INLINE void look_up(pol_region *region, Cache *cache, uint64_t key, bool tracked
 
 struct stalls {
     long counts[STALL_BUCKETS];
-    int64_t longest;
+    int64_t longest, longest_filling;
 };
 
 static inline void note_stall(struct stalls *stalls, int64_t time)
@@ -134,17 +133,31 @@ static double stall_us(const struct stalls *stalls, long operations, long rarity
     return (double)((steps << bucket / STEPS_PER_DOUBLING) - STEPS_PER_DOUBLING) / 1e3;
 }
 
+/* The cache is full after 1.39 operations an entry. */
+static long filling_operations(const Cache *cache)
+{
+    return cache->capacity * 3 / 2;
+}
+
+static long all_operations(const Cache *cache)
+{
+    return cache->capacity * request.parameters[1];
+}
+
 INLINE void serve(Cache *cache, long first, long step, struct stalls *stalls, bool tracked)
 {
     pol_region *region = pol_region_of(cache);
     uint64_t keys = 2 * (uint64_t)cache->capacity;
     int64_t before = monotonic_ns();
-    for (long i = first; i < OPERATIONS_PER_ENTRY * cache->capacity; i += step) {
+    for (long i = first; i < all_operations(cache); i += step) {
         pol_mutex_lock(&cache->lock);
         look_up(region, cache, scramble((uint64_t)i) % keys, tracked);
         pol_mutex_unlock(&cache->lock);
         int64_t now = monotonic_ns();
-        note_stall(stalls, now - before);
+        if (i >= filling_operations(cache))
+            note_stall(stalls, now - before);
+        else if (now - before > stalls->longest_filling)
+            stalls->longest_filling = now - before;
         before = now;
     }
 }
@@ -164,7 +177,10 @@ static void report_stalls(struct stalls *stalls, long clients, long operations)
         for (int bucket = 0; bucket < STALL_BUCKETS; bucket++)
             stalls->counts[bucket] += stalls[i].counts[bucket];
         stalls->longest = stalls[i].longest > stalls->longest ? stalls[i].longest : stalls->longest;
+        if (stalls[i].longest_filling > stalls->longest_filling)
+            stalls->longest_filling = stalls[i].longest_filling;
     }
+    report("filling_max_us", (double)stalls->longest_filling / 1e3);
     report("stall_p99_us", stall_us(stalls, operations, 100));
     report("stall_p9999_us", stall_us(stalls, operations, 10000));
     report("stall_p999999_us", stall_us(stalls, operations, 1000000));
@@ -193,7 +209,7 @@ static long run_cache(long entries, bool tracked)
         must(POL_GO_IN(group, client, cache, i, clients, &stalls[i], tracked));
     must(pol_group_wait(group));
     report("elapsed_us", (double)(monotonic_ns() - start) / 1e3);
-    report_stalls(stalls, clients, OPERATIONS_PER_ENTRY * entries);
+    report_stalls(stalls, clients, all_operations(cache) - filling_operations(cache));
     report("pause_max_us", (double)pol_region_stats(region).pause_max / 1e3);
 
     long whole = 0;

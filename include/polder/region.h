@@ -32,7 +32,7 @@ typedef struct pol_region_options {
     const char *name;       /* for messages, statistics and traces; it is copied */
     size_t limit;           /* the most bytes of pages that the region may use */
     pol_gc gc;              /* plain by default */
-    bool no_generations;    /* make every collection a full one */
+    bool no_generations;    /* make every collection a full one; by default in one pause */
     bool no_slice_trimming; /* let a slice keep all of its array alive */
     bool trace_leaks;       /* POL_GC_FIXED only: see pol_region_leaks() */
     double heap_ratio;      /* collect in full at this multiple of the live data; above 1 */

@@ -7,6 +7,7 @@
 #include <string.h>
 
 #define IDLE_SLICE (64 * KIB)
+#define SLOWEST_NS_PER_WORK 8
 #define OLD_BYTES_WORTH_HELP (2 * MIB)
 #define SCRUBBED_STACK (3 * KIB + sizeof(struct collection))
 
@@ -210,12 +211,20 @@ static bool should_try_again(struct collection *collection, const pol_region *ha
            pol__pause_rest(pause);
 }
 
-static enum stop_kind stop_kind_for(const struct heap *heap, enum collect_goal goal)
+static bool has_time_to_end(const struct collection *collection)
+{
+    return collection->deadline == POL_FOREVER ||
+           (collection->deadline - pol_now()) / SLOWEST_NS_PER_WORK >
+               (int64_t)pol__full_work(collection->target->heap);
+}
+
+static enum stop_kind stop_kind_for(const struct collection *collection, enum collect_goal goal)
 {
     if (goal == COLLECT_BEGIN || goal == COLLECT_SLICE)
         return STOP_FOR_ROOTS;
-    return goal == COLLECT_END_MARKING || pol__cycle_must_end(heap->cycle) ? STOP_TO_END
-                                                                           : STOP_TO_TRY;
+    bool must_end = pol__cycle_must_end(collection->target->heap->cycle);
+    return goal == COLLECT_END_MARKING || (must_end && has_time_to_end(collection)) ? STOP_TO_END
+                                                                                    : STOP_TO_TRY;
 }
 
 /* The pages of a linked region have to be on their lists, and a full collection needs its marks. */
@@ -257,9 +266,10 @@ static enum outcome use_stop(struct collection *collection, enum collect_goal go
     if (!heap_is_marking(heap))
         return LEFT_UNFINISHED;
     settle_linked(collection, false);
-    enum stop_result result = pol__cycle_stop(collection, stop_kind_for(heap, goal));
+    enum stop_result result = pol__cycle_stop(collection, stop_kind_for(collection, goal));
     if (result == STOP_FAILED)
-        return collect_at_once(collection, COLLECT_IF_DUE);
+        return collect_at_once(collection, collection->deadline == POL_FOREVER ? COLLECT_IF_DUE
+                                                                               : COLLECT_UNTIL);
     return result == STOP_MARKING_ENDED ? ENDED_MARKING : LEFT_UNFINISHED;
 }
 
@@ -268,7 +278,7 @@ static void list_linked_with_cleanups(const struct collection *collection, struc
 {
     struct region *region;
     for (size_t i = 1; (region = claimed_region(collection, i)); i++) {
-        if (region->heap && region->heap->cleanups_are_due)
+        if (region->heap && atomic_load(&region->heap->cleanups_are_due))
             pol__set_add(set, region_handle(region));
     }
 }
@@ -383,7 +393,8 @@ int pol__collect(struct goroutine *self, const pol_region *handle, enum collect_
     while (goal == COLLECT_UNTIL && has_cycle(handle)) {
         int status = pol_now() >= deadline
                          ? POL_ETIMEDOUT
-                         : pol__collect_slice(self, handle, COLLECT_TRY_TO_END, IDLE_SLICE);
+                         : carry_out(self, &(struct request){handle, COLLECT_TRY_TO_END, deadline,
+                                                             IDLE_SLICE});
         if (status != POL_OK)
             return status;
         pol__lend_worker(self);

@@ -77,6 +77,7 @@ static void condemn(struct heap *heap, struct page *page)
     struct collection *collection = &heap->cycle->collection;
     if (is_condemned(collection, page))
         return;
+    heap->cycle->condemned_pages++;
     atomic_store(&page->cards, 0);
     atomic_store(&page->remembers, zone_makes_promise(page->zone));
     if (zone_is_scanned(page->zone) && page->zone->scan != SCAN_OBJECT)
@@ -152,6 +153,7 @@ void pol__cycle_begin_sweep(struct region *region)
 {
     struct heap *heap = region->heap;
     struct cycle *cycle = heap->cycle;
+    REQUIRE(cycle->condemned_pages == heap->page_count, "a page has slipped through a cycle");
     end_marking(heap);
     spin_lock(&region->lock);
     struct page **lists[PAGE_LISTS] = {&heap->young, &heap->quiet, &heap->scanned};

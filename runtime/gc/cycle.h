@@ -39,6 +39,7 @@ struct cycle {
     /* Under the region's lock, or in a stop. */
     struct page *next_to_condemn;
     unsigned lists_begun;
+    size_t condemned_pages;
     struct pointer_set unwatched; /* the pages that each stop scans */
     struct pointer_set open;
     struct page *unswept[PAGE_LISTS];
@@ -48,6 +49,7 @@ struct cycle {
     size_t runway;
     double work_per_byte;
     uint64_t work_owed;
+    size_t in_advance; /* the bytes that the next slice is to pay for before they are allocated */
     bool is_overdue;
     unsigned failed_stops;
 

@@ -3,6 +3,7 @@
 #include "runtime/gc/cycle.h"
 
 #include "platform/clock.h"
+#include "sched/choices.h"
 
 static void rescan(struct collection *collection, struct page *page, char *start, char *end)
 {
@@ -74,14 +75,22 @@ static void begin(struct cycle *cycle, const struct collection *stopper)
         pol__crew_take_log(collection->crew, i);
 }
 
+/* A seeded run reads no clock: its stops scan one batch of dormant holders, and trace to the end.
+ */
+static int64_t time_limit(const struct collection *collection, enum stop_kind kind)
+{
+    return kind == STOP_TO_END       ? POL_FOREVER
+           : collections_are_drawn() ? 0
+                                     : real_now() + pol__slice_time(collection->target->heap);
+}
+
 static void scan_roots(struct cycle *cycle, enum stop_kind kind)
 {
     struct collection *collection = &cycle->collection;
     rescan_pages(collection, &cycle->open);
     pol__set_clear(&cycle->open);
     pol__empty_buffers(collection, keep_open);
-    collection->dormant_until =
-        kind == STOP_TO_END ? POL_FOREVER : real_now() + pol__slice_time(collection->target->heap);
+    collection->dormant_until = time_limit(collection, kind);
     pol__scan_roots(collection);
 }
 
@@ -98,7 +107,7 @@ static bool try_to_end(struct cycle *cycle, enum stop_kind kind)
         return false;
     rescan_pages(collection, &cycle->unwatched);
     if (kind == STOP_TO_TRY)
-        collection->real_deadline = real_now() + pol__slice_time(heap);
+        collection->real_deadline = time_limit(collection, kind);
     pol__trace_finish(collection);
     collection->real_deadline = 0;
     return !collection->abandoned;

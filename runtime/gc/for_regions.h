@@ -104,6 +104,9 @@ void pol__heap_note_object(struct heap *heap);
 /* ---- Collecting. These may wait, and run user code. They do nothing to a plain region. ---- */
 
 void pol__collect_if_due(struct goroutine *self, const pol_region *handle);
+/* Before an allocation of at least PREPAID_MIN, for which one slice of a cycle would not pay. */
+#define PREPAID_MIN (256 * KIB)
+void pol__cycle_prepay(struct goroutine *self, const pol_region *handle, size_t size);
 void pol__collect_after_merge(struct goroutine *self, const pol_region *handle);
 /* In a seeded run, before each allocation: collects if the seed says so. */
 void pol__collect_by_seed(struct goroutine *self, const pol_region *handle, size_t size);
@@ -146,8 +149,10 @@ bool pol__item_is_doomed(const struct page *page, const void *item);
 void pol__heap_note_cleanup(struct heap *heap, struct page *page, void *argument);
 /* Makes deferred functions of the clean-ups of all its items, and says whether there were any. */
 bool pol__heap_defer_cleanups(struct region *region);
-/* Whether clean-ups have fallen due, since the last call with `forgets`. */
-bool pol__heap_has_due_cleanups(struct heap *heap, bool forgets);
+/* Whether clean-ups have fallen due, and no goroutine is on its way to run them. */
+bool pol__heap_wants_runner(const struct heap *heap);
+/* As that goroutine is started, and as it begins. */
+void pol__heap_note_runner(struct heap *heap, bool has_begun);
 /* A follower of so many bytes counts like an allocation. */
 void pol__heap_note_follower(struct heap *heap, size_t size);
 

@@ -6,6 +6,13 @@
 #define DEFAULT_RATIO 2.0
 #define DEFAULT_PAUSE_GOAL (4 * POL_MSEC)
 
+/* Without generations or cycles nothing relies on a type's promise, and a program may count on
+ * that. */
+static int64_t default_goal(const struct heap *heap)
+{
+    return heap->generations ? DEFAULT_PAUSE_GOAL : POL_FOREVER;
+}
+
 enum {
     PAUSE_UNIT_SHIFT = 6 /* the histogram begins at 64 ns, with four buckets to a doubling */
 };
@@ -17,8 +24,9 @@ struct heap *pol__heap_new(const pol_region_options *options)
         return NULL;
     pol__budget_start(heap, options->limit);
     heap->ratio = options->heap_ratio > 1 ? options->heap_ratio : DEFAULT_RATIO;
-    heap->pause_goal = options->pause_goal ? options->pause_goal : DEFAULT_PAUSE_GOAL;
     heap->generations = !options->no_generations;
+    heap->has_own_goal = options->pause_goal != 0;
+    heap->pause_goal = heap->has_own_goal ? options->pause_goal : default_goal(heap);
     heap->trims = !options->no_slice_trimming;
     heap->traces_leaks = options->trace_leaks;
     return heap;
@@ -186,10 +194,14 @@ void pol__heap_absorb(struct region *survivor, struct region *absorbed)
     to->has_once |= from->has_once;
     to->has_freed |= from->has_freed;
     to->has_cleanups |= from->has_cleanups;
-    to->cleanups_are_due |= from->cleanups_are_due;
-    to->pause_goal = from->pause_goal < to->pause_goal ? from->pause_goal : to->pause_goal;
+    if (atomic_load(&from->cleanups_are_due))
+        atomic_store(&to->cleanups_are_due, true);
     to->trims &= from->trims;
     to->generations &= from->generations;
+    to->has_own_goal |= from->has_own_goal;
+    to->pause_goal = !to->has_own_goal                   ? default_goal(to)
+                     : from->pause_goal < to->pause_goal ? from->pause_goal
+                                                         : to->pause_goal;
     add_history(to, from);
     heap_free(absorbed);
 }

@@ -36,10 +36,10 @@ static void *unless_in_slot(const struct page *page, void *address, const void *
 
 void pol__item_died(struct page *page, const char *item, enum follower_kinds kinds)
 {
-    struct region *region = page_owner(page);
-    if (unlikely(page->followed))
-        region->heap->cleanups_are_due |=
-            pol__followers_update(region, page, kinds, unless_in_slot, item);
+    if (unlikely(page->followed) &&
+        pol__followers_update(page, slot_start(page, slot_index(page, (uintptr_t)item)), kinds,
+                              unless_in_slot))
+        atomic_store(&page_owner(page)->heap->cleanups_are_due, true);
 }
 
 /* Gives the slot back to the budget. A large item's page stays until the next collection if it is
@@ -95,7 +95,7 @@ void pol_free(pol_region *handle, void *item)
         spin_lock(&region->lock);
         require_live(region, page, item, "pol_free");
         free_slot(self, region, page, item);
-        bool has_cleanups = region->heap->cleanups_are_due;
+        bool has_cleanups = pol__heap_wants_runner(region->heap);
         spin_unlock(&region->lock);
         if (unlikely(has_cleanups))
             pol__cleanups_start(self, handle);
@@ -155,11 +155,16 @@ void pol__heap_note_follower(struct heap *heap, size_t size)
     heap->allocated += size;
 }
 
-bool pol__heap_has_due_cleanups(struct heap *heap, bool forgets)
+bool pol__heap_wants_runner(const struct heap *heap)
 {
-    bool are_due = heap->cleanups_are_due;
-    heap->cleanups_are_due &= !forgets;
-    return are_due;
+    return atomic_load(&heap->cleanups_are_due) && !heap->has_fresh_runner;
+}
+
+void pol__heap_note_runner(struct heap *heap, bool has_begun)
+{
+    heap->has_fresh_runner = !has_begun;
+    if (has_begun)
+        atomic_store(&heap->cleanups_are_due, false);
 }
 
 static bool defer_cleanups_on(struct region *region, struct page *page)

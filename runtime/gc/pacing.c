@@ -2,7 +2,8 @@
  *
  * Each byte that is allocated while it marks owes so much marking that the whole is done within the
  * runway. A helper on an idle core pays in advance, and an allocating goroutine pays the rest, in
- * slices. One that cannot find work to do, since others have it all, waits for them instead.
+ * slices; a large allocation as many as it takes, beforehand. One that cannot find work to do,
+ * since others have it all, waits for them instead.
  *
  * Harvests get smaller only if we scan faster than the holders write. So while they are large,
  * every small allocation works a whole slice, and a longer one after each harvest that has gained
@@ -228,6 +229,12 @@ bool pol__cycle_work(struct goroutine *self, struct region *region, size_t work)
     return work_on(self, region, (struct slice){work, UINT64_MAX, POL_FOREVER, false});
 }
 
+static uint64_t owed_with(const struct cycle *cycle, size_t size)
+{
+    return cycle->work_owed +
+           (uint64_t)((double)smaller(size, cycle->runway) * cycle->work_per_byte);
+}
+
 static struct slice slice_of_marking(struct heap *heap, size_t allocated, struct slice slice)
 {
     struct cycle *cycle = heap->cycle;
@@ -243,8 +250,9 @@ static struct slice slice_of_marking(struct heap *heap, size_t allocated, struct
         slice.waits = true;
         return slice;
     }
-    slice.until_done = cycle->work_owed;
+    slice.until_done = owed_with(cycle, cycle->in_advance);
     slice.waits =
+        cycle->in_advance ||
         cycle->work_owed > done + (uint64_t)((double)cycle->runway * cycle->work_per_byte / 8);
     return slice;
 }
@@ -259,10 +267,11 @@ static struct slice slice_owed(struct region *region)
     cycle->spent_at_slice = spent;
     if (heap_is_marking(heap))
         cycle->is_overdue |= spent >= cycle->spent_at_most || !pol__pressure_room();
-    struct slice slice = {allocated + PAGE_WORK, UINT64_MAX, real_now() + pol__slice_time(heap),
-                          false};
+    struct slice slice = {allocated + cycle->in_advance + PAGE_WORK, UINT64_MAX,
+                          real_now() + pol__slice_time(heap), false};
     if (heap_stage(heap) == CYCLE_MARKING && !cycle->is_overdue)
         slice = slice_of_marking(heap, allocated, slice);
+    cycle->in_advance = 0;
     size_t quantum = pol__settings.gcstress ? 1 : smaller(QUANTUM, cycle->runway / 16 + 1);
     heap->budget = spent + (heap->refill_max ? smaller(heap->refill_max, quantum) : quantum);
     return slice;
@@ -277,6 +286,35 @@ bool pol__cycle_pay(struct goroutine *self, struct region *region)
     bool is_overdue = heap_is_marking(heap) && heap->cycle->is_overdue;
     spin_unlock(&region->lock);
     return is_overdue || (is_on && work_on(self, region, slice));
+}
+
+/* If so, it makes a slice due. Until a stop that was put off has come, there is nothing to do. */
+static bool is_behind(struct region *region, size_t size)
+{
+    struct heap *heap = region->heap;
+    if (heap_stage(heap) == CYCLE_NONE || heap->failed.count)
+        return false;
+    struct cycle *cycle = heap->cycle;
+    if (heap_stage(heap) == CYCLE_MARKING &&
+        atomic_load(&cycle->collection.crew->work_done) >= owed_with(cycle, size))
+        return false;
+    cycle->in_advance = size;
+    heap->budget = 0;
+    return true;
+}
+
+void pol__cycle_prepay(struct goroutine *self, const pol_region *handle, size_t size)
+{
+    for (size_t slices = 0; !collections_are_drawn() && slices < 2 * size / PREPAID_MIN; slices++) {
+        struct region *region = region_resolve(handle);
+        spin_lock(&region->lock);
+        bool works = region->heap && is_behind(region, size);
+        spin_unlock(&region->lock);
+        if (!works)
+            return;
+        pol__collect_if_due(self, handle);
+        pol__regain_worker(self);
+    }
 }
 
 void pol__pacing_start(struct region *region)

@@ -14,6 +14,7 @@
 #include "platform/meta.h"
 #include "platform/written.h"
 #include "runtime/heap/arena.h"
+#include "sched/choices.h"
 
 #define SMALLEST_SYSTEM_PAGE (4 * KIB)
 #define LONGEST_QUERY (64 * MIB)
@@ -33,10 +34,11 @@ struct protection {
     struct written_run runs[RUNS_AT_ONCE];
 };
 
+/* What a seed does must not depend on the kernel. */
 bool pol__protection_is_possible(void)
 {
-    return !pol__settings.untracked && pol__page_size() <= PROTECTED_PAGE_SIZE &&
-           pol__write_tracking_works();
+    return !pol__settings.untracked && !collections_are_drawn() &&
+           pol__page_size() <= PROTECTED_PAGE_SIZE && pol__write_tracking_works();
 }
 
 bool pol__protection_start(struct heap *heap)

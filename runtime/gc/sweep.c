@@ -121,10 +121,8 @@ static void keep_page(const struct collection *collection, struct page *page, si
 void pol__sweep_page(struct goroutine *self, struct collection *collection, struct page *page,
                      struct sweep *sweep)
 {
-    struct region *region = page_owner(page);
-    if (unlikely(page->followed))
-        region->heap->cleanups_are_due |=
-            pol__followers_update(region, page, ALL_FOLLOWERS, fate_of, NULL);
+    if (unlikely(page->followed) && pol__followers_update(page, NULL, ALL_FOLLOWERS, fate_of))
+        atomic_store(&page_owner(page)->heap->cleanups_are_due, true);
     if (is_condemned(collection, page))
         sweep_bits(collection, page);
     if (page->old && page->zone->typed && page->zone->slot_size) {

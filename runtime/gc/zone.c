@@ -76,7 +76,8 @@ static struct page *take_page(struct worker *here, const struct heap *heap, cons
         return pol__page_take_large(here, size, zone->type->align);
     if (heap->protection && size == PROTECTED_PAGE_SIZE && zone_is_scanned(zone))
         return pol__page_take_to_protect(here);
-    return pol__page_take(here, size);
+    return heap->incremental_collections ? pol__page_take_promptly(here, size)
+                                         : pol__page_take(here, size);
 }
 
 struct page *pol__zone_page_new(struct goroutine *self, struct region *region, struct zone *zone,
@@ -172,6 +173,9 @@ void pol__page_make_young(struct heap *heap, struct page *page)
     page_list_remove(page_home(heap, page), page);
     page->young = true;
     page_list_push(&heap->young, page);
+    /* It is behind the walk that condemns now, even if it turns out to have no free slot. */
+    if (unlikely(heap_is_marking(heap)))
+        pol__cycle_use_page(heap, page);
 }
 
 static struct page *next_page(struct goroutine *self, struct region *region, struct zone *zone,

@@ -44,7 +44,7 @@ struct chunk {
     struct large_page large[CHUNK_LARGE_PAGES_MAX];
     _Alignas(CACHE_LINE) struct page pages[CHUNK_PAGES_MAX];
     struct slot_bits bits[CHUNK_SIZE / BYTES_PER_SLOT_BITS];
-    struct follower *followers[CHUNK_PAGES_MAX]; /* of the pages that are `followed` */
+    struct follower *followers[CHUNK_SIZE / KIB]; /* see runtime/region/followers.c */
 };
 
 static inline struct chunk *chunk_of(const struct page *page)

@@ -193,6 +193,12 @@ struct page *pol__page_take(struct worker *here, size_t size)
     return take(here, log2_ceiling(size) - PAGE_SHIFT_MIN, size);
 }
 
+struct page *pol__page_take_promptly(struct worker *here, size_t size)
+{
+    pol__pool_stock(log2_ceiling(size) - PAGE_SHIFT_MIN);
+    return pol__page_take(here, size);
+}
+
 struct page *pol__page_take_to_protect(struct worker *here)
 {
     return take(here, PROTECTED_CLASS, PROTECTED_PAGE_SIZE);

@@ -192,6 +192,9 @@ size_t pol__pages_release(size_t wanted);
 /* A poisoned page of at least `size` bytes with a blank descriptor, or NULL. `size` is a multiple
  * of 1 KiB up to 1 MiB, and is what the descriptor says. `here` is the caller's worker, or NULL. */
 struct page *pol__page_take(struct worker *here, size_t size);
+/* The same, but it avoids a new huge page. In a virtual machine, that fault can take milliseconds.
+ */
+struct page *pol__page_take_promptly(struct worker *here, size_t size);
 /* The same for a page of PROTECTED_PAGE_SIZE, from chunks that have no other kind, so that one
  * system call can protect many. */
 struct page *pol__page_take_to_protect(struct worker *here);

@@ -97,7 +97,7 @@ static bool try_huge_page(const struct pool *pool, unsigned size_class, struct c
     return pool->chunks != 0;
 }
 
-static struct chunk *pool_grow(struct pool *pool, unsigned size_class)
+static struct chunk *pool_grow(struct pool *pool, unsigned size_class, bool may_be_huge)
 {
     size_t span = class_span(size_class);
     struct chunk *chunk = pol__chunk_take(1, span);
@@ -107,7 +107,7 @@ static struct chunk *pool_grow(struct pool *pool, unsigned size_class)
     chunk->free_count = chunk->page_count;
     chunk->dirty_count = dirty < chunk->page_count ? (unsigned)dirty : chunk->page_count;
     chunk->pass = pool->pass;
-    chunk->huge = !dirty && try_huge_page(pool, size_class, chunk);
+    chunk->huge = may_be_huge && !dirty && try_huge_page(pool, size_class, chunk);
     set_first_bits(chunk->free, chunk->free_count);
     set_first_bits(chunk->dirty, chunk->dirty_count);
     set_first_bits(chunk->aged, 0);
@@ -161,7 +161,8 @@ unsigned pol__pool_take(unsigned size_class, unsigned count, struct page **pages
     for (; taken < count; taken++, pages = &(*pages)->next) {
         struct chunk *chunk = pool->dirty.first ? pool->dirty.first : pool->clean.first;
         /* Growing can wait, and by then the pages in hand show how they are used. */
-        if (!chunk && (taken || !(chunk = pool_grow(pool, size_class))))
+        if (!chunk &&
+            (taken || !(chunk = pool_grow(pool, size_class, size_class != PROTECTED_CLASS))))
             break;
         dirty += chunk->dirty_count != 0;
         *pages = take_from(pool, size_class, chunk);
@@ -172,6 +173,15 @@ unsigned pol__pool_take(unsigned size_class, unsigned count, struct page **pages
     pol__unlock(&pool->lock);
     *clean += (taken - dirty) * span;
     return taken;
+}
+
+void pol__pool_stock(unsigned size_class)
+{
+    struct pool *pool = &pools[size_class];
+    pol__lock(&pool->lock);
+    if (!pool->dirty.first && !pool->clean.first)
+        pool_grow(pool, size_class, false);
+    pol__unlock(&pool->lock);
 }
 
 static void give_page(struct pool *pool, struct page *page, size_t span)

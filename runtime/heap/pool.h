@@ -27,6 +27,8 @@ static inline size_t class_span(unsigned size_class)
 /* Makes `*pages` a list, through `next`, of up to `count` pages, and returns its length. Adds the
  * bytes of those that were clean to `*clean`. */
 unsigned pol__pool_take(unsigned size_class, unsigned count, struct page **pages, size_t *clean);
+/* If the pool is empty, adds a chunk that gets no huge page. */
+void pol__pool_stock(unsigned size_class);
 /* Gives back the first `count` pages of such a list, and returns the rest. */
 struct page *pol__pool_give(unsigned size_class, unsigned count, struct page *pages);
 

@@ -200,6 +200,8 @@ static void *allocate(struct goroutine *self, const struct request *request, siz
         return NULL;
     if (unlikely(collections_are_drawn()) && region_for_use(self, handle, request->call)->heap)
         pol__collect_by_seed(self, handle, request->size);
+    if (unlikely(request->size >= PREPAID_MIN) && region_for_use(self, handle, request->call)->heap)
+        pol__cycle_prepay(self, handle, request->size);
     bool heeds_budget = true;
     for (struct room_search search = {0};;) {
         struct region *region = region_resolve(handle);

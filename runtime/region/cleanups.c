@@ -72,15 +72,17 @@ int pol_cleanup_add(void *item, void (*fn)(void *), void *arg)
 
 /* ---- Running those that are due ---- */
 
+/* A merge may rename the hold, and give up the handle, between two clean-ups. */
 static void run_cleanups(void *parcel)
 {
     struct goroutine *self = pol__enter("a clean-up");
-    const pol_region *handle =
-        region_handle(parcel ? hold_region(pol__hold_adopt(self, parcel)) : &pol__regions.global);
-    for (;;) {
-        struct region *region = region_resolve(handle);
+    struct hold *hold = parcel ? pol__hold_adopt(self, parcel) : NULL;
+    for (bool is_first = true;; is_first = false) {
+        struct region *region = hold ? hold_region(hold) : &pol__regions.global;
         sanitizer_acquire(fiber_of(self), region);
         spin_lock(&region->lock);
+        if (is_first && region->heap)
+            pol__heap_note_runner(region->heap, true);
         if (!pol__region_run_due(self, region)) {
             spin_unlock(&region->lock);
             break;
@@ -90,10 +92,10 @@ static void run_cleanups(void *parcel)
 }
 
 /* A region that is going runs its clean-ups itself. */
-static bool are_due(struct region *region, bool takes)
+static bool wants_runner(struct region *region)
 {
-    return atomic_load(&region->live) && region_counter(region) > 0 && region->heap &&
-           pol__heap_has_due_cleanups(region->heap, takes);
+    return atomic_load(&region->live) && (region_counter(region) > 0 || is_global(region)) &&
+           region->heap && pol__heap_wants_runner(region->heap);
 }
 
 /* The caller may not hold the region, so the goroutine gets its hold as a parcel. If there is no
@@ -102,14 +104,16 @@ void pol__cleanups_start(struct goroutine *self, const pol_region *handle)
 {
     struct region *region = region_resolve(handle);
     spin_lock(&region->lock);
-    bool is_wanted = are_due(region, false);
+    bool is_wanted = wants_runner(region);
     spin_unlock(&region->lock);
     struct hold *parcel = is_wanted && !is_global(region) ? hold_new(self, HOLD_PARCEL) : NULL;
     struct goroutine *runner =
         is_wanted && (parcel || is_global(region)) ? pol__goroutine_new(self->worker, 0) : NULL;
     if (runner) {
         spin_lock(&region->lock);
-        is_wanted = are_due(region, true);
+        is_wanted = wants_runner(region);
+        if (is_wanted)
+            pol__heap_note_runner(region->heap, false);
         if (is_wanted && parcel) {
             parcel->channel = NULL;
             parcel->weight = 0;

@@ -29,11 +29,12 @@ struct follower {
 void pol__follower_add(struct page *page, struct follower *follower);
 
 /* Returns the address as it is now, or NULL if its item has died. */
-typedef void *item_fate(const struct page *page, void *address, const void *context);
+typedef void *item_fate(const struct page *page, void *address, const void *slot);
 
-/* Applies `fate` to the page's followers of those kinds. Returns whether a clean-up fell due. */
-bool pol__followers_update(struct region *region, struct page *page, enum follower_kinds kinds,
-                           item_fate *fate, const void *context);
+/* Applies `fate` to the page's followers of those kinds: to all, or with a `slot`, at least to its.
+ * Returns whether a clean-up fell due. */
+bool pol__followers_update(struct page *page, const char *slot, enum follower_kinds kinds,
+                           item_fate *fate);
 /* Makes the page's clean-ups ordinary deferred functions. Returns whether it had any. */
 bool pol__followers_defer_cleanups(struct region *region, struct page *page);
 /* As the page is reclaimed. */

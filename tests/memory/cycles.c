@@ -1,6 +1,7 @@
 /* Incremental marking, steered by hand: a pointer is hidden from it in every way that a program
  * has, and everything else happens to a region in the middle of it. */
 #include "platform/fault.h"
+#include "runtime/gc/zone.h"
 #include "tests/memory/steering.h"
 
 #include <stdlib.h>
@@ -532,4 +533,66 @@ TEST(cycle_that_runs_out_of_memory_loses_nothing, HEAVY, .workers = 2)
         end_and_overwrite(scene.region);
     }
     check_and_release(&scene);
+}
+
+typedef struct Big {
+    char *text;
+    char padding[4088];
+} Big;
+POL_TYPE(Big, text);
+
+struct full_page {
+    Big *kept;
+    pol_weak *text;
+    atomic_int phase;
+};
+
+static const struct pol_impl_buffer *buffer_of_bigs(void)
+{
+    const struct pol_impl_buffers *buffers = (void *)pol_impl_locals();
+    return &buffers->typed[POL_TYPE_OF(Big)->buffer % POL_IMPL_TYPED_BUFFERS];
+}
+
+static NOINLINE void reserve_the_rest_of_a_page(pol_region *region, struct full_page *state)
+{
+    for (Big **all = present(pol_alloc(region, 200 * sizeof(void *))), **big = all;; big++) {
+        assert_in_range(big - all, 0, 199);
+        state->kept = *big = present(POL_NEW(region, Big));
+        uintptr_t end = (uintptr_t)page_items_end(page_find((uintptr_t)*big));
+        if (buffer_of_bigs()->limit == end && end - buffer_of_bigs()->cursor >= 2 * sizeof(Big))
+            break;
+    }
+    state->kept->text = present(pol_strdup(region, "precious"));
+    state->text = present(pol_weak_new(pol_global(), state->kept->text));
+    POL_KEEP_ALIVE(state);
+}
+
+static void spin_with_a_buffer(pol_region *region, struct full_page *state)
+{
+    reserve_the_rest_of_a_page(region, state);
+    wipe_stack();
+    for (state->phase = 1; state->phase == 1;)
+        continue;
+    while (state->phase == 2)
+        pol_sleep(POL_MSEC);
+}
+POL_ROUTINE(spin_with_a_buffer, pol_region *, struct full_page *);
+
+/* The page is on offer, but all its free slots went back to the buffer of a signalled holder. */
+TEST(page_that_allocation_passes_over_while_condemning_is_condemned, .debug = "",
+     .skip = UNDER_TOOL, .workers = 2)
+{
+    POL_SCOPED pol_region *region = new_region(POL_GC_FIXED);
+    struct full_page *state = present(pol_alloc(region, sizeof *state));
+    assert_ok(POL_GO(spin_with_a_buffer, region, state));
+    AWAIT(state->phase == 1);
+    assert_ok(pol_region_collect_minor(region));
+    state->phase = 2;
+    present(pol_alloc_bytes(region, 500));
+    present(pol_alloc_bytes(region, 900));
+    cycle_start(region);
+    present(POL_NEW(region, Big));
+    cycle_end(region);
+    assert_non_null(pol_weak_get(state->text));
+    state->phase = 3;
 }

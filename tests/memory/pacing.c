@@ -97,6 +97,25 @@ TEST(region_without_a_pause_goal_has_no_cycles, UNSTEERED, .workers = 2)
     assert_int_equal(info.incremental_collections + info.fallback_collections, 0);
 }
 
+TEST(large_allocations_cannot_outrun_a_cycle, UNSTEERED, .workers = 1)
+{
+    POL_SCOPED pol_region *region = new_region(POL_GC_MOVING);
+    Node *list = new_list(region, 64 * MIB / sizeof(Node));
+    void **kept = present(pol_alloc(region, 2 * sizeof *kept));
+    for (int i = 0; i < 200; i++)
+        kept[i % 2] = present(pol_alloc_bytes(region, 16 * MIB));
+    assert_in_range(pol_region_stats(region).peak_bytes, 96 * MIB, 272 * MIB);
+    POL_KEEP_ALIVE(list);
+}
+
+TEST(region_without_generations_has_no_cycles_unless_it_sets_a_goal, UNSTEERED, .workers = 1)
+{
+    pol_region_options options = {.no_generations = true};
+    assert_int_equal(churn_table(options, true, 1).incremental_collections, 0);
+    options.pause_goal = POL_MSEC;
+    assert_true(churn_table(options, true, 1).incremental_collections >= 3);
+}
+
 TEST(negative_pause_goal_is_refused, .prints = "pause_goal must be", .workers = 1)
 {
     assert_null(pol_region_new(&(pol_region_options){.gc = POL_GC_MOVING, .pause_goal = -1}));

@@ -52,10 +52,9 @@ void cycle_begin(pol_region *region)
         slice(region, COLLECT_BEGIN, SIZE_MAX);
 }
 
-/* The tracer leaves the addresses of items below the stack pointer. */
-UNSANITIZED static NOINLINE void wipe_stack(void)
+UNSANITIZED NOINLINE void wipe_stack(void)
 {
-    char below[8 * KIB];
+    char below[16 * KIB];
     explicit_bzero(below, sizeof below);
 }
 

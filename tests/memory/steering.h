@@ -17,6 +17,9 @@ void cycle_stop_and_scan_all(pol_region *region);
 void cycle_end_marking(pol_region *region);
 void cycle_end(pol_region *region);
 
+/* Calls leave the addresses of items below the stack pointer. */
+void wipe_stack(void);
+
 bool cycle_is_marking(pol_region *region);
 bool cycle_is_sweeping(pol_region *region);
 

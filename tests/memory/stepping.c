@@ -48,12 +48,6 @@ static void on_trap(int number)
     poll(&(struct pollfd){.fd = play.stop_signal, .events = POLLIN}, 1, -1);
 }
 
-static NOINLINE void wipe_stack(void)
-{
-    char below[16 * KIB];
-    explicit_bzero(below, sizeof below);
-}
-
 /* The first allocations give each type a buffer with room, for the inline path. */
 static void perform(pol_region *region, Scene *scene)
 {

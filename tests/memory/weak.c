@@ -329,3 +329,53 @@ TEST(passing_weak_references_to_a_lasting_item_do_not_pile_up, .debug = "", .wor
         assert_in_range(test_process_status("VmHWM"), 0, 32 * KIB);
     }
 }
+
+static void abandon_items(pol_region *region, void *unused)
+{
+    (void)unused;
+    for (long id = 0; id < MANY; id++)
+        assert_ok(pol_cleanup_add(present(pol_alloc_bytes(region, 8)), count_run, &flock.runs[id]));
+}
+
+TEST(clean_ups_of_the_global_region_do_not_wait_for_the_end_of_the_run, EXACT)
+{
+    memset(&flock, 0, sizeof flock);
+    apart(abandon_items, pol_global(), NULL);
+    assert_ok(pol_region_collect(pol_global()));
+    AWAIT(flock.total >= MANY - 8);
+}
+
+TEST(frees_in_a_row_share_a_goroutine_for_their_clean_ups, .debug = "", .workers = 1)
+{
+    memset(&flock, 0, sizeof flock);
+    POL_SCOPED pol_region *region = new_region(POL_GC_FIXED);
+    for (long id = 0; id < MANY; id++) {
+        void *item = present(pol_alloc_bytes(region, 8));
+        assert_ok(pol_cleanup_add(item, count_run, &flock.runs[id]));
+        pol_free(region, item);
+        assert_in_range(pol_stats().goroutines, 1, 8);
+    }
+    expect_all_run_once();
+}
+
+TEST(free_ends_the_followers_of_every_part_of_its_item_and_no_others)
+{
+    enum {
+        COUNT = 40,
+        SIZE = 3000,
+        PARTS = 4
+    };
+    POL_SCOPED pol_region *region = new_region(POL_GC_FIXED);
+    char *items[COUNT];
+    pol_weak *weak[COUNT][PARTS];
+    for (int i = 0; i < COUNT; i++) {
+        items[i] = present(pol_alloc_bytes(region, SIZE));
+        for (int part = 0; part < PARTS; part++)
+            weak[i][part] = present(pol_weak_new(region, items[i] + part * (SIZE / (PARTS - 1))));
+    }
+    for (int freed = 0; freed < COUNT; freed++) {
+        pol_free(region, items[freed]);
+        for (int i = 0; i < COUNT * PARTS; i++)
+            assert_int_equal(pol_weak_get(weak[i / PARTS][i % PARTS]) != NULL, i / PARTS > freed);
+    }
+}

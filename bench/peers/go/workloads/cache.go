@@ -85,8 +85,8 @@ func (c *cache) lookUp(key uint64) {
 }
 
 type stalls struct {
-	counts  [stallBuckets]int
-	longest time.Duration
+	counts                  [stallBuckets]int
+	longest, longestFilling time.Duration
 }
 
 func (s *stalls) note(stall time.Duration) {
@@ -110,7 +110,7 @@ func (s *stalls) microseconds(operations, rarity int) float64 {
 func lru(entries, clients int) int {
 	c := &cache{buckets: make([]*entry, entries), ring: &entry{}}
 	c.ring.newer, c.ring.older = c.ring, c.ring
-	operations := operationsPerEntry * entries
+	operations, filling := operationsPerEntry*entries, entries*3/2
 	each := make([]stalls, clients)
 	var done sync.WaitGroup
 	start := time.Now()
@@ -124,7 +124,11 @@ func lru(entries, clients int) int {
 				c.lookUp(scramble(uint64(i)) % uint64(2*entries))
 				c.lock.Unlock()
 				now := time.Since(start)
-				own.note(now - before)
+				if i >= filling {
+					own.note(now - before)
+				} else if now-before > own.longestFilling {
+					own.longestFilling = now - before
+				}
 				before = now
 			}
 		}(first, &each[first])
@@ -139,10 +143,14 @@ func lru(entries, clients int) int {
 		if other.longest > all.longest {
 			all.longest = other.longest
 		}
+		if other.longestFilling > all.longestFilling {
+			all.longestFilling = other.longestFilling
+		}
 	}
-	report("stall_p99_us", all.microseconds(operations, 100))
-	report("stall_p9999_us", all.microseconds(operations, 10000))
-	report("stall_p999999_us", all.microseconds(operations, 1000000))
+	report("filling_max_us", float64(all.longestFilling)/1e3)
+	report("stall_p99_us", all.microseconds(operations-filling, 100))
+	report("stall_p9999_us", all.microseconds(operations-filling, 10000))
+	report("stall_p999999_us", all.microseconds(operations-filling, 1000000))
 	report("stall_max_us", float64(all.longest)/1e3)
 
 	whole := 0

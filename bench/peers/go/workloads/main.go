@@ -51,8 +51,8 @@ var workloads = map[string]func(size int) (checksum int){
 	"gate":            gate,
 	"calls":           calls,
 	"arithmetic":      arithmetic,
-	"lru:1":           func(entries int) int { return lru(entries, 1) },
-	"lru:2":           func(entries int) int { return lru(entries, 2) },
+	"lru:1:10":        func(entries int) int { return lru(entries, 1) },
+	"lru:2:10":        func(entries int) int { return lru(entries, 2) },
 	"allocators":      allocators,
 	"parked-holders":  parkedHolders,
 }
