@@ -97,15 +97,23 @@ TEST(region_without_a_pause_goal_has_no_cycles, UNSTEERED, .workers = 2)
     assert_int_equal(info.incremental_collections + info.fallback_collections, 0);
 }
 
-TEST(large_allocations_cannot_outrun_a_cycle, UNSTEERED, .workers = 1)
+static size_t peak_with_large_garbage(int64_t pause_goal)
 {
-    POL_SCOPED pol_region *region = new_region(POL_GC_MOVING);
+    POL_SCOPED pol_region *region = present(
+        pol_region_new(&(pol_region_options){.gc = POL_GC_MOVING, .pause_goal = pause_goal}));
     Node *list = new_list(region, 64 * MIB / sizeof(Node));
     void **kept = present(pol_alloc(region, 2 * sizeof *kept));
     for (int i = 0; i < 200; i++)
         kept[i % 2] = present(pol_alloc_bytes(region, 16 * MIB));
-    assert_in_range(pol_region_stats(region).peak_bytes, 96 * MIB, 272 * MIB);
     POL_KEEP_ALIVE(list);
+    return pol_region_stats(region).peak_bytes;
+}
+
+/* The goal is one whose slices are short on any machine. */
+TEST(large_allocations_cannot_outrun_a_cycle, UNSTEERED, .workers = 1)
+{
+    assert_in_range(peak_with_large_garbage(POL_MSEC), 96 * MIB,
+                    peak_with_large_garbage(POL_FOREVER) / 4 * 5);
 }
 
 TEST(region_without_generations_has_no_cycles_unless_it_sets_a_goal, UNSTEERED, .workers = 1)
