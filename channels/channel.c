@@ -5,16 +5,39 @@
 
 #define CLOSING_BATCH 256
 
-/* A waiting receiver's variable is scanned too if it lies in a region, since a sender that is not
- * paused may fill it while the collector is updating pointers. */
-static void scan_waiters(const pol_chan *ch, const struct wait_queue *list, object_visitor *visit,
-                         void *context)
+static void scan_waiter(const pol_chan *ch, const struct chan_waiter *end, object_visitor *visit,
+                        void *context)
 {
-    for (struct waiter *waiter = list->first; waiter; waiter = wait_queue_after(list, waiter)) {
-        const struct chan_waiter *end = CONTAINER_OF(waiter, struct chan_waiter, waiter);
-        visit(&end->value, sizeof end->value, context);
-        if (list == &ch->senders || pol_region_of(end->value))
-            visit(end->value, (1 + (size_t)end->more) * ch->item_size, context);
+    visit(&end->value, sizeof end->value, context);
+    visit(end->value, (1 + (size_t)end->more) * ch->item_size, context);
+}
+
+static struct chan_waiter *as_end(struct waiter *waiter)
+{
+    return CONTAINER_OF(waiter, struct chan_waiter, waiter);
+}
+
+static void scan_senders(const pol_chan *ch, object_visitor *visit, void *context)
+{
+    for (struct waiter *at = ch->senders.first; at; at = wait_queue_after(&ch->senders, at))
+        scan_waiter(ch, as_end(at), visit, context);
+}
+
+/* A receiver's variable is scanned if it lies in a region, since a sender that is not paused may
+ * fill it while the collector is updating pointers. Receivers join at the end, so a crowd of others
+ * is passed only once. */
+static void scan_receivers(const pol_chan *ch, object_visitor *visit, void *context)
+{
+    struct waiter *first = ch->receivers.first, *at = first ? first->previous : NULL;
+    while (at != first && !as_end(at)->needs_no_scan)
+        at = at->previous;
+    for (bool needs_no_scan = true; at; at = wait_queue_after(&ch->receivers, at)) {
+        if (pol_region_of(as_end(at)->value)) {
+            scan_waiter(ch, as_end(at), visit, context);
+            needs_no_scan = false;
+        } else if (needs_no_scan) {
+            as_end(at)->needs_no_scan = true;
+        }
     }
 }
 
@@ -30,8 +53,8 @@ static void chan_scan_exactly(void *object, object_visitor *words, object_visito
         if (to_end < ch->count)
             visit(ch->buffer, (ch->count - to_end) * ch->item_size, context);
     }
-    scan_waiters(ch, &ch->senders, words, context);
-    scan_waiters(ch, &ch->receivers, words, context);
+    scan_senders(ch, words, context);
+    scan_receivers(ch, words, context);
     spin_unlock(&ch->lock);
 }
 

@@ -64,6 +64,7 @@ struct chan_waiter {
     struct parcel *parcel; /* that a sender offers, or a receiver was given */
     int32_t outcome;       /* what to claim it with; plus 1 if the channel has closed */
     uint32_t more;         /* of a batch: the places after the first that a partner has not used */
+    bool needs_no_scan;    /* nor do those before it: see channel.c */
 };
 
 /* What an attempt returns instead of POL_OK or POL_ECLOSED. */
@@ -369,6 +370,7 @@ static ALWAYS_INLINE int chan_wait(struct goroutine *self, pol_chan *ch, bool se
     if (sends && entry->parcel && unlikely(pol__tracing)) /* it may give the channel away */
         pol__trace_subject(self, &pol__to_send, ch);
     entry->outcome = 0;
+    entry->needs_no_scan = false;
     int outcome = wait_in_queue(self, &entry->waiter,
                                 (struct wait){.queue = sends ? &ch->senders : &ch->receivers,
                                               .lock = lock,

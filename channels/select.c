@@ -218,6 +218,7 @@ static void enqueue(struct selection *selection, size_t index)
     entry->value = choice->value;
     entry->outcome = (int32_t)(2 * index);
     entry->more = 0;
+    entry->needs_no_scan = false;
     wait_queue_append(list_of(choice), &entry->waiter);
     if (unlikely(chan_is_timer(choice->chan)))
         pol__timer_chan_watch(choice->chan, selection->self->worker);

@@ -15,6 +15,7 @@
 #define FIRST_BUDGET (1 * MIB)
 #define NURSERY_MAX (4 * MIB) /* beyond what the costs call for; it stays in the cache */
 #define SURVIVOR_NURSERY_MAX (16 * MIB)
+#define WATCHED_NURSERY_MAX (32 * MIB)
 #define COMPACTED_MAX (32 * MIB) /* a larger heap is marked first, so as not to double */
 #define PAGE_SLACK (8 * MIB)     /* a fresh page for each size class, and more */
 #define MANY_SURVIVORS (128 * KIB)
@@ -147,8 +148,8 @@ bool pol__full_is_due(const struct region *region)
                                  heap->allocated_since_full))
         return true;
     size_t old = heap->old_bytes + debt_above(region, heap->debt_mark_of_full);
-    return old > old_bytes_allowed(region) ||
-           heap->allocated_since_full / FULL_AT_LEAST_EVERY > heap->old_bytes + FIRST_BUDGET;
+    return old > old_bytes_allowed(region) || heap->allocated_since_full / FULL_AT_LEAST_EVERY >
+                                                  heap->old_bytes + heap->root_work + FIRST_BUDGET;
 }
 
 bool pol__guesses_are_worth_a_search(const struct heap *heap)
@@ -259,6 +260,10 @@ static size_t next_budget(const struct region *region, const struct collection *
     size_t work = clamp(bytes_to_rescan(heap) + cost, dying, SIZE_MAX);
     size_t doubtful = collection->doubtful_cost + heap->kept_by_messages / 8;
     size_t budget = scale(work, heap->ratio - 1);
+    /* Asking the kernel about the old items takes time too, and they dwarf the nursery. */
+    if (heap->protection)
+        budget = larger(budget,
+                        smaller(scale(heap->old_bytes / 8, heap->ratio - 1), WATCHED_NURSERY_MAX));
     if (has_minors(heap))
         budget = smaller(budget, most_young_within_goal(region, heap->young_at_last_minor));
     else if (pol__choose_marking(region) == MARK_INCREMENTALLY || heap->generations)

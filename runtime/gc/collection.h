@@ -353,7 +353,7 @@ void pol__restore_buffers(struct collection *collection);
 /* The sweep of one heap so far. */
 struct sweep {
     size_t old_bytes, scanned_bytes, traced_bytes, tracked_bytes; /* of what it promoted */
-    size_t freed;
+    size_t freed, withheld;
     bool unprotects; /* the pages that stay, too */
     struct unprotection unprotection;
 };

@@ -21,7 +21,10 @@ enum {
     HOLDERS_WORTH_IT = 32,
     RANGES_MAX = 2, /* its stack and its arguments */
     FETCH_AHEAD = 6,
-    DORMANT_COST = 128, /* beyond its bytes, which are worth half of scanning them */
+    BATCH = 64,
+    HOLDERS_WORTH_HELP = 1024,
+    DORMANT_WORK = 256,  /* about the bytes that one adds to a collection's work */
+    DORMANT_COST = 1024, /* to the budget, for its misses in the cache; its bytes count half */
     STALE_ALLOWANCE = 256,
 };
 
@@ -29,6 +32,7 @@ enum dormant_state {
     SCANNED,  /* all that it points to is marked */
     GUESSING, /* a stop of a cycle left one of its words to guess.c */
     UNSCANNED,
+    CHANGED, /* since its last digest */
 };
 
 struct dormant {
@@ -214,17 +218,59 @@ static void note_range(void *context, const void *start, size_t size)
     dormant->range_count += dormant->range_count <= RANGES_MAX;
 }
 
-/* Takes a new digest. */
-static bool has_changed(struct collection *collection, struct dormant *dormant)
+static void fetch(const struct dormant *dormant)
 {
-    if (dormant->range_count > RANGES_MAX)
-        return true;
-    uint64_t before = dormant->digest;
-    dormant->digest = digest_of(dormant);
-    size_t work = DORMANT_COST + (dormant->ranges[0].size + dormant->ranges[1].size) / 2;
-    collection->cost += work;
-    count_work(collection, work);
-    return dormant->digest != before;
+    for (size_t i = 0; i < RANGES_MAX; i++) {
+        for (size_t at = 0; at < smaller(dormant->ranges[i].size, KIB); at += CACHE_LINE)
+            __builtin_prefetch(dormant->ranges[i].start + at);
+    }
+}
+
+static size_t cost_of(const struct dormant *dormant)
+{
+    return DORMANT_COST + (dormant->ranges[0].size + dormant->ranges[1].size) / 2;
+}
+
+struct comparison {
+    struct chore chore;
+    struct dormancy *dormancy;
+    _Atomic size_t next;
+};
+
+/* Takes new digests of some. False if none was left. */
+static bool compare_batch(struct comparison *comparison)
+{
+    struct dormancy *dormancy = comparison->dormancy;
+    size_t first = atomic_fetch_add(&comparison->next, BATCH);
+    for (size_t i = first, end = smaller(first + BATCH, dormancy->count); i < end; i++) {
+        struct dormant *dormant = &dormancy->each[i];
+        if (i + FETCH_AHEAD < end)
+            fetch(dormant + FETCH_AHEAD);
+        uint64_t before = dormant->digest;
+        dormant->digest = dormant->range_count <= RANGES_MAX ? digest_of(dormant) : before + 1;
+        dormant->state = dormant->digest != before ? CHANGED : dormant->state;
+    }
+    return first < dormancy->count;
+}
+
+static void help_to_compare(struct chore *chore)
+{
+    while (!pol__chore_must_end(chore) &&
+           compare_batch(CONTAINER_OF(chore, struct comparison, chore)))
+        pol__chore_invite(chore);
+}
+
+static void find_changed(struct collection *collection, struct dormancy *dormancy)
+{
+    struct comparison comparison = {.chore.run = help_to_compare, .dormancy = dormancy};
+    bool is_worth_help = dormancy->count >= HOLDERS_WORTH_HELP || pol__settings.incremental;
+    do {
+        atomic_store(&comparison.chore.leader_has_lent, !collection->pause.self->worker);
+        if (is_worth_help)
+            pol__chore_invite(&comparison.chore);
+        count_work(collection, smaller(BATCH, dormancy->count) * DORMANT_WORK);
+    } while (compare_batch(&comparison));
+    pol__chore_recall(&comparison.chore);
 }
 
 /* ---- What a collection has to know of them ---- */
@@ -270,34 +316,30 @@ static void scan(struct collection *collection, struct dormant *dormant)
     dormant->state = collection->incremental && collection->put_off != put_off ? GUESSING : SCANNED;
 }
 
-static void fetch(const struct dormant *dormant)
-{
-    for (size_t i = 0; i < RANGES_MAX; i++) {
-        for (size_t at = 0; at < smaller(dormant->ranges[i].size, KIB); at += CACHE_LINE)
-            __builtin_prefetch(dormant->ranges[i].start + at);
-    }
-}
-
 bool pol__scan_dormant(struct collection *collection)
 {
-    struct dormancy *dormancy = collection->target->heap->dormancy;
+    struct heap *heap = collection->target->heap;
+    struct dormancy *dormancy = heap->dormancy;
     bool is_complete = true, scans_all = !is_for_target_only(collection);
     for (size_t i = 0; dormancy->distrusted && i < dormancy->count; i++)
         dormancy->each[i].state = UNSCANNED;
     dormancy->distrusted = false;
+    find_changed(collection, dormancy);
     for (size_t i = 0, scanned = 0; i < dormancy->count; i++) {
         struct dormant *dormant = &dormancy->each[i];
-        if (i + FETCH_AHEAD < dormancy->count)
-            fetch(dormant + FETCH_AHEAD);
-        if (has_changed(collection, dormant) || scans_all || dormant->state == GUESSING)
+        size_t cost = collection->cost += cost_of(dormant);
+        if (dormant->state == CHANGED || dormant->state == GUESSING) {
             scan(collection, dormant);
-        else if (dormant->state == SCANNED)
-            continue;
-        else if (is_complete && (!collection->incremental || ++scanned % 64 ||
-                                 real_now() < collection->dormant_until))
+        } else if (scans_all || (dormant->state == UNSCANNED && is_complete &&
+                                 (!collection->incremental || ++scanned % BATCH ||
+                                  real_now() < collection->dormant_until))) {
+            if (i + FETCH_AHEAD < dormancy->count)
+                fetch(dormant + FETCH_AHEAD);
             scan(collection, dormant);
-        else
-            is_complete = false;
+            /* The next collection is likely to be a minor one, which is spared that. */
+            collection->cost = heap->generations ? cost : collection->cost;
+        }
+        is_complete &= dormant->state != UNSCANNED;
     }
     return is_complete;
 }
@@ -339,7 +381,7 @@ static void describe(struct collection *collection, struct dormant *dormant, str
     note_regions(collection, hold->goroutine);
     if (collection->target->heap->has_once)
         pol__visit_builders(collection, hold->goroutine, note_builder);
-    count_work(collection, DORMANT_COST);
+    count_work(collection, DORMANT_WORK);
 }
 
 /* Those that have been roused leave their regions and builders behind. */
@@ -378,13 +420,26 @@ static void enlist(struct region *region, struct dormancy *dormancy, size_t coun
     }
 }
 
+/* The next budget goes by the cost of this collection, in which they were all stopped and scanned.
+ */
+static void expect_them_to_stay(struct collection *collection, const struct dormancy *dormancy,
+                                size_t count)
+{
+    size_t stopped = collection->pause.stopped.count;
+    size_t cost = collection->cost / (stopped + 1) * (stopped + 1 - count);
+    for (size_t i = 0; i < count; i++)
+        cost += cost_of(&dormancy->each[i]);
+    collection->cost = smaller(collection->cost, cost);
+}
+
 void pol__dormancy_admit(struct collection *collection)
 {
     struct region *region = collection->target;
     const struct pointer_set *stopped = &collection->pause.stopped;
     struct dormancy *dormancy = region->heap->dormancy;
     size_t least = pol__settings.gcstress || pol__settings.incremental ? 1 : HOLDERS_WORTH_IT;
-    if (!dormancy && stopped->count >= least && !collection->pause.everyone &&
+    bool is_new = !dormancy;
+    if (is_new && stopped->count >= least && !collection->pause.everyone &&
         (dormancy = pol__meta_alloc(sizeof *dormancy))) {
         dormancy->frozen = true;
         spin_lock(&region->lock);
@@ -400,6 +455,8 @@ void pol__dormancy_admit(struct collection *collection)
         if (hold)
             describe(collection, &dormancy->each[count++], hold);
     }
+    if (is_new && region->heap->generations)
+        expect_them_to_stay(collection, dormancy, count);
     spin_lock(&region->lock);
     enlist(region, dormancy, count);
     spin_unlock(&region->lock);

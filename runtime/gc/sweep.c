@@ -5,6 +5,10 @@
 
 #include <string.h>
 
+enum {
+    WITHHELD_SHARE = 128 /* of the nursery */
+};
+
 static size_t old_bytes_of(const struct page *page)
 {
     return page->old * page->slot_size;
@@ -89,6 +93,16 @@ static bool is_worth_offering(const struct collection *collection, const struct 
            (collection->incremental || !has_only_short_gaps(page));
 }
 
+/* A page of copies that stays out of the nursery can be protected, and is not scanned again. */
+static bool withholds(const struct collection *collection, const struct page *page,
+                      struct sweep *sweep)
+{
+    if (!collection->minor || !page->write_tracked || page_owner(page)->limit)
+        return false;
+    sweep->withheld += page->size;
+    return sweep->withheld <= page_owner(page)->heap->budget / WITHHELD_SHARE;
+}
+
 /* `promoted` of its items count as old from now on. */
 static void keep_page(const struct collection *collection, struct page *page, size_t promoted,
                       struct sweep *sweep)
@@ -114,8 +128,6 @@ static void keep_page(const struct collection *collection, struct page *page, si
     page->young = page->reserved;
     page->search_from = 0;
     page_list_push(page_home(heap, page), page);
-    if (is_worth_offering(collection, page))
-        pol__zone_offer(page, 0);
 }
 
 void pol__sweep_page(struct goroutine *self, struct collection *collection, struct page *page,
@@ -131,6 +143,8 @@ void pol__sweep_page(struct goroutine *self, struct collection *collection, stru
     }
     if (page_stays(page)) {
         keep_page(collection, page, page->old - (collection->minor ? page->search_from : 0), sweep);
+        if (is_worth_offering(collection, page))
+            pol__zone_offer(page, 0);
     } else {
         pol__unprotect_page(&sweep->unprotection, page);
         sweep->freed += pol__zone_page_free(self, page);
@@ -181,6 +195,8 @@ static void sweep_heap(struct collection *collection, struct region *region)
         for (size_t word = 0; word < page_bit_words(page); word++)
             set_mark_bits(&page->bits[word], live_bits(&page->bits[word]));
         keep_page(collection, page, page->old, &sweep);
+        if (is_worth_offering(collection, page) && !withholds(collection, page, &sweep))
+            pol__zone_offer(page, 0);
         count_work(collection, PAGE_WORK);
     }
     pol__unprotect_now(&sweep.unprotection);
