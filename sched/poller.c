@@ -315,12 +315,23 @@ static void poll_shards_one_by_one(struct look *look, int64_t deadline)
     poll_shard(look, 0, look->ready->first ? POL_NOWAIT : deadline < soon ? deadline : soon);
 }
 
+static unsigned list_shards(struct pollfd entries[MAX_SHARDS])
+{
+    for (unsigned i = 0; i < poller.shard_count; i++)
+        entries[i] = (struct pollfd){.fd = poller.shards[i], .events = POLLIN};
+    return poller.shard_count;
+}
+
+bool pol__poller_has_events(void)
+{
+    struct pollfd entries[MAX_SHARDS];
+    return ppoll(entries, list_shards(entries), &(struct timespec){0}, NULL) > 0;
+}
+
 static void poll_all_shards(struct look *look, int64_t deadline)
 {
     struct pollfd entries[MAX_SHARDS];
-    unsigned count = poller.shard_count;
-    for (unsigned i = 0; i < count; i++)
-        entries[i] = (struct pollfd){.fd = poller.shards[i], .events = POLLIN};
+    unsigned count = list_shards(entries);
     bool is_timed = deadline != POL_NOWAIT && deadline != POL_FOREVER;
     int64_t left = is_timed ? time_after(0, deadline - real_now()) : 0;
     struct timespec timeout = to_timespec(left);

@@ -40,6 +40,9 @@ void pol__poller_poll(int64_t deadline, struct wake_list *ready);
  * does not wait. */
 void pol__poller_poll_share(const struct worker *here, int64_t now, struct wake_list *ready);
 
+/* Whether a poll would find something. It takes no event. */
+bool pol__poller_has_events(void);
+
 /* Ends the current sleep in pol__poller_poll(), or else the next. */
 void pol__poller_interrupt(void);
 

@@ -93,11 +93,25 @@ static bool is_worth_offering(const struct collection *collection, const struct 
            (collection->incremental || !has_only_short_gaps(page));
 }
 
-/* A page of copies that stays out of the nursery can be protected, and is not scanned again. */
+/* A tracked page that stays out of the nursery is protected, and not scanned again. */
+static bool gains_by_resting(const struct collection *collection, const struct page *page)
+{
+    return collection->minor && page->write_tracked && !page_owner(page)->limit;
+}
+
+/* It has many old items, and its gaps are not being filled. */
+static bool has_settled(const struct collection *collection, const struct page *page,
+                        size_t promoted)
+{
+    return gains_by_resting(collection, page) && page->old > page->slots / 4 &&
+           promoted < (page->slots - page->old) / 8U;
+}
+
+/* For a page of copies. */
 static bool withholds(const struct collection *collection, const struct page *page,
                       struct sweep *sweep)
 {
-    if (!collection->minor || !page->write_tracked || page_owner(page)->limit)
+    if (!gains_by_resting(collection, page))
         return false;
     sweep->withheld += page->size;
     return sweep->withheld <= page_owner(page)->heap->budget / WITHHELD_SHARE;
@@ -142,8 +156,9 @@ void pol__sweep_page(struct goroutine *self, struct collection *collection, stru
         collection->marked_in_place += old_bytes_of(page);
     }
     if (page_stays(page)) {
-        keep_page(collection, page, page->old - (collection->minor ? page->search_from : 0), sweep);
-        if (is_worth_offering(collection, page))
+        size_t promoted = page->old - (collection->minor ? page->search_from : 0);
+        keep_page(collection, page, promoted, sweep);
+        if (is_worth_offering(collection, page) && !has_settled(collection, page, promoted))
             pol__zone_offer(page, 0);
     } else {
         pol__unprotect_page(&sweep->unprotection, page);

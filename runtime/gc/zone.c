@@ -297,7 +297,9 @@ void pol__page_dirty(struct heap *heap, struct page *page, uintptr_t start, uint
     size_t last = (end - 1 - (uintptr_t)page->start) >> shift;
     uint64_t cards = (UINT64_MAX >> (63 - (last - first))) << first;
     uint64_t before = atomic_fetch_or(&page->cards, cards);
-    heap->card_bytes += (size_t)__builtin_popcountl(cards & ~before) << shift;
+    /* Only the old items under a card are scanned. */
+    heap->card_bytes +=
+        ((size_t)__builtin_popcountl(cards & ~before) << shift) * page->old / page->slots;
     if (!before) {
         page->next_dirty = heap->dirty;
         heap->dirty = page;

@@ -4,11 +4,13 @@
 
 #include "platform/clock.h"
 #include "sched/choices.h"
+#include "sched/threads/event_thread.h"
 #include "sched/threads/monitor.h"
 #include "sched/threads/pool_private.h"
 
 /* About what it takes a sleeping thread to arrive. */
 #define INVITATION_INTERVAL (60 * POL_USEC)
+#define LOOK_INTERVAL (40 * POL_USEC)
 
 enum {
     HELPERS_MAX = 15
@@ -60,6 +62,8 @@ void pol__chore_invite(struct chore *chore)
     if (now < atomic_load(&chore->next_invitation))
         return;
     atomic_store(&chore->next_invitation, now + INVITATION_INTERVAL);
+    if (pol__event_thread_has_work_by(now + 2 * INVITATION_INTERVAL))
+        return;
     lock_pool();
     if (!chore->invited && !atomic_load(&chore->recalled) && worker_is_available() &&
         pol__chore_has_core(atomic_load(&chore->leader_has_lent)))
@@ -67,9 +71,21 @@ void pol__chore_invite(struct chore *chore)
     unlock_pool();
 }
 
-bool pol__chore_must_end(const struct chore *chore)
+/* A thread that wakes for an event would wait out the kernel's time slice if no core were idle. So
+ * the last helper that takes one makes way beforehand. */
+static bool is_in_the_way(struct chore *chore)
 {
-    return atomic_load(&chore->recalled) || free_cores(atomic_load(&chore->leader_has_lent)) < 0;
+    int64_t now = real_now();
+    if (now < atomic_load(&chore->next_look))
+        return false;
+    atomic_store(&chore->next_look, now + LOOK_INTERVAL);
+    return pol__event_thread_has_work_by(now + LOOK_INTERVAL);
+}
+
+bool pol__chore_must_end(struct chore *chore)
+{
+    int cores = free_cores(atomic_load(&chore->leader_has_lent));
+    return atomic_load(&chore->recalled) || cores < 0 || (cores == 0 && is_in_the_way(chore));
 }
 
 /* The chore may be freed as soon as its count has fallen. */

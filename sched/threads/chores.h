@@ -15,7 +15,7 @@ struct chore {
     _Atomic unsigned helpers;     /* also one that is invited, and has yet to wake */
     _Atomic bool leader_has_lent; /* a goroutine works at it too, and its worker counts as idle */
     _Atomic bool recalled;
-    _Atomic int64_t next_invitation;
+    _Atomic int64_t next_invitation, next_look;
     struct thread *invited; /* under the pool's lock */
 };
 
@@ -26,7 +26,7 @@ bool pol__chore_has_core(bool leader_has_lent);
 void pol__chore_invite(struct chore *chore);
 
 /* For a helper. */
-bool pol__chore_must_end(const struct chore *chore);
+bool pol__chore_must_end(struct chore *chore);
 
 /* Returns once no helper is left. Nobody but those may invite meanwhile. */
 void pol__chore_recall(struct chore *chore);

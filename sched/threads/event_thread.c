@@ -30,6 +30,12 @@ static int64_t next_timer(void)
     return clock_real_deadline(pol__earliest_timer());
 }
 
+bool pol__event_thread_has_work_by(int64_t time)
+{
+    return next_timer() <= time || (atomic_load(&pol__poller_active) &&
+                                    pol__poller_may_have_waiters() && pol__poller_has_events());
+}
+
 static uint64_t all_dispatches(void)
 {
     uint64_t sum = 0;

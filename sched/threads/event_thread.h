@@ -25,4 +25,7 @@ bool pol__event_thread_wait(struct thread *thread, struct event_wait *wait,
 /* Whether a thread sleeps here, and so will notice timers and descriptors. */
 bool pol__event_thread_is_asleep(void);
 
+/* Whether a descriptor is ready, or a timer will be due by that time on the real clock. */
+bool pol__event_thread_has_work_by(int64_t time);
+
 #endif
