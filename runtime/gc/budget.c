@@ -263,7 +263,7 @@ static size_t next_budget(const struct region *region, const struct collection *
     /* Asking the kernel about the old items takes time too, and they dwarf the nursery. */
     if (heap->protection)
         budget = larger(budget,
-                        smaller(scale(heap->old_bytes / 8, heap->ratio - 1), WATCHED_NURSERY_MAX));
+                        smaller(scale(heap->old_bytes / 4, heap->ratio - 1), WATCHED_NURSERY_MAX));
     if (has_minors(heap))
         budget = smaller(budget, most_young_within_goal(region, heap->young_at_last_minor));
     else if (pol__choose_marking(region) == MARK_INCREMENTALLY || heap->generations)
