@@ -172,6 +172,11 @@ static bool is_wanted(struct collection *collection, const struct request *reque
         pol__cycle_start(region);
     bool has_cycle = heap_stage(region->heap) != CYCLE_NONE;
     spin_unlock(&region->lock);
+    /* The slice that called for the stop is not due twice. */
+    if (goal == COLLECT_IF_DUE && has_cycle && collection->has_listed_statics) {
+        collection->has_listed_statics = false;
+        return heap_is_marking(region->heap);
+    }
     if (goal == COLLECT_END_MARKING)
         return heap_is_marking(region->heap);
     if (goal >= COLLECT_BEGIN)
@@ -195,6 +200,7 @@ static enum pause_result stop_holders(struct collection *collection, int64_t *be
             return result;
     }
     pol__pause_end(pause);
+    collection->has_listed_statics = true;
     return pol__statics_find(pause->self, statics) ? PAUSE_AGAIN : PAUSE_NO_MEMORY;
 }
 

@@ -90,6 +90,7 @@ struct collection {
     bool lost_strays;
     _Atomic size_t trimmable; /* the bytes that a cycle would have liked to trim */
     struct pause pause;
+    bool has_listed_statics; /* just now, and so has to try its pause again */
     struct statics statics;
     struct grey few[GREY_INLINE];
 };

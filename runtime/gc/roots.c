@@ -117,9 +117,9 @@ static void pin_from_unmarked(struct collection *collection, const struct page *
     }
 }
 
+/* Its item may be garbage, so it must not count as a cost. */
 static void scan_argument(void *collection, const void *start, size_t size)
 {
-    ((struct collection *)collection)->cost += ROOT_COST;
     pol__trace_words(collection, start, size, WORDS_MARK);
 }
 

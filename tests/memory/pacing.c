@@ -90,6 +90,17 @@ TEST(large_region_is_collected_in_cycles_that_allocation_cannot_outrun, UNSTEERE
     }
 }
 
+/* Its pauses take two attempts, the first to learn that the static data has to be listed. */
+TEST(global_region_finishes_its_cycles, UNSTEERED)
+{
+    pol_region *region = pol_global();
+    static struct table table;
+    table = (struct table){region, present(POL_NEW_ARRAY(region, TrackedSlot, SLOTS)), true};
+    replace(table, 0, 1, 8);
+    assert_true(pol_region_stats(region).incremental_collections >= 3);
+    assert_in_range(pol_region_stats(region).peak_bytes, 16 * MIB, 112 * MIB);
+}
+
 TEST(region_without_a_pause_goal_has_no_cycles, UNSTEERED, .workers = 2)
 {
     pol_region_info info = churn_table((pol_region_options){.pause_goal = POL_FOREVER}, true, 2);
