@@ -15,22 +15,37 @@ static void note_the_field(pol_region *region, void *root)
     noted = hide(((Node *)root)->other);
 }
 
-/* A bystander may store into the field at any moment, and an update could undo that. */
+static void receive_on_the_stack(pol_chan *chan)
+{
+    assert_ok(pol_recv(chan, &(void *){NULL}));
+}
+POL_ROUTINE(receive_on_the_stack, pol_chan *);
+
+/* A bystander may store into the field at any moment, and an update could undo that. Receivers that
+ * collections have learnt to pass over stand before and behind it. */
 TEST(collection_does_not_write_where_a_receiver_waits)
 {
+    enum {
+        RECEIVERS = 5
+    };
     POL_SCOPED pol_region *region = new_region(POL_GC_MOVING);
     Node *root = present(pol_new_array(region, node_type, 1));
     pol_chan *chan = new_chan(sizeof(void *), 0);
     pol_group *group = new_group();
-    assert_ok(POL_GO_IN(group, receive_into, root, chan));
-    test_await_parked(1);
+    for (size_t i = 0; i < RECEIVERS; i++) {
+        assert_ok(i == RECEIVERS / 2 ? POL_GO_IN(group, receive_into, root, chan)
+                                     : POL_GO_IN(group, receive_on_the_stack, chan));
+        test_await_parked(i + 1);
+        shake(region);
+    }
     plant_list(region, &root->other, 3000);
     apart(note_the_field, region, root);
     hidden before = noted;
     shake(region);
     apart(note_the_field, region, root);
     assert_int_equal(noted.bits, before.bits);
-    assert_ok(pol_send(chan, &(void *){NULL}));
+    for (size_t i = 0; i < RECEIVERS; i++)
+        assert_ok(pol_send(chan, &(void *){NULL}));
     assert_ok(pol_group_wait(group));
     assert_null(root->other);
 }

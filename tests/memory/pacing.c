@@ -101,6 +101,24 @@ TEST(global_region_finishes_its_cycles, UNSTEERED)
     assert_in_range(pol_region_stats(region).peak_bytes, 16 * MIB, 112 * MIB);
 }
 
+TEST(stores_into_young_items_do_not_make_a_region_give_up_minor_collections, UNSTEERED,
+     .workers = 1)
+{
+    struct table table = new_table((pol_region_options){.pause_goal = POL_MSEC}, true);
+    replace(table, 0, 1, 1);
+    assert_ok(pol_region_collect(table.region));
+    pol_region_info before = pol_region_stats(table.region);
+    for (long i = 0; i < 8 * SLOTS; i++) {
+        Entry *entry = present(POL_NEW(table.region, TrackedEntry));
+        POL_STORE(entry, friend, NULL);
+        if (i % 64 == 0)
+            POL_STORE(&table.slots[i / 64], entry, entry);
+    }
+    pol_region_info after = pol_region_stats(table.region);
+    assert_int_equal(after.incremental_collections, before.incremental_collections);
+    pol_region_release(table.region);
+}
+
 TEST(region_without_a_pause_goal_has_no_cycles, UNSTEERED, .workers = 2)
 {
     pol_region_info info = churn_table((pol_region_options){.pause_goal = POL_FOREVER}, true, 2);
