@@ -127,6 +127,31 @@ TEST(slice_that_is_stored_during_marking_keeps_its_array, .debug = "check")
     check_planted(region, box->nodes.data, LENGTH);
 }
 
+typedef struct Shelf {
+    struct pair {
+        Node *first, *second;
+    } pair;
+} Shelf;
+POL_TYPE_TRACKED(Shelf, pair.first, pair.second);
+
+static void store_a_pair(pol_region *region, void *shelf)
+{
+    POL_STORE((Shelf *)shelf, pair,
+              (struct pair){new_list(region, LENGTH), new_list(region, LENGTH)});
+}
+
+TEST(struct_that_is_stored_during_marking_keeps_all_that_it_points_to, .debug = "")
+{
+    POL_SCOPED pol_region *region = new_region(POL_GC_MOVING);
+    Shelf *shelf = present(POL_NEW(region, Shelf));
+    cycle_begin(region);
+    cycle_scan_all(region);
+    apart(store_a_pair, region, shelf);
+    end_and_overwrite(region);
+    check_planted(region, &shelf->pair.first, LENGTH);
+    check_planted(region, &shelf->pair.second, LENGTH);
+}
+
 TEST(promise_that_is_broken_during_marking_is_named, .debug = "check",
      .aborts = "field \"list\".*TrackedBox.*without POL_STORE")
 {
