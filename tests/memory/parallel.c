@@ -82,16 +82,17 @@ static void verify(pol_region *region, void *argument)
     }
 }
 
+/* The faults come later each time. Early ones end the crew before any helper has woken. */
 static void collect_until_helped(pol_gc gc, int (*collect)(pol_region *), int faults)
 {
-    for (int helped = 0; helped < 3;) {
+    for (int helped = 0, successes = 0; helped < 3; successes += 1 + successes / 8) {
         POL_SCOPED pol_region *region = present(pol_region_new(
             &(pol_region_options){.gc = gc, .heap_ratio = 100, .pause_goal = POL_FOREVER}));
         Vertex *root = NULL;
         new_list(region, 20000);
         apart(build, region, (void *)&root);
         uint64_t before = pol_region_stats(region).parallel_collections;
-        pol__fault_arm(FAULT_META, 6 + helped * 3, faults);
+        pol__fault_arm(FAULT_META, successes, faults);
         assert_ok(collect(region));
         pol__fault_arm(FAULT_META, 0, 0);
         helped += pol_region_stats(region).parallel_collections > before || test_under(UNDER_TOOL);
