@@ -118,6 +118,35 @@ TEST(helpers_that_run_out_of_memory_lose_nothing, HELPED, .workers = 2)
         collect_until_helped(gc, pol_region_collect, 5);
 }
 
+typedef struct Number {
+    long value;
+} Number;
+typedef Number *NumberPointer;
+POL_TYPE(Number);
+POL_TYPE_POINTER(NumberPointer);
+
+/* Each item has one pointer to it, and those to its neighbours are far apart. */
+TEST(tracers_that_mark_in_one_word_keep_each_others_marks, HELPED, .workers = 2)
+{
+    POL_SCOPED pol_region *region = new_region(POL_GC_FIXED);
+    long count = test_scale(4 * VERTICES);
+    NumberPointer *all = present(POL_NEW_ARRAY(region, NumberPointer, (size_t)count));
+    for (long id = 0; id < count; id++) {
+        long place = anywhere_from(id, count);
+        all[place] = present(POL_NEW(region, Number));
+        all[place]->value = place;
+    }
+    for (int rounds = 0; rounds < 20;) {
+        uint64_t before = pol_region_stats(region).parallel_collections;
+        assert_ok(pol_region_collect(region));
+        rounds += pol_region_stats(region).parallel_collections > before || test_under(UNDER_TOOL);
+    }
+    for (long id = 0; id < count; id++)
+        ((Number *)present(POL_NEW(region, Number)))->value = -1;
+    for (long place = 0; place < count; place++)
+        assert_int_equal(all[place]->value, place);
+}
+
 TEST(small_collections_and_a_single_worker_get_no_helpers, HELPED)
 {
     POL_SCOPED pol_region *region = new_region(POL_GC_MOVING);
