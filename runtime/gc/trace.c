@@ -179,11 +179,19 @@ size_t pol__trace_object(struct collection *collection, const struct object *obj
     return visit.cost;
 }
 
+/* A crew splits a long array. */
+static bool has_work_for_two(const struct tracer *tracer)
+{
+    size_t entries = (size_t)(tracer->top - tracer->bottom);
+    return entries + tracer->fetched_count > 1 ||
+           (entries &&
+            (size_t)(tracer->bottom->end - tracer->bottom->start) >= WORK_BEFORE_SHARING);
+}
+
 static bool is_worth_sharing(const struct collection *collection, uint64_t work)
 {
-    const struct tracer *tracer = &collection->tracer;
     return collection->may_share && (work >= WORK_BEFORE_SHARING || pol__settings.incremental) &&
-           (tracer->top - tracer->bottom) + tracer->fetched_count > 1 &&
+           has_work_for_two(&collection->tracer) &&
            pol__chore_has_core(!collection->pause.self->worker);
 }
 
