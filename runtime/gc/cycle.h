@@ -71,8 +71,8 @@ bool pol__cycle_start(struct region *region);
 /* These do so many bytes' worth of their stage, and return false once that has none left. */
 bool pol__cycle_condemn(struct region *region, size_t work);
 bool pol__cycle_sweep(struct goroutine *self, struct region *region, size_t work);
-/* Has the words of the range marked, once the marking has begun. */
-void pol__cycle_add_root(void *cycle, const void *start, size_t size);
+/* Has the words of the range marked, once the marking has begun. `context` is the cycle. */
+void pol__cycle_add_root(void *context, const void *start, size_t size);
 /* In a stop: takes the pages off their lists, to be swept. */
 void pol__cycle_begin_sweep(struct region *region);
 /* Then, for a page that has to stay young. */

@@ -141,10 +141,10 @@ TEST(tracers_that_mark_in_one_word_keep_each_others_marks, HELPED, .workers = 2)
         assert_ok(pol_region_collect(region));
         rounds += pol_region_stats(region).parallel_collections > before || test_under(UNDER_TOOL);
     }
-    for (long id = 0; id < count; id++)
-        ((Number *)present(POL_NEW(region, Number)))->value = -1;
-    for (long place = 0; place < count; place++)
+    for (long place = 0; place < count; place++) {
         assert_int_equal(all[place]->value, place);
+        pol_free(region, all[place]); /* aborts if it is free */
+    }
 }
 
 TEST(small_collections_and_a_single_worker_get_no_helpers, HELPED)
