@@ -35,7 +35,8 @@ PRIVATE = {
     "sched/threads/pool_private.h": [
         "sched/threads/pool.c",
         "sched/threads/assign.c",
-        "sched/threads/thread_lists.c", "sched/threads/chores.c",
+        "sched/threads/thread_lists.c",
+        "sched/threads/chores.c",
         "sched/threads/orders.c",
     ],
 }
