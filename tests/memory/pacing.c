@@ -269,7 +269,8 @@ TEST(small_slices_in_a_large_region_do_not_keep_their_arrays_for_ever, UNSTEERED
 /* ---- Seeds ---- */
 
 struct record {
-    uint64_t order, collections, cycles;
+    _Atomic uint64_t order; /* a seeded run switches only in calls */
+    uint64_t collections, cycles;
 };
 
 static void replace_lists(pol_region *region, Node **lists, long number, struct record *record)

@@ -162,11 +162,13 @@ TEST(small_collections_and_a_single_worker_get_no_helpers, HELPED)
     check_list(list, 4000);
 }
 
-static void compute_until(atomic_bool *done, atomic_int *running)
+/* Each turn has a call, so it has had a worker in each. */
+static void compute_until(atomic_bool *done, atomic_int *turns)
 {
-    ++*running;
-    while (!*done)
-        continue;
+    for (pol_mutex mutex = {0}; !*done; ++*turns) {
+        pol_mutex_lock(&mutex);
+        pol_mutex_unlock(&mutex);
+    }
 }
 POL_ROUTINE(compute_until, atomic_bool *, atomic_int *);
 
@@ -176,14 +178,21 @@ TEST(helpers_leave_a_core_to_the_bystander_that_is_using_it, HELPED, .workers = 
     Vertex *root = NULL;
     apart(build, region, (void *)&root);
     atomic_bool done = false;
-    atomic_int running = 0;
+    atomic_int turns = 0;
     pol_group *group = new_group();
-    assert_ok(POL_GO_IN(group, compute_until, &done, &running));
-    AWAIT(running == 1);
-    uint64_t before = pol_region_stats(region).parallel_collections;
-    for (int i = 0; i < 5; i++)
+    assert_ok(POL_GO_IN(group, compute_until, &done, &turns));
+    /* A worker that is retaken from it counts as idle, so such a round shows nothing. */
+    for (int rounds = 0; rounds < 5;) {
+        uint64_t retakes = pol_stats().retakes,
+                 before = pol_region_stats(region).parallel_collections;
+        turns = 0;
+        AWAIT(turns > 1);
         assert_ok(pol_region_collect(region));
+        if (pol_stats().retakes == retakes) {
+            assert_int_equal(pol_region_stats(region).parallel_collections, before);
+            rounds++;
+        }
+    }
     done = true;
-    assert_int_equal(pol_region_stats(region).parallel_collections, before);
     assert_ok(pol_group_wait(group));
 }
