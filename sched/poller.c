@@ -325,7 +325,9 @@ static unsigned list_shards(struct pollfd entries[MAX_SHARDS])
 bool pol__poller_has_events(void)
 {
     struct pollfd entries[MAX_SHARDS];
-    return ppoll(entries, list_shards(entries), &(struct timespec){0}, NULL) > 0;
+    int saved = errno, ready = ppoll(entries, list_shards(entries), &(struct timespec){0}, NULL);
+    errno = saved;
+    return ready > 0;
 }
 
 static void poll_all_shards(struct look *look, int64_t deadline)

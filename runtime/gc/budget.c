@@ -315,6 +315,7 @@ void pol__collect_after_merge(struct goroutine *self, const pol_region *handle)
     struct region *region = region_resolve(handle);
     if (collections_are_drawn()) {
         pol__collect_by_seed(self, handle, SEEDED_MERGE_SIZE);
+        pol__cleanups_start(self, handle);
         return;
     }
     spin_lock(&region->lock);

@@ -7,7 +7,6 @@
 #include <string.h>
 
 #define IDLE_SLICE (64 * KIB)
-#define SLOWEST_NS_PER_WORK 8
 #define OLD_BYTES_WORTH_HELP (2 * MIB)
 #define SCRUBBED_STACK (3 * KIB + sizeof(struct collection))
 
@@ -217,20 +216,12 @@ static bool should_try_again(struct collection *collection, const pol_region *ha
            pol__pause_rest(pause);
 }
 
-static bool has_time_to_end(const struct collection *collection)
-{
-    return collection->deadline == POL_FOREVER ||
-           (collection->deadline - pol_now()) / SLOWEST_NS_PER_WORK >
-               (int64_t)pol__full_work(collection->target->heap);
-}
-
-static enum stop_kind stop_kind_for(const struct collection *collection, enum collect_goal goal)
+static enum stop_kind stop_kind_for(const struct heap *heap, enum collect_goal goal)
 {
     if (goal == COLLECT_BEGIN || goal == COLLECT_SLICE)
         return STOP_FOR_ROOTS;
-    bool must_end = pol__cycle_must_end(collection->target->heap->cycle);
-    return goal == COLLECT_END_MARKING || (must_end && has_time_to_end(collection)) ? STOP_TO_END
-                                                                                    : STOP_TO_TRY;
+    return goal == COLLECT_END_MARKING || pol__cycle_must_end(heap->cycle) ? STOP_TO_END
+                                                                           : STOP_TO_TRY;
 }
 
 /* The pages of a linked region have to be on their lists, and a full collection needs its marks. */
@@ -272,7 +263,7 @@ static enum outcome use_stop(struct collection *collection, enum collect_goal go
     if (!heap_is_marking(heap))
         return LEFT_UNFINISHED;
     settle_linked(collection, false);
-    enum stop_result result = pol__cycle_stop(collection, stop_kind_for(collection, goal));
+    enum stop_result result = pol__cycle_stop(collection, stop_kind_for(heap, goal));
     if (result == STOP_FAILED)
         return collect_at_once(collection, collection->deadline == POL_FOREVER ? COLLECT_IF_DUE
                                                                                : COLLECT_UNTIL);
@@ -284,7 +275,7 @@ static void list_linked_with_cleanups(const struct collection *collection, struc
 {
     struct region *region;
     for (size_t i = 1; (region = claimed_region(collection, i)); i++) {
-        if (region->heap && atomic_load(&region->heap->cleanups_are_due))
+        if (atomic_load(&region->deferred_flags) & CLEANUPS_ARE_DUE)
             pol__set_add(set, region_handle(region));
     }
 }

@@ -95,7 +95,7 @@ static void scan_roots(struct cycle *cycle, enum stop_kind kind)
 }
 
 /* Returns whether all that can be reached is marked. */
-static bool try_to_end(struct cycle *cycle, enum stop_kind kind)
+static bool try_to_end(struct cycle *cycle, enum stop_kind kind, int64_t deadline)
 {
     struct collection *collection = &cycle->collection;
     const struct heap *heap = collection->target->heap;
@@ -108,7 +108,9 @@ static bool try_to_end(struct cycle *cycle, enum stop_kind kind)
     rescan_pages(collection, &cycle->unwatched);
     if (kind == STOP_TO_TRY)
         collection->real_deadline = time_limit(collection, kind);
+    collection->deadline = deadline;
     pol__trace_finish(collection);
+    collection->deadline = POL_FOREVER;
     collection->real_deadline = 0;
     return !collection->abandoned;
 }
@@ -151,7 +153,7 @@ enum stop_result pol__cycle_stop(struct collection *stopper, enum stop_kind kind
     begin(cycle, stopper);
     scan_roots(cycle, kind);
     bool tries = kind != STOP_FOR_ROOTS && !collection->lacks_roots;
-    bool has_ended = tries && try_to_end(cycle, kind);
+    bool has_ended = tries && try_to_end(cycle, kind, stopper->deadline);
     pol__trace_end(collection);
     collection->abandoned = false;
     if (!has_ended)

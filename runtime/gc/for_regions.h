@@ -149,10 +149,6 @@ bool pol__item_is_doomed(const struct page *page, const void *item);
 void pol__heap_note_cleanup(struct heap *heap, struct page *page, void *argument);
 /* Makes deferred functions of the clean-ups of all its items, and says whether there were any. */
 bool pol__heap_defer_cleanups(struct region *region);
-/* Whether clean-ups have fallen due, and no goroutine is on its way to run them. */
-bool pol__heap_wants_runner(const struct heap *heap);
-/* As that goroutine is started, and as it begins. */
-void pol__heap_note_runner(struct heap *heap, bool has_begun);
 /* A follower of so many bytes counts like an allocation. */
 void pol__heap_note_follower(struct heap *heap, size_t size);
 

@@ -194,8 +194,6 @@ void pol__heap_absorb(struct region *survivor, struct region *absorbed)
     to->has_once |= from->has_once;
     to->has_freed |= from->has_freed;
     to->has_cleanups |= from->has_cleanups;
-    if (atomic_load(&from->cleanups_are_due))
-        atomic_store(&to->cleanups_are_due, true);
     to->trims &= from->trims;
     to->generations &= from->generations;
     to->has_own_goal |= from->has_own_goal;

@@ -39,7 +39,7 @@ void pol__item_died(struct page *page, const char *item, enum follower_kinds kin
     if (unlikely(page->followed) &&
         pol__followers_update(page, slot_start(page, slot_index(page, (uintptr_t)item)), kinds,
                               unless_in_slot))
-        atomic_store(&page_owner(page)->heap->cleanups_are_due, true);
+        atomic_fetch_or(&page_owner(page)->deferred_flags, CLEANUPS_ARE_DUE);
 }
 
 /* Gives the slot back to the budget. A large item's page stays until the next collection if it is
@@ -95,7 +95,7 @@ void pol_free(pol_region *handle, void *item)
         spin_lock(&region->lock);
         require_live(region, page, item, "pol_free");
         free_slot(self, region, page, item);
-        bool has_cleanups = pol__heap_wants_runner(region->heap);
+        bool has_cleanups = atomic_load(&region->deferred_flags) & CLEANUPS_ARE_DUE;
         spin_unlock(&region->lock);
         if (unlikely(has_cleanups))
             pol__cleanups_start(self, handle);
@@ -153,18 +153,6 @@ void pol__heap_note_cleanup(struct heap *heap, struct page *page, void *argument
 void pol__heap_note_follower(struct heap *heap, size_t size)
 {
     heap->allocated += size;
-}
-
-bool pol__heap_wants_runner(const struct heap *heap)
-{
-    return atomic_load(&heap->cleanups_are_due) && !heap->has_fresh_runner;
-}
-
-void pol__heap_note_runner(struct heap *heap, bool has_begun)
-{
-    heap->has_fresh_runner = !has_begun;
-    if (has_begun)
-        atomic_store(&heap->cleanups_are_due, false);
 }
 
 static bool defer_cleanups_on(struct region *region, struct page *page)

@@ -148,7 +148,7 @@ void pol__sweep_page(struct goroutine *self, struct collection *collection, stru
                      struct sweep *sweep)
 {
     if (unlikely(page->followed) && pol__followers_update(page, NULL, ALL_FOLLOWERS, fate_of))
-        atomic_store(&page_owner(page)->heap->cleanups_are_due, true);
+        atomic_fetch_or(&page_owner(page)->deferred_flags, CLEANUPS_ARE_DUE);
     if (is_condemned(collection, page))
         sweep_bits(collection, page);
     if (page->old && page->zone->typed && page->zone->slot_size) {

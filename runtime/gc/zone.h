@@ -94,9 +94,8 @@ struct heap {
     bool squeezing;        /* the limit is waived */
     bool has_once, has_promises, has_freed;
     bool has_own_goal;
-    bool has_cleanups, has_fresh_runner;
-    _Atomic bool cleanups_are_due; /* a collector sets it without the lock */
-    bool marks_are_spoiled;        /* by a cycle that was cancelled: they do not say what is old */
+    bool has_cleanups;
+    bool marks_are_spoiled; /* by a cycle that was cancelled: they do not say what is old */
 
     /* See pause_goal.c. */
     int64_t pause_goal;

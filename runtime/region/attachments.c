@@ -98,9 +98,10 @@ static void run(struct goroutine *self, struct region *region, struct deferred *
 
 void pol__region_run_deferred(struct goroutine *self, struct region *region)
 {
-    if (unlikely(region->shuffled))
+    if (unlikely(atomic_load(&region->deferred_flags) & DEFERRED_SHUFFLED)) {
         region->deferred = newest_first(region->deferred);
-    region->shuffled = false;
+        atomic_fetch_and(&region->deferred_flags, (uint8_t)~DEFERRED_SHUFFLED);
+    }
     run(self, region, &region->deferred);
 }
 
@@ -189,7 +190,9 @@ void pol__attachments_move(struct region *survivor, struct region *absorbed)
     if (survivor->deferred)
         survivor->deferred->additions_left = left;
     absorbed->deferred = NULL;
-    survivor->shuffled = true;
+    atomic_fetch_or(&survivor->deferred_flags,
+                    DEFERRED_SHUFFLED |
+                        (atomic_load(&absorbed->deferred_flags) & CLEANUPS_ARE_DUE));
     pol__table_move(&survivor->roots, &absorbed->roots);
 }
 

@@ -33,7 +33,8 @@ void pol__cleanup_defer(struct region *region, struct follower *follower, bool i
     }
     cleanup->deferred = (struct deferred){
         .function = cleanup->function, .argument = cleanup->argument, .is_due = is_due};
-    region->shuffled |= region->deferred != NULL;
+    if (region->deferred)
+        atomic_fetch_or(&region->deferred_flags, DEFERRED_SHUFFLED);
     pol__deferred_add(region, &cleanup->deferred);
 }
 
@@ -72,22 +73,34 @@ int pol_cleanup_add(void *item, void (*fn)(void *), void *arg)
 
 /* ---- Running those that are due ---- */
 
-/* A merge may rename the hold, and give up the handle, between two clean-ups. */
+static bool run_one(struct goroutine *self, struct region *region)
+{
+    sanitizer_acquire(fiber_of(self), region);
+    spin_lock(&region->lock);
+    bool has_run = pol__region_run_due(self, region);
+    if (!has_run)
+        spin_unlock(&region->lock);
+    return has_run;
+}
+
+/* A clean-up may merge its region, after which neither the hold nor the handle need last. */
+static bool run_one_of_any_held(struct goroutine *self)
+{
+    for (struct hold *hold = holder_of(self)->first; hold; hold = hold->set_next) {
+        if (run_one(self, hold_region(hold)))
+            return true;
+    }
+    return false;
+}
+
 static void run_cleanups(void *parcel)
 {
     struct goroutine *self = pol__enter("a clean-up");
-    struct hold *hold = parcel ? pol__hold_adopt(self, parcel) : NULL;
-    for (bool is_first = true;; is_first = false) {
-        struct region *region = hold ? hold_region(hold) : &pol__regions.global;
-        sanitizer_acquire(fiber_of(self), region);
-        spin_lock(&region->lock);
-        if (is_first && region->heap)
-            pol__heap_note_runner(region->heap, true);
-        if (!pol__region_run_due(self, region)) {
-            spin_unlock(&region->lock);
-            break;
-        }
-    }
+    struct region *region =
+        parcel ? hold_region(pol__hold_adopt(self, parcel)) : &pol__regions.global;
+    atomic_fetch_and(&region->deferred_flags, DEFERRED_SHUFFLED);
+    while (parcel ? run_one_of_any_held(self) : run_one(self, region))
+        continue;
     pol__leave(self);
 }
 
@@ -95,7 +108,7 @@ static void run_cleanups(void *parcel)
 static bool wants_runner(struct region *region)
 {
     return atomic_load(&region->live) && (region_counter(region) > 0 || is_global(region)) &&
-           region->heap && pol__heap_wants_runner(region->heap);
+           (atomic_load(&region->deferred_flags) & ~DEFERRED_SHUFFLED) == CLEANUPS_ARE_DUE;
 }
 
 /* The caller may not hold the region, so the goroutine gets its hold as a parcel. If there is no
@@ -113,7 +126,7 @@ void pol__cleanups_start(struct goroutine *self, const pol_region *handle)
         spin_lock(&region->lock);
         is_wanted = wants_runner(region);
         if (is_wanted)
-            pol__heap_note_runner(region->heap, false);
+            atomic_fetch_or(&region->deferred_flags, RUNNER_IS_FRESH);
         if (is_wanted && parcel) {
             parcel->channel = NULL;
             parcel->weight = 0;

@@ -52,7 +52,8 @@ struct region *pol__region_new(struct goroutine *self, const pol_region_options 
     region->holds = NULL;
     region->pages = NULL;
     region->gc = POL_GC_OFF;
-    region->shuffled = false;
+    /* Relaxed: nobody else knows of the region yet. */
+    atomic_store_explicit(&region->deferred_flags, 0, memory_order_relaxed);
     region->limit = region->used = region->peak_bytes = 0;
     region->name[0] = '\0';
     /* Relaxed: nobody has a use for these until we hand out the handle. */

@@ -41,6 +41,12 @@ struct pol_region {
     char unused;
 };
 
+enum deferred_flags {
+    DEFERRED_SHUFFLED = 1, /* a merge or a clean-up has put the list out of order */
+    CLEANUPS_ARE_DUE = 2,  /* and no goroutine has begun to run them */
+    RUNNER_IS_FRESH = 4    /* such a goroutine is on its way */
+};
+
 struct region {
     /* `lock` protects all but the fields that name another lock, and the allocation state of
      * `heap`. A collector with all holders stopped needs it only for what statistics read. */
@@ -71,8 +77,8 @@ struct region {
     _Atomic bool live;        /* statistics may read it */
     _Atomic uint8_t channels; /* see below */
     bool abandoned;           /* a straggler can reach it, so its pages outlive the run */
-    bool lingers;  /* the run is ending, and other regions' deferred functions may use it */
-    bool shuffled; /* a merge has put `deferred` out of order */
+    bool lingers; /* the run is ending, and other regions' deferred functions may use it */
+    _Atomic uint8_t deferred_flags; /* a collector sets some without the lock */
     uint8_t gc;
 
     /* Under the lock of aliases.c. */

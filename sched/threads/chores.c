@@ -62,7 +62,8 @@ void pol__chore_invite(struct chore *chore)
     if (now < atomic_load(&chore->next_invitation))
         return;
     atomic_store(&chore->next_invitation, now + INVITATION_INTERVAL);
-    if (pol__event_thread_has_work_by(now + 2 * INVITATION_INTERVAL))
+    if (free_cores(atomic_load(&chore->leader_has_lent)) == 1 &&
+        pol__event_thread_has_work_by(now + 2 * INVITATION_INTERVAL))
         return;
     lock_pool();
     if (!chore->invited && !atomic_load(&chore->recalled) && worker_is_available() &&

@@ -379,3 +379,45 @@ TEST(free_ends_the_followers_of_every_part_of_its_item_and_no_others)
             assert_int_equal(pol_weak_get(weak[i / PARTS][i % PARTS]) != NULL, i / PARTS > freed);
     }
 }
+
+static pol_region *absorbed;
+
+static void count_run_and_merge(void *runs)
+{
+    if (flock.total == 0) {
+        pol_region *larger = new_region(POL_GC_FIXED);
+        present(pol_alloc_bytes(larger, MIB));
+        assert_ok(pol_region_absorb(absorbed, larger));
+        present(pol_strdup(pol_local(), "this takes a hold"));
+    }
+    count_run(runs);
+}
+
+static void abandon_merging_items(pol_region *region, void *unused)
+{
+    (void)unused;
+    for (long id = 0; id < 100; id++)
+        assert_ok(pol_cleanup_add(present(pol_alloc_bytes(region, 8)), count_run_and_merge,
+                                  &flock.runs[id]));
+}
+
+TEST(clean_up_that_merges_its_region_strands_no_other, .debug = "", .workers = 1)
+{
+    memset(&flock, 0, sizeof flock);
+    POL_SCOPED pol_region *region = absorbed = new_region(POL_GC_FIXED);
+    apart(abandon_merging_items, region, NULL);
+    assert_ok(pol_region_collect(region));
+    AWAIT(flock.total >= 90);
+}
+
+TEST(clean_ups_that_a_merge_into_a_plain_region_finds_due_are_run, .debug = "")
+{
+    memset(&flock, 0, sizeof flock);
+    POL_SCOPED pol_region *region = new_region(POL_GC_FIXED);
+    POL_SCOPED pol_region *plain = new_region(POL_GC_OFF);
+    apart(abandon_items, region, NULL);
+    cycle_begin(region);
+    cycle_end_marking(region);
+    assert_ok(pol_region_merge(plain, region));
+    AWAIT(flock.total >= MANY - 8);
+}
