@@ -27,7 +27,11 @@ int pol__regions_start(unsigned workers);
 /* On the first goroutine, after its function: forbids collections and waits out those that run. */
 void pol__regions_quiesce(struct goroutine *self);
 
-/* After that, once the others are dropped: reclaims every region. Runs user code. */
+/* Before that: gives the goroutines that run clean-ups about a second to end, and starts no more.
+ */
+void pol__cleanups_await(struct goroutine *self);
+
+/* After quiescing, once the others are dropped: reclaims every region. Runs user code. */
 void pol__regions_finish(struct goroutine *self);
 
 /* After the workers have stopped: frees all memory that no straggler can reach. */

@@ -70,6 +70,8 @@ static void finish_run(struct goroutine *self)
     pol__attach_close(self);
     if (!is_finisher(self))
         return;
+    if (run.result == POL_OK)
+        pol__cleanups_await(self);
     if (pol__settings.leaks && run.result == POL_OK)
         report_leaks(self);
     pol__regions_quiesce(self);

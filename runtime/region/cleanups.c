@@ -4,10 +4,15 @@
  * deferred functions. In a plain region a clean-up is a deferred function from the start. */
 #include "platform/meta.h"
 #include "polder/weak.h"
+#include "runtime/hooks.h"
 #include "runtime/region/attachments.h"
 #include "runtime/region/followers.h"
 #include "runtime/region/holds.h"
 #include "sched/lifecycle.h"
+
+enum {
+    NAPS_MAX = 1000
+};
 
 union cleanup {
     struct {
@@ -101,13 +106,27 @@ static void run_cleanups(void *parcel)
     atomic_fetch_and(&region->deferred_flags, DEFERRED_SHUFFLED);
     while (parcel ? run_one_of_any_held(self) : run_one(self, region))
         continue;
+    pol__holds_end(self); /* as the last holder, it runs the other clean-ups too */
+    atomic_fetch_sub(&pol__regions.runners, 1);
     pol__leave(self);
+}
+
+/* One that was dropped could leave a lock taken, which the clean-ups that remain may want. */
+void pol__cleanups_await(struct goroutine *self)
+{
+    atomic_store(&pol__regions.refuses_runners, true);
+    for (int naps = 0; naps < NAPS_MAX && atomic_load(&pol__regions.runners); naps++) {
+        pol__leave(self);
+        pol_sleep(POL_MSEC);
+        pol__enter("the end of the run");
+    }
 }
 
 /* A region that is going runs its clean-ups itself. */
 static bool wants_runner(struct region *region)
 {
-    return atomic_load(&region->live) && (region_counter(region) > 0 || is_global(region)) &&
+    return !atomic_load(&pol__regions.refuses_runners) && atomic_load(&region->live) &&
+           (region_counter(region) > 0 || is_global(region)) &&
            (atomic_load(&region->deferred_flags) & ~DEFERRED_SHUFFLED) == CLEANUPS_ARE_DUE;
 }
 
@@ -123,6 +142,7 @@ void pol__cleanups_start(struct goroutine *self, const pol_region *handle)
     struct goroutine *runner =
         is_wanted && (parcel || is_global(region)) ? pol__goroutine_new(self->worker, 0) : NULL;
     if (runner) {
+        atomic_fetch_add(&pol__regions.runners, 1); /* before the look at `refuses_runners` */
         spin_lock(&region->lock);
         is_wanted = wants_runner(region);
         if (is_wanted)
@@ -135,8 +155,10 @@ void pol__cleanups_start(struct goroutine *self, const pol_region *handle)
         spin_unlock(&region->lock);
     }
     if (!runner || !is_wanted) {
-        if (runner)
+        if (runner) {
+            atomic_fetch_sub(&pol__regions.runners, 1);
             pol__goroutine_discard(self->worker, runner);
+        }
         if (parcel)
             hold_free(self, parcel);
         return;

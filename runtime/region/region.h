@@ -203,6 +203,8 @@ enum run_stage {
 struct region_run {
     struct region_worker *workers;
     _Atomic uint32_t stage;
+    _Atomic unsigned runners; /* of clean-ups */
+    _Atomic bool refuses_runners;
     struct region global;
     _Alignas(CACHE_LINE) struct futex_lock topology; /* protects links and merges */
     struct table *links;                             /* all of them, by their ends */

@@ -50,6 +50,8 @@ int pol__regions_start(unsigned workers)
     has_stragglers = false;
     pol__totals_start(each, workers);
     atomic_store(&pol__regions.stage, STAGE_RUNNING);
+    atomic_store(&pol__regions.runners, 0);
+    atomic_store(&pol__regions.refuses_runners, false);
     pol__regions.regions =
         (struct shared_records){.size = sizeof(struct region), .owner = DESCRIPTOR_OWNER};
     pol__regions.holds.size = sizeof(struct hold);

@@ -239,6 +239,34 @@ TEST(cleanup_may_want_the_lock_under_which_its_item_was_collected)
     AWAIT(flock.total >= 50);
 }
 
+static void sleep_with_the_lock(void *unused)
+{
+    (void)unused;
+    pol_mutex_lock(&lock);
+    flock.total++;
+    pol_sleep(5 * POL_MSEC);
+    pol_mutex_unlock(&lock);
+}
+
+static void return_during_a_clean_up(void *unused)
+{
+    (void)unused;
+    POL_SCOPED pol_region *region = new_region(POL_GC_FIXED);
+    void *freed = present(pol_alloc_bytes(region, 8)), *kept = present(pol_alloc_bytes(region, 8));
+    assert_ok(pol_cleanup_add(freed, sleep_with_the_lock, NULL));
+    assert_ok(pol_cleanup_add(kept, sleep_with_the_lock, NULL));
+    assert_ok(pol_cleanup_add(present(pol_alloc_bytes(pol_global(), 8)), take_the_lock, NULL));
+    pol_free(region, freed);
+    while (flock.total == 0)
+        pol_yield();
+}
+
+TEST(end_of_a_run_drops_no_clean_up_with_a_lock_that_others_want, .outside = true)
+{
+    assert_ok(pol_run(NULL, return_during_a_clean_up, NULL));
+    assert_int_equal(flock.total, 3);
+}
+
 TEST(freeing_an_item_by_hand_is_its_death)
 {
     POL_SCOPED pol_region *region = new_region(POL_GC_FIXED);
