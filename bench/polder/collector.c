@@ -8,6 +8,17 @@ enum {
     TIMED_COLLECTIONS = 21
 };
 
+void time_collections(pol_region *region, size_t count)
+{
+    int64_t *times = need(pol_alloc_bytes(need(pol_local()), count * sizeof *times));
+    for (size_t i = 0; i < count; i++) {
+        int64_t start = monotonic_ns();
+        must(pol_region_collect(region));
+        times[i] = monotonic_ns() - start;
+    }
+    report_percentiles("collection", times, count);
+}
+
 static void neighbour(pol_chan *counts, pol_chan *gate)
 {
     POL_SCOPED pol_region *region = new_region(POL_GC_MOVING);
@@ -30,13 +41,7 @@ long run_isolation(long scale)
 
     POL_SCOPED pol_region *region = new_region(POL_GC_MOVING);
     Node *tree = tree_build(region, SUBJECT_DEPTH);
-    int64_t times[TIMED_COLLECTIONS];
-    for (int i = 0; i < TIMED_COLLECTIONS; i++) {
-        int64_t start = monotonic_ns();
-        must(pol_region_collect(region));
-        times[i] = monotonic_ns() - start;
-    }
-    report_percentiles("collection", times, TIMED_COLLECTIONS);
+    time_collections(region, TIMED_COLLECTIONS);
     must(pol_close(gate));
     return tree_count(tree) + sum_of_next(counts, neighbours) / neighbours;
 }

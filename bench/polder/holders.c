@@ -58,22 +58,11 @@ long run_parked_holders(long holders)
     return nodes + sum_of_next(counts, holders);
 }
 
-static void time_collections(pol_region *region)
-{
-    int64_t times[TIMED_COLLECTIONS];
-    for (int i = 0; i < TIMED_COLLECTIONS; i++) {
-        int64_t start = monotonic_ns();
-        must(pol_region_collect(region));
-        times[i] = monotonic_ns() - start;
-    }
-    report_percentiles("collection", times, TIMED_COLLECTIONS);
-}
-
 long run_collect_tree(long depth)
 {
     POL_SCOPED pol_region *region = new_region(POL_GC_MOVING);
     Node *tree = tree_build(region, (int)depth);
-    time_collections(region);
+    time_collections(region, TIMED_COLLECTIONS);
     return tree_count(tree);
 }
 
@@ -102,7 +91,7 @@ long run_collect_graph(long count)
     Vertex *last = all[count - 1];
     for (long i = 0; i < count; i++)
         all[i] = NULL;
-    time_collections(region);
+    time_collections(region, TIMED_COLLECTIONS);
     long length = 0;
     for (; last; last = last->next)
         length++;

@@ -92,6 +92,8 @@ long run_sleep(long sleeps);
 
 /* collector.c */
 long run_isolation(long scale);
+/* Reports the percentiles of so many full collections. */
+void time_collections(pol_region *region, size_t count);
 long run_pause_once(long mebibytes);
 long run_pause_tracked(long mebibytes);
 

@@ -332,6 +332,17 @@ enum crew_progress pol__crew_work(struct crew *crew, struct tracer *tracer, size
     return CREW_WORKED;
 }
 
+bool pol__crew_helper_stays(struct crew *crew, bool has_worked, int64_t *idle_since,
+                            int64_t patience)
+{
+    if (!has_worked && *idle_since)
+        return spin_until(real_now() + POL_USEC) - *idle_since <= patience;
+    *idle_since = has_worked ? 0 : real_now();
+    if (has_worked && !atomic_load(&crew->was_helped))
+        atomic_store(&crew->was_helped, true);
+    return true;
+}
+
 /* ---- In a stop ---- */
 
 /* False if none is left. */
@@ -354,17 +365,11 @@ static void help_to_mark(struct crew *crew)
     size_t breath = crew->collection->tracer.work_limit;
     int64_t idle_since = 0;
     while (tracer && !atomic_load(&crew->closed) && !pol__chore_must_end(&crew->chore)) {
-        if (pol__crew_work(crew, tracer, breath) == CREW_WORKED) {
-            idle_since = 0;
-            if (!atomic_load(&crew->was_helped))
-                atomic_store(&crew->was_helped, true);
-            if (atomic_load(&crew->has_work))
-                pol__chore_invite(&crew->chore);
-        } else if (!idle_since) {
-            idle_since = real_now();
-        } else if (spin_until(real_now() + POL_USEC) - idle_since > HELPER_PATIENCE) {
+        bool has_worked = pol__crew_work(crew, tracer, breath) == CREW_WORKED;
+        if (!pol__crew_helper_stays(crew, has_worked, &idle_since, HELPER_PATIENCE))
             break;
-        }
+        if (has_worked && atomic_load(&crew->has_work))
+            pol__chore_invite(&crew->chore);
     }
     if (tracer)
         pol__crew_leave(crew, tracer);

@@ -143,16 +143,11 @@ static void help(struct chore *chore)
     struct tracer *tracer = pol__crew_join(crew);
     for (int64_t idle_since = 0;
          tracer && !is_turn_to_stop(cycle) && !pol__chore_must_end(chore);) {
-        if (mark_some(cycle, tracer, WORK_PER_BREATH)) {
-            idle_since = 0;
-            if (!atomic_load(&crew->was_helped))
-                atomic_store(&crew->was_helped, true);
-            invite_if_of_use(cycle);
-        } else if (!idle_since) {
-            idle_since = real_now();
-        } else if (spin_until(real_now() + POL_USEC) - idle_since > HELPER_PATIENCE) {
+        bool has_worked = mark_some(cycle, tracer, WORK_PER_BREATH) != 0;
+        if (!pol__crew_helper_stays(crew, has_worked, &idle_since, HELPER_PATIENCE))
             break;
-        }
+        if (has_worked)
+            invite_if_of_use(cycle);
     }
     if (tracer)
         pol__crew_leave(crew, tracer);

@@ -156,5 +156,8 @@ enum crew_progress {
 
 /* Does about `most` bytes of scanning, at most a breath's. */
 enum crew_progress pol__crew_work(struct crew *crew, struct tracer *tracer, size_t most);
+/* After each of a helper's attempts to work. False once it has been idle for `patience`. */
+bool pol__crew_helper_stays(struct crew *crew, bool has_worked, int64_t *idle_since,
+                            int64_t patience);
 
 #endif

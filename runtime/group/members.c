@@ -107,6 +107,18 @@ void pol__group_withdraw(struct goroutine *self, const struct admission *admissi
     pol__wake_soon(self->worker, &woken);
 }
 
+/* Trades the lock of `*group` for that of the group above it. False if there is none. */
+static ALWAYS_INLINE bool climb(struct group **group)
+{
+    struct group *above = group_above(*group);
+    if (!above)
+        return false;
+    spin_lock(&above->lock);
+    spin_unlock(&(*group)->lock);
+    *group = above;
+    return true;
+}
+
 void pol__group_add_member(const struct admission *admission)
 {
     struct group *group = admission->group;
@@ -114,12 +126,8 @@ void pol__group_add_member(const struct admission *admission)
     group->places += !admission->has_place;
     while (group->members++ == 0) {
         group_ref(group);
-        struct group *above = group_above(group);
-        if (!above)
+        if (!climb(&group))
             break;
-        spin_lock(&above->lock);
-        spin_unlock(&group->lock);
-        group = above;
     }
     spin_unlock(&group->lock);
 }
@@ -135,12 +143,8 @@ void pol__group_remove_member(struct worker *here, struct group *group)
     while (--group->members == 0) {
         emptied_count++;
         wait_queue_claim_all(&group->waiters, POL_OK, &woken);
-        struct group *above = group_above(group);
-        if (!above)
+        if (!climb(&group))
             break;
-        spin_lock(&above->lock);
-        spin_unlock(&group->lock);
-        group = above;
     }
     spin_unlock(&group->lock);
     for (; emptied_count > 0; emptied_count--) {
