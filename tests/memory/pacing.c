@@ -70,7 +70,7 @@ static pol_region_info churn_table(pol_region_options options, bool tracked, lon
     struct table table = new_table(options, tracked);
     pol_group *group = new_group();
     for (long i = 0; i < goroutines; i++)
-        assert_ok(POL_GO_IN(group, replace, table, i, goroutines, 8L));
+        assert_ok(POL_GO_IN(group, replace, table, i, goroutines, 12L));
     assert_ok(pol_group_wait(group));
     for (long id = 0; id < SLOTS; id++)
         assert_true(table.slots[id].entry->id == id && table.slots[id].entry->seal == ~id);
