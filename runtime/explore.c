@@ -139,6 +139,7 @@ int64_t pol_explore(const pol_explore_options *options, void (*fn)(void *), void
 
     settings.seeded = true;
     settings.workers = 1;
+    settings.simulate |= chosen.simulate;
     settings.leaks = !chosen.allow_leaks;
     exploration.process = getpid();
     exploration.log.detail_from = STEP_LOG_NO_DETAIL;

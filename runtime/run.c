@@ -218,6 +218,11 @@ int pol__run(const struct settings *settings, void (*fn)(void *), void *arg)
         pol__misuse("pol_run", "start a goroutine with POL_GO instead", "is inside a run already");
     if (!fn || !pol__sanitizer_is_usable())
         return POL_EINVAL;
+    if (settings->simulate && !settings->seeded) {
+        pol__print("polder: pol_run: POLDER_DEBUG=simulate needs a seed\n"
+                   "  fix: set POLDER_SEED, or use polder stress --simulate\n");
+        return POL_EINVAL;
+    }
     if (atomic_exchange(&run.in_progress, true)) {
         pol__print("polder: pol_run: another thread is inside a run\n"
                    "  fix: wait for that to return, or call pol_attach to take part in it\n");

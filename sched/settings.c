@@ -78,7 +78,8 @@ static bool parse_debug(struct settings *settings, const char *list)
                  {"incremental", &settings->incremental},
                  {"untracked", &settings->untracked},
                  {"leaks", &settings->leaks},
-                 {"stats", &settings->stats}};
+                 {"stats", &settings->stats},
+                 {"simulate", &settings->simulate}};
     while (*(list += strspn(list, ", "))) {
         size_t length = strcspn(list, ", ");
         bool known = false;
@@ -120,7 +121,8 @@ static int read_environment(struct settings *settings)
     value = variable("POLDER_DEBUG");
     if (value && !parse_debug(settings, value))
         return reject("POLDER_DEBUG", value,
-                      "a comma list of check, gcstress, incremental, untracked, leaks and stats");
+                      "a comma list of check, gcstress, incremental, untracked, leaks, stats "
+                      "and simulate");
 
     settings->trace_path = variable("POLDER_TRACE");
     return POL_OK;

@@ -17,6 +17,7 @@ struct settings {
     uint64_t seed;
     const char *trace_path; /* or NULL */
     bool check, gcstress, incremental, untracked, leaks, stats;
+    bool simulate; /* only in a seeded run */
 };
 
 extern INTERNAL struct settings pol__settings;

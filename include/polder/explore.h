@@ -20,7 +20,9 @@ typedef struct pol_explore_options {
     bool allow_leaks;
     /** Leaves out the last steps and the advice on replaying when a seed fails. */
     bool quiet;
-    uint64_t pol_impl_reserved[8];
+    /** Puts the sockets and pipes of io.h and net.h on a simulated network. */
+    bool simulate __attribute__((aligned(8)));
+    uint64_t pol_impl_reserved[7];
 } pol_explore_options;
 
 /**

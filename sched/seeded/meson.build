@@ -1,4 +1,5 @@
 polder_sources += files(
+  'injection.c',
   'seeded.c',
   'step_log.c',
 )

@@ -14,6 +14,7 @@
 #include "platform/meta.h"
 #include "sched/clock.h"
 #include "sched/events.h"
+#include "sched/seeded/injection.h"
 #include "sched/seeded/step_log.h"
 
 #include <string.h>
@@ -107,6 +108,7 @@ void pol__choices_start(void)
                               .highest = HIGHEST_DRAWN,
                               .stall_credit = STALL_CREDIT};
     run.strategy = draw_strategy();
+    pol__injection_start(random_next(&mixer));
     run.until_promotion = 2 * run.strategy.longest_turn;
     atomic_store(&runnable, 0);
     atomic_store(&now, START_TIME);
@@ -387,4 +389,9 @@ void pol__chooser_note_park(const struct goroutine *self)
 void pol__chooser_note_end(const struct goroutine *self)
 {
     pol__step_log_add(STEP_END, self, NULL);
+}
+
+uint64_t pol__inject(enum injection kind, uint64_t most)
+{
+    return pol__injection_draw(kind, most);
 }

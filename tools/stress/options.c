@@ -80,6 +80,8 @@ static bool take_option(struct stress_options *options, int letter)
         return options->allow_leaks = true;
     case 'k':
         return options->keep_going = true;
+    case 'S':
+        return options->simulate = true;
     case 'u':
         return options->unseeded = true;
     default:
@@ -90,17 +92,12 @@ static bool take_option(struct stress_options *options, int letter)
 bool stress_parse(struct stress_options *options, int argc, char **argv, int *status)
 {
     static const struct option known[] = {
-        {"runs", required_argument, NULL, 'n'},
-        {"jobs", required_argument, NULL, 'j'},
-        {"timeout", required_argument, NULL, 't'},
-        {"seed", required_argument, NULL, 's'},
-        {"steps", required_argument, NULL, 'p'},
-        {"input", required_argument, NULL, 'i'},
-        {"allow-leaks", no_argument, NULL, 'l'},
-        {"keep-going", no_argument, NULL, 'k'},
-        {"unseeded", no_argument, NULL, 'u'},
-        {"help", no_argument, NULL, 'h'},
-        {NULL, 0, NULL, 0},
+        {"runs", required_argument, NULL, 'n'},    {"jobs", required_argument, NULL, 'j'},
+        {"timeout", required_argument, NULL, 't'}, {"seed", required_argument, NULL, 's'},
+        {"steps", required_argument, NULL, 'p'},   {"input", required_argument, NULL, 'i'},
+        {"allow-leaks", no_argument, NULL, 'l'},   {"keep-going", no_argument, NULL, 'k'},
+        {"unseeded", no_argument, NULL, 'u'},      {"simulate", no_argument, NULL, 'S'},
+        {"help", no_argument, NULL, 'h'},          {NULL, 0, NULL, 0},
     };
     static char name[] = "polder stress"; /* for getopt's messages */
     argv[0] = name;

@@ -30,14 +30,14 @@ struct search {
     int64_t began, next_progress;
 };
 
-/* Adds `leaks` to what the user has asked for. */
-static bool ask_for_leak_reports(void)
+/* Adds a word to the user's POLDER_DEBUG. */
+static bool ask_for(const char *word)
 {
     const char *present = getenv("POLDER_DEBUG");
-    if (present && strstr(present, "leaks"))
+    if (present && strstr(present, word))
         return true;
     char *list;
-    if (asprintf(&list, "%s%sleaks", present ? present : "", present && *present ? "," : "") < 0)
+    if (asprintf(&list, "%s%s%s", present ? present : "", present && *present ? "," : "", word) < 0)
         return false;
     bool set = setenv("POLDER_DEBUG", list, 1) == 0;
     free(list);
@@ -70,7 +70,8 @@ static bool search_open(struct search *search)
     unsetenv("POLDER_SEED");
     unsetenv(STEP_LOG_VARIABLE);
     if (!search->trials || !search->polled || search->signal_fd < 0 ||
-        (!search->options.allow_leaks && !ask_for_leak_reports())) {
+        (!search->options.allow_leaks && !ask_for("leaks")) ||
+        (search->options.simulate && !ask_for("simulate"))) {
         perror("polder stress: cannot start");
         return false;
     }

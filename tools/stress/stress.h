@@ -16,7 +16,7 @@ struct stress_options {
     uint64_t runs, jobs, first_seed, steps;
     int64_t timeout;
     const char *input;
-    bool allow_leaks, keep_going, unseeded;
+    bool allow_leaks, keep_going, unseeded, simulate;
     char **command;
 };
 
