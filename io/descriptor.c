@@ -14,6 +14,7 @@
 #include "io/descriptor.h"
 
 #include "io/blocking.h"
+#include "io/outside.h"
 #include "platform/clock.h"
 #include "platform/descriptors.h"
 #include "platform/memory.h"
@@ -155,10 +156,15 @@ static void use_end(struct descriptor *descriptor, pol_fd fd)
 }
 
 static int await_event(const struct io_operation *operation, struct descriptor *descriptor,
-                       struct watch_ticket *ticket, int64_t deadline)
+                       pol_fd fd, struct watch_ticket *ticket, int64_t deadline)
 {
     struct goroutine *self = pol__enter(operation->call);
+    bool is_judged = watches_outside() && deadline != POL_NOWAIT;
+    if (is_judged)
+        pol__outside_wait_begins(descriptor, fd);
     int result = pol__watch_wait(self, &descriptor->watch, ticket, operation->interest, deadline);
+    if (is_judged)
+        pol__outside_wait_ends(descriptor, fd);
     pol__leave(self);
     return result;
 }
@@ -180,7 +186,7 @@ static ssize_t keep_trying(const struct io_operation *operation, struct descript
         if (result != -EAGAIN || !operation->interest)
             return result;
         ticket->found_unready = true;
-        result = await_event(operation, descriptor, ticket, deadline);
+        result = await_event(operation, descriptor, fd, ticket, deadline);
         if (result != POL_OK)
             return result;
     }
@@ -197,7 +203,7 @@ static ssize_t retry_in_turn(const struct io_operation *operation, pol_fd fd, vo
     if (ticket.found_unready ||
         (operation->interest & WATCH_IN_LINE &&
          atomic_load(&watch_line_for(&descriptor->watch, operation->interest)->maybe_occupied)))
-        (void)await_event(operation, descriptor, &ticket, deadline);
+        (void)await_event(operation, descriptor, fd, &ticket, deadline);
     ssize_t result = keep_trying(operation, descriptor, fd, context, &ticket, deadline);
     if (ticket.has_turn) {
         struct goroutine *self = pol__enter(operation->call);
@@ -247,6 +253,8 @@ static struct descriptor *begin_closing(pol_fd fd, const char *call)
         wait_queue_claim_all(&descriptor->writers, POL_ECLOSED, &woken);
         descriptor->writing = false;
         pol__unlock(&descriptor->watch.lock);
+        if (watches_outside())
+            pol__outside_forget_waiters(descriptor);
         if (woken.length)
             pol__wake_all(self->worker, &woken);
     } else {
@@ -355,6 +363,7 @@ static void forget_waiters_of(struct descriptor *descriptor, pol_fd fd)
     descriptor->writers = (struct wait_queue){0};
     descriptor->writing = false;
     pol__unlock(&descriptor->watch.lock);
+    pol__outside_forget_waiters(descriptor);
 }
 
 static void forget_waiters(void)
@@ -366,6 +375,7 @@ static void close_left_over(struct descriptor *descriptor, pol_fd fd)
 {
     if (change_phase(descriptor, fd, PHASE_OPEN, PHASE_CLOSING))
         pol__watch_abandon(&descriptor->watch);
+    pol__outside_forget_waiters(descriptor);
     (void)finish_closing(descriptor, fd);
 }
 
@@ -374,12 +384,13 @@ static void stop_io(void)
     pol__subscriptions_stop();
     pol__blocking_restore_all();
     pol__descriptors_each(close_left_over);
+    pol__outside_stop();
 }
 
 int pol__io_begin(const char *call)
 {
-    static const struct poller_client client = {pol__subscriptions_deliver, forget_waiters,
-                                                stop_io};
+    static const struct poller_client client = {pol__subscriptions_deliver, forget_waiters, stop_io,
+                                                pol__outside_verdict};
     struct goroutine *self = pol__enter(call);
     int result = pol__poller_start(&client);
     pol__leave(self);

@@ -22,6 +22,13 @@ enum descriptor_origin {
     ORIGIN_STANDARD_STREAM /* adopted: 0, 1, 2, or another descriptor of the same file */
 };
 
+/* See io/outside.c. */
+struct outlook {
+    int waiters;
+    uint8_t verdict; /* of enum outside */
+    bool lasts;
+};
+
 struct descriptor {
     _Alignas(CACHE_LINE) _Atomic uint64_t state; /* see io/descriptor.c */
     struct watch watch;
@@ -31,6 +38,7 @@ struct descriptor {
     _Atomic bool was_blocking; /* we set O_NONBLOCK, and must clear it again */
     enum descriptor_kind kind; /* fixed while it is open, as `origin` is */
     _Atomic enum descriptor_origin origin;
+    struct outlook outlook;
 };
 
 /* The top bit keeps a handle from looking like a pointer into a region. */

@@ -3,6 +3,7 @@
  * The addresses of a name are tried in turn. For TCP, those of the family that is not the first
  * one's form a second lane, which starts when the first has failed or is slow (RFC 6555), so that a
  * broken IPv6 route does not use up the deadline. */
+#include "io/outside.h"
 #include "io/socket.h"
 #include "platform/clock.h"
 
@@ -22,7 +23,10 @@ static ssize_t try_connect(struct descriptor *descriptor, int number, void *cont
     (void)descriptor;
     const pol_address *address = context;
     io_release();
-    return system_result(connect(number, address_raw(address), address->size));
+    ssize_t result = system_result(connect(number, address_raw(address), address->size));
+    if (watches_outside() && (result == 0 || result == -EINPROGRESS))
+        pol__outside_note_connected(number, address);
+    return result;
 }
 
 static ssize_t try_take_error(struct descriptor *descriptor, int number, void *context)

@@ -3,6 +3,7 @@ polder_sources += files(
   'blocking.c',
   'descriptor.c',
   'dial.c',
+  'outside.c',
   'signals.c',
   'socket.c',
   'stream.c',

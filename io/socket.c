@@ -4,6 +4,7 @@
  * closes it if the goroutine is dropped there. */
 #include "io/socket.h"
 
+#include "io/outside.h"
 #include "platform/descriptors.h"
 
 #include <limits.h>
@@ -211,6 +212,8 @@ static ssize_t try_accept(struct descriptor *descriptor, int number, void *conte
         return accept_failure(descriptor, number, errno);
     /* It has left the queue, so to fail now would lose it. */
     accepted = pol__above_standard_if_possible(accepted);
+    if (watches_outside())
+        pol__outside_note_accepted(number, accepted);
     if (descriptor->kind == DESCRIPTOR_TCP && atomic_load(&descriptor->origin) != ORIGIN_MADE_HERE)
         add_tcp_defaults(accepted);
     return pol__descriptor_open(acceptance->connection, accepted, descriptor->kind, "pol_accept");
@@ -239,14 +242,24 @@ static ssize_t try_recvmsg(struct descriptor *descriptor, int number, void *cont
     const struct transfer *transfer = context;
     /* On TCP, MSG_TRUNC would throw the data away. */
     int flags = descriptor->kind == DESCRIPTOR_TCP ? transfer->flags & ~MSG_TRUNC : transfer->flags;
-    return system_result(recvmsg(number, transfer->message, flags));
+    struct msghdr *message = transfer->message;
+    socklen_t room = message->msg_namelen;
+    ssize_t result = system_result(recvmsg(number, message, flags));
+    if (watches_outside() && result >= 0 && !(flags & (MSG_PEEK | MSG_ERRQUEUE)))
+        pol__outside_note_received(number, message->msg_namelen <= room ? message->msg_name : NULL,
+                                   message->msg_namelen);
+    return result;
 }
 
 static ssize_t try_sendmsg(struct descriptor *descriptor, int number, void *context)
 {
     (void)descriptor;
     const struct transfer *transfer = context;
-    return system_result(sendmsg(number, transfer->message, transfer->flags | MSG_NOSIGNAL));
+    const struct msghdr *message = transfer->message;
+    ssize_t result = system_result(sendmsg(number, message, transfer->flags | MSG_NOSIGNAL));
+    if (watches_outside() && result >= 0)
+        pol__outside_note_sent(number, message->msg_name, message->msg_namelen);
+    return result;
 }
 
 ssize_t pol_recvmsg(pol_fd fd, struct msghdr *message, int flags, int64_t deadline)

@@ -8,6 +8,7 @@
  *
  * Writers take turns, in order of arrival, so that what one call writes stays in one piece. */
 #include "io/descriptor.h"
+#include "io/outside.h"
 #include "platform/sigpipe.h"
 
 #include <fcntl.h>
@@ -37,8 +38,12 @@ static ssize_t try_read(struct descriptor *descriptor, int number, void *context
 {
     const struct iovec *buffer = context;
     /* recv() is the shorter way through the kernel, but it waits even for no bytes. */
-    if (descriptor->kind != DESCRIPTOR_TCP || buffer->iov_len == 0)
-        return system_result(read(number, buffer->iov_base, buffer->iov_len));
+    if (descriptor->kind != DESCRIPTOR_TCP || buffer->iov_len == 0) {
+        ssize_t count = system_result(read(number, buffer->iov_base, buffer->iov_len));
+        if (watches_outside() && descriptor->kind == DESCRIPTOR_SOCKET && count > 0)
+            pol__outside_note_received(number, NULL, 0);
+        return count;
+    }
     uint32_t event_count = atomic_load(&descriptor->watch.event_count);
     ssize_t count = system_result(recv(number, buffer->iov_base, buffer->iov_len, 0));
     bool is_short = count > 0 && (size_t)count < buffer->iov_len;
@@ -156,6 +161,8 @@ static ssize_t try_write(struct descriptor *descriptor, int number, void *contex
         return pol__write_without_sigpipe(number, pieces, count);
     if (!is_socket(descriptor))
         return system_result(writev(number, pieces, count));
+    if (watches_outside() && descriptor->kind == DESCRIPTOR_SOCKET)
+        pol__outside_note_sent(number, NULL, 0);
     /* qemu-user sends nothing for a message with no pieces. */
     if (count == 0)
         return system_result(send(number, "", 0, MSG_NOSIGNAL));

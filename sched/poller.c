@@ -110,6 +110,11 @@ bool pol__poller_has_waiters(void)
            (atomic_load(&poller.hint) != WAITERS_NONE && any_waiter_is_counted());
 }
 
+enum outside pol__descriptors_outside(void)
+{
+    return atomic_load(&pol__poller_active) ? poller.client->outside() : OUTSIDE_NONE;
+}
+
 void pol__poller_review_waiters(void)
 {
     if (atomic_load(&poller.hint) == WAITERS_NONE || any_waiter_is_counted())

@@ -19,8 +19,18 @@ static inline bool descriptors_are_awaited(void)
     return atomic_load(&pol__poller_active) && pol__poller_has_waiters();
 }
 
-/* The same in constant time. It may still say yes after the last wait has ended, until the next
- * pol__poller_review_waiters(). The poller need not be active. */
+/* Whether something outside this process may answer a descriptor that a goroutine now waits on. */
+enum outside {
+    OUTSIDE_NONE,    /* the other end of each is in this process */
+    OUTSIDE_PERHAPS, /* anybody may call on one, such as a listener, and nothing says who will */
+    OUTSIDE_SURELY
+};
+
+/* Only in a run with virtual time. It takes constant time, and the poller need not be active. */
+enum outside pol__descriptors_outside(void);
+
+/* pol__poller_has_waiters() in constant time. It may still say yes after the last wait has ended,
+ * until the next pol__poller_review_waiters(). The poller need not be active. */
 bool pol__poller_may_have_waiters(void);
 
 /* For the monitor alone, at each tick. The poller need not be active. */
@@ -58,6 +68,8 @@ struct poller_client {
     void (*forget_waiters)(void);
     /* Called by pol__poller_stop(), before the poller's own descriptors are closed. */
     void (*stop)(void);
+    /* Called by pol__descriptors_outside(). */
+    enum outside (*outside)(void);
 };
 
 /* Does nothing if the poller is active. Returns POL_OK or a negated system error. */
