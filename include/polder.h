@@ -15,6 +15,7 @@
 #include "polder/observe.h"
 #include "polder/routine.h"
 #include "polder/signals.h"
+#include "polder/simulate.h"
 #include "polder/slice.h"
 #include "polder/stream.h"
 #include "polder/sync.h"

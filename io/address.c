@@ -4,6 +4,7 @@
  * caller can walk away from. All that the two share is in a region that both hold. */
 #include "io/address.h"
 
+#include "io/simulated/simulated.h"
 #include "platform/descriptors.h"
 #include "polder/channel.h"
 #include "polder/goroutine.h"
@@ -236,7 +237,13 @@ static int resolve_host(struct address_list *list, pol_network network, const ch
     result = look_up(list, query.host, &query, AI_NUMERICHOST);
     if (result != POL_ENOHOST)
         return result;
-    return text[0] == '[' ? POL_EINVAL : resolve_name(list, &query, deadline);
+    if (text[0] == '[')
+        return POL_EINVAL;
+    if (!pol__settings.simulate)
+        return resolve_name(list, &query, deadline);
+    char number[INET_ADDRSTRLEN];
+    result = pol__simulated_look_up(query.host, number, sizeof number);
+    return result == POL_OK ? look_up(list, number, &query, AI_NUMERICHOST) : result;
 }
 
 int pol__resolve(struct address_list *list, pol_network network, const char *text,

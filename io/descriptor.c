@@ -15,6 +15,7 @@
 
 #include "io/blocking.h"
 #include "io/outside.h"
+#include "io/simulated/simulated.h"
 #include "platform/clock.h"
 #include "platform/descriptors.h"
 #include "platform/memory.h"
@@ -174,11 +175,7 @@ static ssize_t keep_trying(const struct io_operation *operation, struct descript
 {
     while (use_begin(descriptor, fd)) {
         ticket->event_count = atomic_load(&descriptor->watch.event_count);
-        if (operation->interest == WRITE_IN_LINE)
-            io_release();
-        ssize_t result = operation->attempt(descriptor, handle_number(fd), context);
-        if (operation->interest & WATCH_READ && result >= 0)
-            io_acquire();
+        ssize_t result = io_attempt_in_order(operation, descriptor, handle_number(fd), context);
         use_end(descriptor, fd);
 
         if (result == -EINTR)
@@ -216,6 +213,8 @@ static ssize_t retry_in_turn(const struct io_operation *operation, pol_fd fd, vo
 ssize_t pol__io_retry(const struct io_operation *operation, pol_fd fd, void *context,
                       int64_t deadline)
 {
+    if (is_simulated(fd))
+        return pol__simulated_retry(operation, fd, context, deadline);
     struct watch_ticket ticket = {.epoch = handle_epoch(fd)};
     return retry_in_turn(operation, fd, context, ticket, deadline);
 }
@@ -242,24 +241,34 @@ static bool change_phase(struct descriptor *descriptor, pol_fd fd, enum phase fr
 }
 
 /* Ends the handle and its waits. NULL if somebody else has done that. */
+static struct descriptor *end_handle(pol_fd fd, struct wake_list *woken)
+{
+    struct descriptor *descriptor = pol__descriptor_slot(fd);
+    if (!descriptor || !change_phase(descriptor, fd, PHASE_OPEN, PHASE_CLOSING))
+        return NULL;
+    pol__lock(&descriptor->watch.lock);
+    pol__watch_retire(&descriptor->watch, woken);
+    wait_queue_claim_all(&descriptor->writers, POL_ECLOSED, woken);
+    descriptor->writing = false;
+    pol__unlock(&descriptor->watch.lock);
+    if (watches_outside())
+        pol__outside_forget_waiters(descriptor);
+    if (simulated(descriptor)) {
+        io_release();
+        pol__simulated_close(descriptor);
+    }
+    return descriptor;
+}
+
 static struct descriptor *begin_closing(pol_fd fd, const char *call)
 {
     struct goroutine *self = pol__enter(call);
-    struct descriptor *descriptor = pol__descriptor_slot(fd);
-    if (descriptor && change_phase(descriptor, fd, PHASE_OPEN, PHASE_CLOSING)) {
-        struct wake_list woken = {0};
-        pol__lock(&descriptor->watch.lock);
-        pol__watch_retire(&descriptor->watch, &woken);
-        wait_queue_claim_all(&descriptor->writers, POL_ECLOSED, &woken);
-        descriptor->writing = false;
-        pol__unlock(&descriptor->watch.lock);
-        if (watches_outside())
-            pol__outside_forget_waiters(descriptor);
-        if (woken.length)
-            pol__wake_all(self->worker, &woken);
-    } else {
-        descriptor = NULL;
-    }
+    struct wake_list woken = {0};
+    struct descriptor *descriptor = end_handle(fd, &woken);
+    if (unlikely(pol__settings.simulate))
+        pol__network_settle(&woken);
+    if (woken.length)
+        pol__wake_all(self->worker, &woken);
     pol__leave(self);
     return descriptor;
 }
@@ -309,8 +318,17 @@ int pol_fd_close(pol_fd fd)
     return finish_closing(descriptor, fd);
 }
 
+void pol__descriptor_close_simulated(pol_fd fd, struct wake_list *woken)
+{
+    struct descriptor *descriptor = end_handle(fd, woken);
+    if (descriptor)
+        (void)finish_closing(descriptor, fd);
+}
+
 int pol_fd_detach(pol_fd fd)
 {
+    if (is_simulated(fd))
+        pol__simulated_before_detach(fd);
     struct descriptor *descriptor = begin_closing(fd, __func__);
     if (!descriptor)
         return POL_ECLOSED;
@@ -333,23 +351,35 @@ static void close_deferred(void *handle)
 
 static bool is_still_open(const void *handle)
 {
-    return pol_fd_number((pol_fd){(uintptr_t)handle}) >= 0;
+    return pol__descriptor_is_open((pol_fd){(uintptr_t)handle});
 }
 
 int pol_fd_close_with(pol_fd fd, pol_region *region)
 {
     pol__leave(pol__enter(__func__));
-    if (pol_fd_number(fd) < 0)
+    if (!pol__descriptor_is_open(fd))
         return POL_ECLOSED;
     return pol__region_defer_while(region, close_deferred, (void *)(uintptr_t)fd.pol_impl_handle,
                                    is_still_open, __func__);
 }
 
-int pol_fd_number(pol_fd fd)
+bool pol__descriptor_is_open(pol_fd fd)
 {
     struct descriptor *descriptor = pol__descriptor_slot(fd);
-    bool is_open = descriptor && state_is(atomic_load(&descriptor->state), fd, PHASE_OPEN);
-    return is_open ? handle_number(fd) : POL_ECLOSED;
+    return descriptor && state_is(atomic_load(&descriptor->state), fd, PHASE_OPEN);
+}
+
+pol_fd pol__descriptor_simulated_at(int number)
+{
+    struct descriptor *descriptor = number >= 0 ? slot_find(number) : NULL;
+    return descriptor && simulated(descriptor) ? current_handle(descriptor, number) : (pol_fd){0};
+}
+
+int pol_fd_number(pol_fd fd)
+{
+    if (is_simulated(fd))
+        pol__simulated_expose(fd);
+    return pol__descriptor_is_open(fd) ? handle_number(fd) : POL_ECLOSED;
 }
 
 /* ---- A run ---- */
@@ -382,17 +412,23 @@ static void close_left_over(struct descriptor *descriptor, pol_fd fd)
 static void stop_io(void)
 {
     pol__subscriptions_stop();
+    pol__simulated_stop();
     pol__blocking_restore_all();
     pol__descriptors_each(close_left_over);
     pol__outside_stop();
 }
 
-int pol__io_begin(const char *call)
+int pol__io_start(void)
 {
     static const struct poller_client client = {pol__subscriptions_deliver, forget_waiters, stop_io,
                                                 pol__outside_verdict};
+    return pol__poller_start(&client);
+}
+
+int pol__io_begin(const char *call)
+{
     struct goroutine *self = pol__enter(call);
-    int result = pol__poller_start(&client);
+    int result = pol__io_start();
     pol__leave(self);
     return result;
 }
@@ -482,7 +518,9 @@ int pol_fd_adopt(pol_fd *fd, int number)
     if (fcntl(number, F_GETFD) < 0)
         return -errno;
     int result = pol__io_begin(__func__);
-    return result == POL_OK ? adopt(fd, number) : result;
+    if (result == POL_OK && (result = adopt(fd, number)) == POL_OK && pol__settings.simulate)
+        pol__simulated_note_adopted(number);
+    return result;
 }
 
 int pol_open(pol_fd *fd, const char *path, int flags, mode_t mode)
@@ -511,9 +549,12 @@ int pol_pipe(pol_fd *reader, pol_fd *writer)
     if (pipe2(ends, O_CLOEXEC | O_NONBLOCK) != 0)
         return -errno;
     int reading = open_pipe_end(reader, ends[0]), writing = open_pipe_end(writer, ends[1]);
-    if (reading == POL_OK && writing == POL_OK)
+    result = reading != POL_OK ? reading : writing;
+    if (result == POL_OK && pol__settings.simulate)
+        result = pol__simulated_pipe(*reader, *writer);
+    if (result == POL_OK)
         return POL_OK;
     (void)pol_fd_close(*reader);
     (void)pol_fd_close(*writer);
-    return reading != POL_OK ? reading : writing;
+    return result;
 }

@@ -6,6 +6,7 @@
 #include "platform/sanitizer.h"
 #include "polder/io.h"
 #include "sched/poller.h"
+#include "sched/settings.h"
 #include "sched/watch.h"
 
 enum descriptor_kind {
@@ -39,6 +40,7 @@ struct descriptor {
     enum descriptor_kind kind; /* fixed while it is open, as `origin` is */
     _Atomic enum descriptor_origin origin;
     struct outlook outlook;
+    struct socket *_Atomic simulated; /* see io/simulated/simulated.h; NULL for a real one */
 };
 
 /* The top bit keeps a handle from looking like a pointer into a region. */
@@ -75,6 +77,8 @@ static inline void io_acquire(void)
 
 /* Begins a call that will make a descriptor or a subscription, by starting the poller. */
 int pol__io_begin(const char *call);
+/* The same, inside the runtime. */
+int pol__io_start(void);
 
 /* Gives `number`, which the kernel has just made, a handle. On failure it closes the number. */
 int pol__descriptor_open(pol_fd *fd, int number, enum descriptor_kind kind, const char *call);
@@ -82,11 +86,31 @@ int pol__descriptor_open(pol_fd *fd, int number, enum descriptor_kind kind, cons
 /* The slot of the handle's number, whoever has that now; NULL if it cannot be a handle. */
 struct descriptor *pol__descriptor_slot(pol_fd fd);
 
+bool pol__descriptor_is_open(pol_fd fd);
+
+/* The handle that has `number`, if that is simulated; else a closed one. */
+pol_fd pol__descriptor_simulated_at(int number);
+
+/* pol_fd_close, inside the runtime. The network must then settle. */
+void pol__descriptor_close_simulated(pol_fd fd, struct wake_list *woken);
+
+static inline struct socket *simulated(const struct descriptor *descriptor)
+{
+    struct socket *socket = atomic_load(&descriptor->simulated);
+    return unlikely(socket) ? socket : NULL;
+}
+
+static inline bool is_simulated(pol_fd fd)
+{
+    return unlikely(pol__settings.simulate) && pol__descriptor_is_open(fd) &&
+           simulated(pol__descriptor_slot(fd));
+}
+
 /* Visits each descriptor that is open or being closed. It takes no lock. */
 void pol__descriptors_each(void (*visit)(struct descriptor *descriptor, pol_fd fd));
 
 /* Makes a system call on `number`, which stays open meanwhile, and returns its system_result(). It
- * must not call the runtime. */
+ * must not call the runtime, inside which it runs for a simulated descriptor. */
 typedef ssize_t io_attempt(struct descriptor *descriptor, int number, void *context);
 
 enum {
@@ -99,6 +123,18 @@ struct io_operation {
     unsigned interest; /* of enum watch_interest. 0: never wait, and let -EAGAIN through */
     io_attempt *attempt;
 };
+
+/* One attempt, with the edges that it makes. */
+static inline ssize_t io_attempt_in_order(const struct io_operation *operation,
+                                          struct descriptor *descriptor, int number, void *context)
+{
+    if (operation->interest == WRITE_IN_LINE)
+        io_release();
+    ssize_t result = operation->attempt(descriptor, number, context);
+    if (operation->interest & WATCH_READ && result >= 0)
+        io_acquire();
+    return result;
+}
 
 /* Repeats the attempt for as long as it gives -EINTR or, after a wait, -EAGAIN. */
 ssize_t pol__io_retry(const struct io_operation *operation, pol_fd fd, void *context,
@@ -113,7 +149,8 @@ ssize_t pol__io_wait_and_retry(const struct io_operation *operation, pol_fd fd, 
 static inline ssize_t io_perform(const struct io_operation *operation, pol_fd fd, void *context,
                                  int64_t deadline)
 {
-    pol__leave(pol__enter(operation->call));
+    if (!is_simulated(fd))
+        pol__leave(pol__enter(operation->call));
     return pol__io_retry(operation, fd, context, deadline);
 }
 

@@ -4,6 +4,7 @@
  * one's form a second lane, which starts when the first has failed or is slow (RFC 6555), so that a
  * broken IPv6 route does not use up the deadline. */
 #include "io/outside.h"
+#include "io/simulated/simulated.h"
 #include "io/socket.h"
 #include "platform/clock.h"
 
@@ -20,9 +21,10 @@
 
 static ssize_t try_connect(struct descriptor *descriptor, int number, void *context)
 {
-    (void)descriptor;
     const pol_address *address = context;
     io_release();
+    if (simulated_socket(descriptor))
+        return pol__simulated_connect(simulated(descriptor), address);
     ssize_t result = system_result(connect(number, address_raw(address), address->size));
     if (watches_outside() && (result == 0 || result == -EINPROGRESS))
         pol__outside_note_connected(number, address);
@@ -31,7 +33,9 @@ static ssize_t try_connect(struct descriptor *descriptor, int number, void *cont
 
 static ssize_t try_take_error(struct descriptor *descriptor, int number, void *context)
 {
-    (void)descriptor, (void)context;
+    (void)context;
+    if (simulated_socket(descriptor))
+        return pol__simulated_take_error(simulated(descriptor));
     int error = 0;
     if (getsockopt(number, SOL_SOCKET, SO_ERROR, &error, &(socklen_t){sizeof error}) != 0)
         return -errno;
@@ -41,7 +45,9 @@ static ssize_t try_take_error(struct descriptor *descriptor, int number, void *c
 /* -EINPROGRESS means that the outcome is known when the socket is writable. */
 static int begin_connect(pol_fd fd, const pol_address *address, int64_t deadline, const char *call)
 {
-    int result;
+    int result = pol__settings.simulate ? pol__simulated_route(fd, address, call) : POL_OK;
+    if (result != POL_OK)
+        return result;
     /* A Unix listener with a full queue turns us away, and nothing tells us when it has room. */
     while ((result = perform_once(call, try_connect, fd, (void *)address)) == -EAGAIN &&
            address_family(address) == AF_UNIX)
@@ -105,7 +111,7 @@ static int more_telling(int earlier, int later)
 /* Begins or continues with the lane's current address. -EINPROGRESS if `until` comes first. */
 static int try_address(struct lane *lane, int64_t until)
 {
-    if (pol_fd_number(lane->fd) < 0) {
+    if (!pol__descriptor_is_open(lane->fd)) {
         const pol_address *address = lane->addresses[lane->failed];
         lane->give_up_at = share_of_time(lane->deadline, lane->count - lane->failed);
         int result = pol__socket_open(&lane->fd, lane->network, address, "pol_dial");
@@ -177,9 +183,9 @@ int pol__dial(pol_fd *connection, pol_network network, const struct address_list
         *connection = winner->fd;
         winner->fd = (pol_fd){0};
     }
-    if (pol_fd_number(first.fd) >= 0)
+    if (pol__descriptor_is_open(first.fd))
         socket_discard(&first.fd);
-    if (pol_fd_number(second.fd) >= 0)
+    if (pol__descriptor_is_open(second.fd))
         socket_discard(&second.fd);
     return result;
 }

@@ -11,3 +11,5 @@ polder_sources += files(
 
 # These run as the program does, outside runtime calls.
 polder_program_sources += files('reader.c', 'writer.c')
+
+subdir('simulated')

@@ -340,7 +340,7 @@ static void set_waiters(struct outlook *outlook, enum outside verdict, int count
 
 void pol__outside_wait_begins(struct descriptor *descriptor, pol_fd fd)
 {
-    if (pol_fd_number(fd) < 0)
+    if (!pol__descriptor_is_open(fd))
         return;
     struct outlook *outlook = &descriptor->outlook;
     int saved = errno;
@@ -353,7 +353,7 @@ void pol__outside_wait_begins(struct descriptor *descriptor, pol_fd fd)
 void pol__outside_wait_ends(struct descriptor *descriptor, pol_fd fd)
 {
     struct outlook *outlook = &descriptor->outlook;
-    if (pol_fd_number(fd) >= 0 && outlook->waiters > 0)
+    if (pol__descriptor_is_open(fd) && outlook->waiters > 0)
         set_waiters(outlook, outlook->verdict, outlook->waiters - 1);
 }
 

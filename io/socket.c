@@ -4,7 +4,9 @@
  * closes it if the goroutine is dropped there. */
 #include "io/socket.h"
 
+#include "io/ip.h"
 #include "io/outside.h"
+#include "io/simulated/simulated.h"
 #include "platform/descriptors.h"
 
 #include <limits.h>
@@ -43,15 +45,19 @@ static void keep_alive(int number)
     set_option(number, SOL_SOCKET, SO_KEEPALIVE, 1);
 }
 
-int pol__socket_open(pol_fd *fd, pol_network network, const pol_address *address, const char *call)
+int pol__socket_open_real(pol_fd *fd, pol_network network, int family, const char *call)
 {
     int type = socket_types[network] | SOCK_NONBLOCK | SOCK_CLOEXEC;
-    int number = pol__above_standard(socket(address_family(address), type, 0));
+    int number = socket(family, type, 0);
+    /* Simulated hosts have IPv6 even if this machine does not. */
+    if (number < 0 && errno == EAFNOSUPPORT && family == AF_INET6 && pol__settings.simulate)
+        number = socket(AF_INET, type, 0);
+    number = pol__above_standard(number);
     if (number < 0)
         return -errno;
     if (network == POL_UDP)
         set_option(number, SOL_SOCKET, SO_BROADCAST, 1);
-    if (address_family(address) == AF_INET6)
+    if (family == AF_INET6)
         set_option(number, IPPROTO_IPV6, IPV6_V6ONLY, 0);
     if (network != POL_TCP)
         return pol__descriptor_open(fd, number, DESCRIPTOR_SOCKET, call);
@@ -61,11 +67,21 @@ int pol__socket_open(pol_fd *fd, pol_network network, const pol_address *address
     return pol__descriptor_open(fd, number, DESCRIPTOR_TCP, call);
 }
 
+int pol__socket_open(pol_fd *fd, pol_network network, const pol_address *address, const char *call)
+{
+    int result = pol__socket_open_real(fd, network, address_family(address), call);
+    if (result == POL_OK && pol__settings.simulate &&
+        (result = pol__simulated_socket(*fd, address_family(address), call)) != POL_OK)
+        socket_discard(fd);
+    return result;
+}
+
 /* ---- Names of sockets ---- */
 
 static ssize_t try_local_address(struct descriptor *descriptor, int number, void *context)
 {
-    (void)descriptor;
+    if (simulated_socket(descriptor))
+        return pol__simulated_local_address(simulated(descriptor), context);
     pol_address *address = context;
     *address = (pol_address){.size = sizeof address->storage};
     return system_result(getsockname(number, address_raw(address), &address->size));
@@ -73,7 +89,8 @@ static ssize_t try_local_address(struct descriptor *descriptor, int number, void
 
 static ssize_t try_peer_address(struct descriptor *descriptor, int number, void *context)
 {
-    (void)descriptor;
+    if (simulated_socket(descriptor))
+        return pol__simulated_peer_address(simulated(descriptor), context);
     pol_address *address = context;
     *address = (pol_address){.size = sizeof address->storage};
     return system_result(getpeername(number, address_raw(address), &address->size));
@@ -91,8 +108,10 @@ int pol_peer_address(pol_fd fd, pol_address *address)
 
 static ssize_t try_shutdown_write(struct descriptor *descriptor, int number, void *context)
 {
-    (void)descriptor, (void)context;
+    (void)context;
     io_release();
+    if (simulated_socket(descriptor))
+        return pol__simulated_shutdown(simulated(descriptor));
     return system_result(shutdown(number, SHUT_WR));
 }
 
@@ -110,19 +129,15 @@ struct binding {
 
 static bool is_multicast(const pol_address *address)
 {
-    struct sockaddr_in v4;
-    struct sockaddr_in6 v6;
-    memcpy(&v4, address->storage, sizeof v4);
-    memcpy(&v6, address->storage, sizeof v6);
-    return address_family(address) == AF_INET
-               ? IN_MULTICAST(ntohl(v4.sin_addr.s_addr))
-               : address_family(address) == AF_INET6 && IN6_IS_ADDR_MULTICAST(&v6.sin6_addr);
+    struct ip ip;
+    return ip_from_raw(&ip, address->storage, address->size) && ip_is_multicast(&ip);
 }
 
 static ssize_t try_listen(struct descriptor *descriptor, int number, void *context)
 {
-    (void)descriptor;
     const struct binding *binding = context;
+    if (simulated_socket(descriptor))
+        return pol__simulated_listen(simulated(descriptor), binding->address);
     if (binding->network == POL_TCP || is_multicast(binding->address))
         set_option(number, SOL_SOCKET, SO_REUSEADDR, 1);
     if (bind(number, address_raw(binding->address), binding->address->size) != 0)
@@ -204,6 +219,8 @@ static ssize_t try_accept(struct descriptor *descriptor, int number, void *conte
 {
     const struct acceptance *acceptance = context;
     pol_address *peer = acceptance->peer;
+    if (simulated_socket(descriptor))
+        return pol__simulated_accept(simulated(descriptor), acceptance->connection, peer);
     if (peer)
         *peer = (pol_address){.size = sizeof peer->storage};
     int accepted = accept4(number, peer ? address_raw(peer) : NULL, peer ? &peer->size : NULL,
@@ -243,6 +260,8 @@ static ssize_t try_recvmsg(struct descriptor *descriptor, int number, void *cont
     /* On TCP, MSG_TRUNC would throw the data away. */
     int flags = descriptor->kind == DESCRIPTOR_TCP ? transfer->flags & ~MSG_TRUNC : transfer->flags;
     struct msghdr *message = transfer->message;
+    if (simulated_socket(descriptor))
+        return pol__simulated_receive(simulated(descriptor), message, flags);
     socklen_t room = message->msg_namelen;
     ssize_t result = system_result(recvmsg(number, message, flags));
     if (watches_outside() && result >= 0 && !(flags & (MSG_PEEK | MSG_ERRQUEUE)))
@@ -253,9 +272,10 @@ static ssize_t try_recvmsg(struct descriptor *descriptor, int number, void *cont
 
 static ssize_t try_sendmsg(struct descriptor *descriptor, int number, void *context)
 {
-    (void)descriptor;
     const struct transfer *transfer = context;
     const struct msghdr *message = transfer->message;
+    if (simulated_socket(descriptor))
+        return pol__simulated_send(simulated(descriptor), message, transfer->flags);
     ssize_t result = system_result(sendmsg(number, message, transfer->flags | MSG_NOSIGNAL));
     if (watches_outside() && result >= 0)
         pol__outside_note_sent(number, message->msg_name, message->msg_namelen);

@@ -12,6 +12,15 @@
 /* Makes a socket of the address's family, with our default options. */
 int pol__socket_open(pol_fd *fd, pol_network network, const pol_address *address, const char *call);
 
+/* The same on the real network, in any run. It does not enter the runtime. */
+int pol__socket_open_real(pol_fd *fd, pol_network network, int family, const char *call);
+
+/* A simulated pipe leaves it to its stand-in to say that it is no socket. */
+static inline bool simulated_socket(const struct descriptor *descriptor)
+{
+    return simulated(descriptor) && descriptor->kind != DESCRIPTOR_PIPE;
+}
+
 /* pol_dial, after the look-up. */
 int pol__dial(pol_fd *connection, pol_network network, const struct address_list *list,
               int64_t deadline);

@@ -9,6 +9,7 @@
  * Writers take turns, in order of arrival, so that what one call writes stays in one piece. */
 #include "io/descriptor.h"
 #include "io/outside.h"
+#include "io/simulated/simulated.h"
 #include "platform/sigpipe.h"
 
 #include <fcntl.h>
@@ -37,6 +38,10 @@ static uint64_t drained_at(uint32_t event_count)
 static ssize_t try_read(struct descriptor *descriptor, int number, void *context)
 {
     const struct iovec *buffer = context;
+    if (simulated(descriptor)) {
+        struct msghdr message = {.msg_iov = context, .msg_iovlen = 1};
+        return buffer->iov_len ? pol__simulated_receive(simulated(descriptor), &message, 0) : 0;
+    }
     /* recv() is the shorter way through the kernel, but it waits even for no bytes. */
     if (descriptor->kind != DESCRIPTOR_TCP || buffer->iov_len == 0) {
         ssize_t count = system_result(read(number, buffer->iov_base, buffer->iov_len));
@@ -97,9 +102,9 @@ static int take_turn(struct descriptor *descriptor, pol_fd fd, int64_t deadline,
     struct goroutine *self = pol__enter(call);
     struct watch *watch = &descriptor->watch;
     pol__lock(&watch->lock);
-    int result = pol_fd_number(fd) < 0 ? POL_ECLOSED
-                 : descriptor->writing ? wait_refusal(self, deadline)
-                                       : POL_OK;
+    int result = !pol__descriptor_is_open(fd) ? POL_ECLOSED
+                 : descriptor->writing        ? wait_refusal(self, deadline)
+                                              : POL_OK;
     if (result == POL_OK && descriptor->writing) {
         struct waiter waiter;
         result = wait_in_queue(self, &waiter,
@@ -156,6 +161,10 @@ static ssize_t try_write(struct descriptor *descriptor, int number, void *contex
         rest.iov_len = pieces->iov_len - output->offset;
         pieces = &rest;
         count = 1;
+    }
+    if (simulated(descriptor)) {
+        struct msghdr message = {.msg_iov = (struct iovec *)pieces, .msg_iovlen = (size_t)count};
+        return pol__simulated_send(simulated(descriptor), &message, 0);
     }
     if (descriptor->kind == DESCRIPTOR_PIPE)
         return pol__write_without_sigpipe(number, pieces, count);
@@ -220,12 +229,18 @@ int pol_writev(pol_fd fd, const struct iovec *pieces, size_t count, size_t *done
 
 static ssize_t try_poll(struct descriptor *descriptor, int number, void *context)
 {
-    (void)descriptor;
     int events = *(const int *)context;
     struct pollfd entry = {.fd = number,
                            .events = (events & POL_READABLE ? POLLIN : 0) |
                                      (events & POL_WRITABLE ? POLLOUT : 0)};
-    int count = TEMP_FAILURE_RETRY(poll(&entry, 1, 0));
+    int count;
+    if (descriptor && simulated(descriptor)) {
+        int holding = pol__simulated_poll(simulated(descriptor));
+        entry.revents = (short)(holding & (entry.events | POLLHUP | POLLERR));
+        count = entry.revents != 0;
+    } else {
+        count = TEMP_FAILURE_RETRY(poll(&entry, 1, 0));
+    }
     if (count <= 0)
         return count == 0 ? -EAGAIN : -errno;
     if (entry.revents & POLLNVAL)
@@ -256,6 +271,10 @@ int pol_poll(int number, int events, int64_t deadline)
 {
     if (!are_events(events))
         return POL_EINVAL;
+    pol_fd fd = pol__settings.simulate ? pol__descriptor_simulated_at(number) : (pol_fd){0};
+    if (is_simulated(fd))
+        return (int)io_perform(&(struct io_operation){__func__, (unsigned)events, try_poll}, fd,
+                               &events, deadline);
     struct goroutine *self = pol__enter(__func__);
     int refusal = wait_refusal(self, deadline);
     pol__leave(self);
@@ -268,7 +287,6 @@ int pol_poll(int number, int events, int64_t deadline)
     int duplicate = fcntl(number, F_DUPFD_CLOEXEC, STDERR_FILENO + 1);
     if (duplicate < 0)
         return -errno;
-    pol_fd fd;
     if ((result = pol__descriptor_open(&fd, duplicate, DESCRIPTOR_OTHER, __func__)) != POL_OK)
         return result;
     result = pol_fd_wait(fd, events, deadline);

@@ -54,6 +54,17 @@ void pol__groups_forget_dropped(struct goroutine *self);
 /* After the workers have stopped. */
 void pol__groups_stop(void);
 
+/* ---- For the hosts of a simulated run, which has one worker. Inside the runtime. ---- */
+
+/* pol_value_set and pol_value_get. */
+int pol__value_set(struct goroutine *self, const void *key, const void *bytes, size_t size);
+const void *pol__value_of(const struct goroutine *goroutine, const void *key);
+
+/* Cancels, for good, each goroutine whose value for `key` is these bytes, and all that those start.
+ * Entering a group does not shield them, and a pending one ends without calling its function. */
+void pol__doom_by_value(struct goroutine *self, const void *key, const void *bytes, size_t size);
+bool pol__is_doomed(const struct goroutine *goroutine);
+
 /* ---- For channels/done.c ---- */
 
 /* A group has up to two channels that close when it is cancelled. */

@@ -81,7 +81,7 @@ int pol__watch_wait(struct goroutine *self, struct watch *watch, struct watch_ti
     pol__lock(&watch->lock);
     if (atomic_load(&watch->epoch) != ticket->epoch)
         result = POL_ECLOSED;
-    if (result == POL_OK && !watch->registered) {
+    if (result == POL_OK && !watch->registered && !watch->is_simulated) {
         result = pol__poller_add(self->worker, watch);
         watch->registered = result == POL_OK;
     }
@@ -96,7 +96,7 @@ int pol__watch_wait(struct goroutine *self, struct watch *watch, struct watch_ti
         atomic_store_explicit(&line->maybe_occupied, true, memory_order_relaxed);
     }
     struct waiter waiter;
-    _Atomic long *waiters = pol__poller_count_waiter(self->worker);
+    _Atomic long *waiters = watch->is_simulated ? NULL : pol__poller_count_waiter(self->worker);
     result = wait_in_queue(
         self, &waiter,
         (struct wait){.queue = line ? &line->waiters : &watch->observers[interest - 1],
@@ -105,7 +105,8 @@ int pol__watch_wait(struct goroutine *self, struct watch *watch, struct watch_ti
                       .object = watch,
                       .deadline = deadline,
                       .at_front = ticket->has_turn});
-    atomic_fetch_sub(waiters, 1);
+    if (waiters)
+        atomic_fetch_sub(waiters, 1);
     ticket->has_turn = line && result == POL_OK;
     return result;
 }
@@ -116,6 +117,8 @@ static bool may_be_ready(const struct watch *watch, unsigned interest)
 {
     struct pollfd entry = {.fd = atomic_load(&watch->number),
                            .events = interest & WATCH_WRITE ? POLLOUT : POLLIN | POLLRDHUP};
+    if (watch->is_simulated)
+        return watch->simulated_events & (entry.events | POLLHUP | POLLERR);
     return poll(&entry, 1, 0) != 0;
 }
 
@@ -134,6 +137,15 @@ void pol__watch_pass_turn(struct goroutine *self, struct watch *watch, uint32_t 
     pol__unlock(&watch->lock);
     if (next)
         pol__wake(self->worker, next);
+}
+
+void pol__watch_unregister(struct watch *watch)
+{
+    pol__lock(&watch->lock);
+    if (watch->registered)
+        pol__poller_remove(watch);
+    watch->registered = false;
+    pol__unlock(&watch->lock);
 }
 
 void pol__watch_forget_waiters(struct watch *watch)

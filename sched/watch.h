@@ -29,6 +29,8 @@ struct watch {
     /* A hang-up, error or urgent byte was seen. It is set before `event_count` moves. */
     _Atomic bool irregular;
     bool registered;
+    bool is_simulated;              /* then the poller knows nothing of it, and io/ fires it */
+    uint8_t simulated_events;       /* those of poll() that hold */
     uint8_t shard;                  /* of the poller, while it is registered */
     _Atomic int number;             /* set by io/ */
     struct watch_line lines[2];     /* by interest, less one */
@@ -59,6 +61,9 @@ void pol__watch_fire(struct watch *watch, uint32_t events, struct wake_list *rea
 /* Leaves the line, and wakes the next in it if the descriptor is still ready. */
 void pol__watch_pass_turn(struct goroutine *self, struct watch *watch, uint32_t epoch,
                           unsigned interest);
+
+/* For a descriptor that has become simulated. */
+void pol__watch_unregister(struct watch *watch);
 
 /* With the lock held: empties it without touching its waiters, which were dropped. */
 void pol__watch_forget_waiters(struct watch *watch);

@@ -20,6 +20,7 @@ subdir('sched')
 subdir('channels')
 subdir('groups')
 subdir('seeded')
+subdir('simulated')
 subdir('observe')
 subdir('sanitizers')
 subdir('diagnostics')
@@ -29,10 +30,17 @@ if nats_dep.found() and not meson.is_cross_build()
   subdir('nats')
 endif
 
+# The I/O tests again, on the simulated network. They expect each write to arrive at once.
+simulation = environment({'POLDER_SEED': '1', 'POLDER_NETWORK_FAULTS': 'none', 'TEST_WORKERS': '1'})
+simulation.append('POLDER_DEBUG', 'simulate', separator: ',')
+
 foreach name, sources : test_suites
   # The harness times each test itself.
   program = executable('test_' + name, sources, dependencies: harness_dep)
   test(name, program, depends: test_libraries, suite: 'unit', timeout: 0)
+  if name == 'io'
+    test('io_simulated', program, env: simulation, suite: 'unit', timeout: 0)
+  endif
 endforeach
 
 executable('old_kernel', 'harness/old_kernel.c', build_by_default: false)

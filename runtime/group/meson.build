@@ -1,4 +1,5 @@
 polder_sources += files(
+  'doom.c',
   'handle.c',
   'members.c',
   'pending.c',

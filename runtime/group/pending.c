@@ -25,7 +25,7 @@ bool pol__pending_await(struct goroutine *self)
         pol__park(self, POL_FOREVER);
     }
     pol__scope_move(self, NULL);
-    return atomic_load(&own->error) != GROUP_STOPPED;
+    return atomic_load(&own->error) != GROUP_STOPPED && !pol__is_doomed(self);
 }
 
 struct start {

@@ -26,6 +26,12 @@ static struct scope *expand(const struct goroutine *goroutine, struct scope *sto
     return storage;
 }
 
+struct values *pol__values_of(const struct goroutine *goroutine)
+{
+    struct scope storage, *scope = expand(goroutine, &storage);
+    return scope ? scope->values : NULL;
+}
+
 struct scope *pol__scope_of(struct goroutine *self)
 {
     if (!self->scope && (self->scope = pol__meta_alloc(sizeof *self->scope)))
@@ -43,6 +49,8 @@ bool pol__scope_prepare(struct goroutine *self, struct goroutine *child)
     if (!pol__scope_of(child))
         return false;
     child->scope->values = pol__values_share(values);
+    if (pol__values_are_doomed(values))
+        atomic_store(&child->canceled, true);
     return true;
 }
 
@@ -83,7 +91,7 @@ static ALWAYS_INLINE void list(struct goroutine *self, struct group *group)
 void pol__scope_move(struct goroutine *self, struct group *group)
 {
     unlist(self->scope);
-    atomic_store(&self->canceled, false);
+    atomic_store(&self->canceled, pol__values_are_doomed(self->scope->values));
     if (self->bound && self->thread->attached && pol__attach_is_closed())
         atomic_store(&self->canceled, true);
     list(self, group);

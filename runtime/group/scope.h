@@ -24,5 +24,12 @@ void pol__scope_move(struct goroutine *self, struct group *group);
 /* From values.c. Both ignore NULL, and the first returns its argument. */
 struct values *pol__values_share(struct values *values);
 void pol__values_release(struct values *values);
+/* The bytes under `key`, or NULL. `values` may be NULL. */
+const void *pol__values_find(const struct values *values, const void *key);
+void pol__values_doom(struct values *values);
+bool pol__values_are_doomed(const struct values *values);
+
+/* From scope.c: of any goroutine, which need not have begun. NULL if it has none. */
+struct values *pol__values_of(const struct goroutine *goroutine);
 
 #endif

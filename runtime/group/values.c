@@ -15,6 +15,7 @@ struct value {
 struct values {
     _Atomic size_t references;
     size_t count;
+    bool is_doomed; /* see pol__doom_by_value() */
     struct value *each[];
 };
 
@@ -77,6 +78,7 @@ static int replace(struct scope *scope, const void *key, struct value *added)
         return POL_ENOMEM;
     if (set) {
         atomic_init(&set->references, 1);
+        set->is_doomed = old && old->is_doomed;
         if (added)
             set->each[set->count++] = added;
         for (size_t i = 0; i < old_count; i++) {
@@ -91,7 +93,7 @@ static int replace(struct scope *scope, const void *key, struct value *added)
     return POL_OK;
 }
 
-static int set_value(struct goroutine *self, const void *key, const void *bytes, size_t size)
+int pol__value_set(struct goroutine *self, const void *key, const void *bytes, size_t size)
 {
     if (!key || (size && !bytes))
         return POL_EINVAL;
@@ -108,15 +110,31 @@ static int set_value(struct goroutine *self, const void *key, const void *bytes,
 int pol_value_set(const void *key, const void *value, size_t size)
 {
     struct goroutine *self = pol__enter("pol_value_set");
-    int result = set_value(self, key, value, size);
+    int result = pol__value_set(self, key, value, size);
     pol__leave(self);
     return result;
+}
+
+const void *pol__values_find(const struct values *values, const void *key)
+{
+    const struct value *value = find(values, key);
+    return value ? value->bytes : NULL;
+}
+
+void pol__values_doom(struct values *values)
+{
+    values->is_doomed = true;
+}
+
+bool pol__values_are_doomed(const struct values *values)
+{
+    return values && values->is_doomed;
 }
 
 const void *pol_value_get(const void *key)
 {
     struct goroutine *self = pol__enter("pol_value_get");
-    const struct value *value = self->scope ? find(self->scope->values, key) : NULL;
+    const void *value = self->scope ? pol__values_find(self->scope->values, key) : NULL;
     pol__leave(self);
-    return value ? value->bytes : NULL;
+    return value;
 }

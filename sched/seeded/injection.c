@@ -10,6 +10,17 @@
 const struct injection_kind pol__injection_kinds[INJECTIONS] = {
     [INJECT_NO_MEMORY] = {"nomem", "the allocation fails", NULL, 4},
     [INJECT_NO_START] = {"nostart", "the start fails", NULL, 2},
+    [INJECT_DELAY] = {"delay", "what it sends is delayed", "ms", 1},
+    [INJECT_LONG_DELAY] = {"retransmit", "what it sends has to be retransmitted", "ms", 8},
+    [INJECT_SHORT_READ] = {"shortread", "the read is short", "bytes", 1},
+    [INJECT_SHORT_WRITE] = {"shortwrite", "the write is split", "bytes", 2},
+    [INJECT_SMALL_BUFFER] = {"smallbuffer", "the buffers are small", "pages", 1},
+    [INJECT_FULL_BUFFER] = {"fullbuffer", "the write fills the buffer", "ms", 2},
+    [INJECT_REFUSAL] = {"refuse", "the connection is refused", NULL, 4},
+    [INJECT_RESET] = {"reset", "the connection is reset", NULL, 6},
+    [INJECT_LOST_DATAGRAM] = {"lose", "the datagram is lost", NULL, 3},
+    [INJECT_DOUBLED_DATAGRAM] = {"double", "the datagram is doubled", NULL, 2},
+    [INJECT_LATE_DATAGRAM] = {"late", "the datagram is late", "ms", 2},
 };
 
 static uint64_t generator;

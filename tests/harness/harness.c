@@ -63,7 +63,8 @@ bool test_under(unsigned conditions)
                        (variable_has("LD_PRELOAD", "vgpreload") ? UNDER_VALGRIND : 0) |
                        (variable_has("TEST_EMULATOR", "qemu") ? UNDER_QEMU : 0) |
                        (variable_has("POLDER_DEBUG", "gcstress") ? UNDER_GCSTRESS : 0) |
-                       (variable_has("POLDER_DEBUG", "check") ? UNDER_CHECK : 0);
+                       (variable_has("POLDER_DEBUG", "check") ? UNDER_CHECK : 0) |
+                       (variable_has("POLDER_DEBUG", "simulate") ? UNDER_SIMULATION : 0);
     return (present & conditions) != 0;
 }
 

@@ -32,6 +32,7 @@ enum {
     UNDER_QEMU = 1 << 3,
     UNDER_GCSTRESS = 1 << 4,
     UNDER_CHECK = 1 << 5,
+    UNDER_SIMULATION = 1 << 6, /* a seeded run on the simulated network */
     UNDER_SANITIZER = UNDER_ASAN | UNDER_TSAN,
     /* The process's memory, threads and signals are not only ours. */
     UNDER_TOOL = UNDER_SANITIZER | UNDER_VALGRIND | UNDER_QEMU,

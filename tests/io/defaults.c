@@ -86,7 +86,8 @@ int failing_accept4(int number, void *peer, void *size, int flags)
 }
 #endif
 
-TEST(accept_passes_over_the_failure_of_one_connection, .workers = 1, .skip = UNDER_TSAN)
+TEST(accept_passes_over_the_failure_of_one_connection, .workers = 1,
+     .skip = UNDER_SIMULATION | UNDER_TSAN)
 {
     int errors[] = {ENETDOWN,   EPROTO,      ENOPROTOOPT,  EHOSTDOWN,  ENONET,    EHOSTUNREACH,
                     EOPNOTSUPP, ENETUNREACH, ECONNABORTED, ECONNRESET, ETIMEDOUT, EINTR};
@@ -130,7 +131,7 @@ static int dial_either(pol_address first, pol_address second, int64_t deadline)
     return memcmp(peer.storage, first.storage, first.size) == 0 ? 1 : 2;
 }
 
-TEST(silent_family_does_not_hold_up_the_other, .workers = 2)
+TEST(silent_family_does_not_hold_up_the_other, .workers = 2, .skip = UNDER_SIMULATION)
 {
     struct endpoint v6 = endpoint_on_ipv6(), v4 = endpoint_open(POL_TCP, "127.0.0.1:0");
     assert_int_equal(dial_either(v6.address, v4.address, POL_FOREVER), 1);
@@ -140,7 +141,8 @@ TEST(silent_family_does_not_hold_up_the_other, .workers = 2)
     assert_status(dial_either(silent, also_silent, pol_now() + 350 * POL_MSEC), POL_ETIMEDOUT);
 }
 
-TEST(silent_family_does_not_keep_the_first_from_its_next_address, .workers = 1)
+TEST(silent_family_does_not_keep_the_first_from_its_next_address, .workers = 1,
+     .skip = UNDER_SIMULATION)
 {
     struct address_list list = {3,
                                 {silenced(endpoint_on_ipv6()).address,
@@ -202,7 +204,7 @@ TEST(first_lookup_without_descriptors_says_so, .workers = 2, .skip = UNDER_TOOL)
     assert_int_equal(port_of(POL_TCP, "127.0.0.1:http"), 80);
 }
 
-TEST(later_lookup_without_descriptors_says_so, .workers = 2, .skip = UNDER_TOOL)
+TEST(later_lookup_without_descriptors_says_so, .workers = 2, .skip = UNDER_SIMULATION | UNDER_TOOL)
 {
     assert_int_equal(port_of(POL_TCP, "localhost:1"), 1);
     use_up_descriptors();

@@ -96,7 +96,7 @@ SEEDED_TEST(pipe_to_another_process_and_a_timer_of_the_kernel_are_outside, .skip
     end_stranger(child);
 }
 
-SEEDED_TEST(listener_is_judged_by_who_has_called, .skip = UNDER_TOOL)
+SEEDED_TEST(listener_is_judged_by_who_has_called, .skip = UNDER_SIMULATION | UNDER_TOOL)
 {
     for (int is_tcp = 0; is_tcp < 2; is_tcp++) {
         pol_network network = is_tcp ? POL_TCP : POL_UNIX;
@@ -124,7 +124,7 @@ SEEDED_TEST(listener_is_judged_by_who_has_called, .skip = UNDER_TOOL)
     }
 }
 
-SEEDED_TEST(datagram_socket_is_judged_by_who_has_sent, .skip = UNDER_TOOL)
+SEEDED_TEST(datagram_socket_is_judged_by_who_has_sent, .skip = UNDER_SIMULATION | UNDER_TOOL)
 {
     struct endpoint server = endpoint_open(POL_UDP, "127.0.0.1:0");
     assert_int_equal(verdict_on(server.fd), OUTSIDE_PERHAPS);

@@ -192,7 +192,8 @@ static void accept_and_count(void)
     assert_true(epolls.fewest_entries >= 2);
 }
 
-TEST_UP_TO_64(accepted_connections_spread_over_the_shards, accept_and_count(), .timeout = 30)
+TEST_UP_TO_64(accepted_connections_spread_over_the_shards, accept_and_count(), .timeout = 30,
+              .skip = UNDER_SIMULATION)
 
 static int write_ends[SOURCES];
 static _Atomic int bytes_read;
@@ -258,9 +259,10 @@ static void hear_every_source(enum others others)
 }
 
 TEST_UP_TO_64(no_shard_is_deaf_while_workers_idle, hear_every_source(OTHERS_IDLE), .timeout = 30)
-TEST_UP_TO_64(no_shard_is_deaf_while_workers_block, hear_every_source(OTHERS_BLOCK), .timeout = 30)
+TEST_UP_TO_64(no_shard_is_deaf_while_workers_block, hear_every_source(OTHERS_BLOCK), .timeout = 30,
+              .skip = UNDER_SIMULATION)
 TEST_UP_TO_64(no_shard_is_deaf_while_workers_compute, hear_every_source(OTHERS_COMPUTE),
-              .timeout = 30)
+              .timeout = 30, .skip = UNDER_SIMULATION)
 TEST_UP_TO_64(no_shard_is_deaf_without_spare_descriptors,
               hear_every_source(OTHERS_IDLE_WITHOUT_DESCRIPTORS), .skip = UNDER_TOOL)
 

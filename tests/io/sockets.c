@@ -92,7 +92,7 @@ TEST(dial_reaches_listen_on_every_network)
     char directory[] = "/tmp/polder-io-XXXXXX";
     server = endpoint_open(POL_UNIX, pol_sprintf(pol_local(), "%s/socket", mkdtemp(directory)));
     expect_connection(POL_UNIX, server, server.text);
-    assert_ok(unlink(server.text));
+    assert_int_equal(unlink(server.text), pol_simulated() ? -1 : 0);
     assert_ok(rmdir(directory));
 }
 
@@ -156,7 +156,7 @@ static long dial_busy_server(pol_fd unused)
     return pol_dial(&unused, network, busy_server.text, POL_FOREVER);
 }
 
-TEST(dial_to_a_full_queue_waits, .workers = 2)
+TEST(dial_to_a_full_queue_waits, .workers = 2, .skip = UNDER_SIMULATION)
 {
     for (int is_tcp = 0; is_tcp < 2; is_tcp++) {
         pol_network network = is_tcp ? POL_TCP : POL_UNIX;
@@ -288,7 +288,7 @@ TEST(datagram_to_a_receiver_that_others_filled_waits_for_room)
     assert_int_equal(call_result(sender), 1);
 }
 
-TEST(descriptor_can_be_passed_in_a_control_message, .workers = 2)
+TEST(descriptor_can_be_passed_in_a_control_message, .workers = 2, .skip = UNDER_SIMULATION)
 {
     struct link carrier = link_open(LINK_UNIX), cargo = link_open(LINK_PIPE);
     _Alignas(struct cmsghdr) char control[CMSG_SPACE(sizeof(int))] = {0};

@@ -189,7 +189,7 @@ TEST(end_of_stream_that_came_with_the_data_is_seen)
     expect_text(link.out, "still heard");
 }
 
-TEST(data_behind_an_urgent_byte_is_seen)
+TEST(data_behind_an_urgent_byte_is_seen, .skip = UNDER_SIMULATION)
 {
     struct link link = watched_tcp_link();
     assert_int_equal(send(pol_fd_number(link.out), "before!", 7, MSG_OOB), 7);
@@ -330,7 +330,7 @@ static void keep_reading(void *unused)
         assert_int_equal(read_a_byte(zeroes), 0);
 }
 
-TEST(busy_goroutines_do_not_starve_io)
+TEST(busy_goroutines_do_not_starve_io, .skip = UNDER_SIMULATION)
 {
     void (*hogs[])(void *) = {keep_yielding, keep_chatting, spin, keep_reading};
     struct link link = link_open(LINK_TCP);

@@ -1,0 +1,147 @@
+/* Where a simulated run meets real descriptors, and where it does not. */
+#include "tests/simulated/support.h"
+
+#include "io/address.h"
+
+#include <netinet/in.h>
+#include <netinet/tcp.h>
+#include <unistd.h>
+
+static int real_listener(pol_address *address)
+{
+    int number = socket(AF_INET, SOCK_STREAM | SOCK_NONBLOCK, 0);
+    assert_int_equal(pol_resolve(address, 1, POL_TCP, "127.0.0.1:0", POL_FOREVER), 1);
+    assert_ok(bind(number, address_raw(address), address->size) | listen(number, 8));
+    assert_ok(getsockname(number, address_raw(address), &address->size));
+    return number;
+}
+
+CALM_TEST(no_port_is_taken_and_no_real_one_is_reached)
+{
+    pol_address address;
+    char text[POL_ADDRESS_TEXT_SIZE];
+    int number = real_listener(&address);
+    pol_address_text(&address, text, sizeof text);
+    assert_status(pol_dial(&(pol_fd){0}, POL_TCP, text, POL_FOREVER), -ECONNREFUSED);
+    struct endpoint server = endpoint_open(POL_TCP, text);
+    pol_fd own;
+    assert_ok(pol_fd_adopt(&own, socket(AF_INET, SOCK_STREAM, 0)));
+    assert_ok(pol_connect(own, &address, POL_FOREVER));
+    assert_ok(accept_one(server.fd));
+    assert_true(accept(number, NULL, NULL) < 0 && errno == EAGAIN);
+    assert_ok(close(number));
+}
+
+CALM_TEST(adopted_listener_stays_real_and_can_be_dialled, .prints = "adopted, so it is real")
+{
+    pol_address address;
+    char text[POL_ADDRESS_TEXT_SIZE];
+    pol_fd listener, near, far;
+    assert_ok(pol_fd_adopt(&listener, real_listener(&address)));
+    assert_ok(pol_dial(&near, POL_TCP, pol_address_text(&address, text, sizeof text), POL_FOREVER));
+    assert_ok(pol_accept(listener, &far, NULL, POL_FOREVER));
+    assert_int_equal(write(pol_fd_number(near), "real", 4), 4);
+    expect_text(far, "real");
+}
+
+CALM_TEST(number_of_a_socket_takes_options_and_says_what_it_cannot_do,
+          .prints = "^polder: note: descriptor [0-9]+ is simulated[^:]*:[^:]*OpenSSL[^:]*:[^:]*$")
+{
+    struct link link = link_between_hosts(&(pol_fd){0});
+    int number = pol_fd_number(link.in);
+    assert_ok(setsockopt(number, IPPROTO_TCP, TCP_NODELAY, &(int){0}, sizeof(int)));
+    assert_status(pol_poll(number, POL_READABLE, soon()), POL_ETIMEDOUT);
+    write_text(link.out, "x");
+    assert_int_equal(pol_poll(number, POL_READABLE, POL_FOREVER), POL_READABLE);
+    assert_true(read(number, &(char){0}, 1) < 0 && errno == ENOTCONN);
+    assert_int_equal(read_a_byte(link.in), 'x');
+
+    struct linger rude = {1, 0};
+    assert_ok(setsockopt(number, SOL_SOCKET, SO_LINGER, &rude, sizeof rude));
+    assert_ok(pol_fd_close(link.in));
+    assert_status(read_a_byte(link.out), -ECONNRESET);
+}
+
+static void detach_a_socket(void)
+{
+    (void)pol_fd_detach(endpoint_open(POL_TCP, ":80").fd);
+}
+
+TEST(detaching_a_simulated_socket_is_reported, .outside = true,
+     .aborts = "pol_fd_detach.*needs a real descriptor")
+{
+    simulate(1, 0, detach_a_socket);
+}
+
+static void pass_a_descriptor(void)
+{
+    _Alignas(struct cmsghdr) char control[CMSG_SPACE(sizeof(int))] = {0};
+    struct msghdr message = {.msg_control = control, .msg_controllen = sizeof control};
+    (void)pol_sendmsg(link_open(LINK_UNIX).out, &message, 0, POL_FOREVER);
+}
+
+TEST(control_message_is_reported, .outside = true, .aborts = "pol_sendmsg.*needs a real descriptor")
+{
+    simulate(1, 0, pass_a_descriptor);
+}
+
+CALM_TEST(pipe_becomes_real_with_its_bytes_and_its_waiters, .prints = "no longer simulated")
+{
+    struct link link = link_open(LINK_PIPE);
+    pol_chan *reader = call_start(NULL, read_a_byte, link.in);
+    await_waiters(link.in, 1);
+    assert_int_equal(write(pol_fd_number(link.out), "x", 1), 1);
+    assert_int_equal(call_result(reader), 'x');
+
+    link = link_open(LINK_PIPE);
+    write_text(link.out, "kept");
+    assert_ok(pol_fd_close(link.out));
+    char text[8] = "";
+    int number = pol_fd_detach(link.in);
+    assert_int_equal(read(number, text, sizeof text), 4);
+    assert_string_equal(text, "kept");
+    assert_int_equal(read(number, text, sizeof text), 0);
+    assert_ok(close(number));
+}
+
+static void wait_for_good(void *unused)
+{
+    (void)unused;
+    (void)pol_network_faults(0);
+    pol_fd listener;
+    struct link link = link_between_hosts(&listener);
+    call_start(NULL, accept_one, listener);
+    (void)read_a_byte(link.in);
+}
+
+TEST(waiting_for_good_on_a_simulated_socket_is_a_deadlock, .outside = true, .workers = 1,
+     .prints = "deadlock.*waits to read from a descriptor")
+{
+    assert_int_equal(pol_explore(&(pol_explore_options){.simulate = true}, wait_for_good, NULL), 1);
+}
+
+static void leave_everything_in_flight(void *kept)
+{
+    assert_status(read_a_byte(*(pol_fd *)kept), POL_ECLOSED);
+    (void)pol_network_faults(POL_FAULT_DELAY);
+    struct link link = link_between_hosts(kept);
+    assert_ok(pol_host_partition("client", NULL));
+    write_text(link.out, "held");
+    call_start(NULL, read_a_byte, link.in);
+    call_start(NULL, accept_one, *(pol_fd *)kept);
+}
+
+static void use_the_real_network(void *unused)
+{
+    (void)unused;
+    struct link link = link_open(LINK_TCP);
+    assert_int_equal(write(pol_fd_number(link.out), "x", 1), 1);
+    assert_int_equal(read_a_byte(link.in), 'x');
+}
+
+TEST(run_leaves_nothing_of_its_network_to_the_next, .outside = true, .workers = 1)
+{
+    pol_explore_options options = {.runs = test_scale(100), .simulate = true, .allow_leaks = true};
+    assert_int_equal(pol_explore(&options, leave_everything_in_flight, &(pol_fd){0}), 0);
+    assert_ok(pol_run(NULL, use_the_real_network, NULL));
+}
