@@ -23,21 +23,27 @@ def first_seed(output: str) -> str:
     return found[1]
 
 
+def network(name: str) -> list[str]:
+    """The option of polder stress for the network that a program needs."""
+    return ["--simulate"] if name.startswith("net_") else []
+
+
 def check_bug(name: str, symptom: str) -> None:
-    hunt = run([polder, "stress", "--runs", str(SEEDS), "--steps", "0", "--", bugs, name])
+    debug = "leaks,simulate" if network(name) else "leaks"
+    hunt = run([polder, "stress", *network(name), "--runs", str(SEEDS), "--steps", "0", "--", bugs, name])
     seed = first_seed(expect(hunt, 1, symptom))
     assert "went differently" not in hunt.stdout, hunt.stdout
 
     outcomes = set()
     for _ in range(REPLAYS):
-        replay = run([bugs, name], POLDER_SEED=seed, POLDER_DEBUG="leaks")
+        replay = run([bugs, name], POLDER_SEED=seed, POLDER_DEBUG=debug)
         assert replay.returncode != 0 and symptom in replay.stdout, replay.stdout
         outcomes.add(re.sub(r"0x[0-9a-f]{8,}", "ADDRESS", replay.stdout))
     assert len(outcomes) == 1, outcomes
 
     expect(run([bugs, name, "explore"]), 1, f"POLDER_SEED={seed}\n")
     assert any(
-        run([bugs, name], POLDER_SEED=str(other), POLDER_DEBUG="leaks").returncode == 0
+        run([bugs, name], POLDER_SEED=str(other), POLDER_DEBUG=debug).returncode == 0
         for other in range(1, SEEDS)
     ), "it fails under every schedule"
 
@@ -55,7 +61,7 @@ def print_table(names: list[str]) -> None:
     print("|---|--:|--:|--:|")
     count = [polder, "stress", "--runs", str(SEEDS), "--keep-going", "--steps", "0"]
     for name in names:
-        seeded = run([*count, "--", bugs, name]).stdout
+        seeded = run([*count, *network(name), "--", bugs, name]).stdout
         plain = run([*count, "--unseeded", "--jobs", "1", "--", bugs, name]).stdout
         cells = f"`{name}`", first_seed(seeded), failure_rate(seeded), failure_rate(plain)
         print("|", " | ".join(cells), "|")

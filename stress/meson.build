@@ -4,6 +4,7 @@ bugs = executable(
   'bugs/channels.c',
   'bugs/locks.c',
   'bugs/main.c',
+  'bugs/network.c',
   'bugs/regions.c',
   'bugs/waiting.c',
   dependencies: polder_dep,

@@ -50,5 +50,6 @@ int main(int argc, char **argv)
         fputs("usage: bugs --list | bugs NAME [fixed] [explore]\n", stderr);
         return 2;
     }
-    return (explore ? pol_explore(NULL, run_bug, bug) : pol_run(NULL, run_bug, bug)) != 0;
+    pol_explore_options options = {.simulate = strncmp(bug->name, "net_", 4) == 0};
+    return (explore ? pol_explore(&options, run_bug, bug) : pol_run(NULL, run_bug, bug)) != 0;
 }
