@@ -7,15 +7,15 @@
  * socket, so there we go by its history: it is ours alone if this process has sent to it, and it
  * has received no more than that.
  *
- * System calls are made directly, or ThreadSanitizer would take them for uses of descriptors that
- * belong to other goroutines. */
+ * System calls are made directly: io/inspect.h says why. */
 #include "io/outside.h"
 
+#include "io/inspect.h"
+#include "io/ip.h"
 #include "platform/memory.h"
 
 #include <fcntl.h>
 #include <linux/magic.h>
-#include <netinet/in.h>
 #include <stdio.h>
 #include <sys/mman.h>
 #include <sys/stat.h>
@@ -41,55 +41,31 @@ static _Atomic long waiters[OUTSIDE_SURELY + 1];
 
 /* ---- Sockets and their names ---- */
 
-/* An IPv4 address is kept in its IPv6 form. */
 struct name {
-    int family; /* AF_INET6, AF_UNIX or AF_UNSPEC */
-    uint16_t port;
-    struct in6_addr host;
+    int family; /* AF_INET for either version of IP, AF_UNIX, or AF_UNSPEC */
+    struct ip ip;
     uint64_t path_hash;
 };
 
 static struct name name_from(const struct sockaddr *raw, size_t size)
 {
-    union {
-        struct sockaddr_in v4;
-        struct sockaddr_in6 v6;
-        struct sockaddr_un local;
-    } copy = {.local = {0}};
-    size = size < sizeof copy ? size : sizeof copy;
-    memcpy(&copy, raw, size);
-    struct name name = {.family = AF_INET6, .port = copy.v4.sin_port};
-    if (copy.v4.sin_family == AF_INET6) {
-        name.host = copy.v6.sin6_addr;
-    } else if (copy.v4.sin_family == AF_INET) {
-        name.host.s6_addr[10] = name.host.s6_addr[11] = 0xff;
-        memcpy(&name.host.s6_addr[12], &copy.v4.sin_addr, sizeof copy.v4.sin_addr);
-    } else if (copy.v4.sin_family == AF_UNIX && size > sizeof(sa_family_t)) {
-        name = (struct name){.family = AF_UNIX};
-        for (size_t i = 0; i < sizeof copy.local.sun_path; i++)
-            name.path_hash = name.path_hash * 1000003 + (unsigned char)copy.local.sun_path[i];
-    } else {
-        name = (struct name){.family = AF_UNSPEC};
-    }
+    struct name name = {.family = AF_INET};
+    if (ip_from_raw(&name.ip, raw, size))
+        return name;
+    struct sockaddr_un local = {0};
+    memcpy(&local, raw, size < sizeof local ? size : sizeof local);
+    if (local.sun_family != AF_UNIX || size <= sizeof local.sun_family)
+        return (struct name){.family = AF_UNSPEC};
+    name = (struct name){.family = AF_UNIX};
+    for (size_t i = 0; i < sizeof local.sun_path; i++)
+        name.path_hash = name.path_hash * 1000003 + (unsigned char)local.sun_path[i];
     return name;
-}
-
-static bool get_option(int number, int option, void *value, socklen_t size)
-{
-    return syscall(SYS_getsockopt, number, SOL_SOCKET, option, value, &size) == 0;
-}
-
-static int int_option(int number, int option)
-{
-    int value = 0;
-    return get_option(number, option, &value, sizeof value) ? value : 0;
 }
 
 static struct name ask_name(long call, int number)
 {
-    struct sockaddr_storage raw = {0};
-    socklen_t size = sizeof raw;
-    return name_from((struct sockaddr *)&raw, syscall(call, number, &raw, &size) == 0 ? size : 0);
+    pol_address address = inspect_address(call, number);
+    return name_from(address_raw(&address), address.size);
 }
 
 static struct name peer_name(int number)
@@ -98,27 +74,15 @@ static struct name peer_name(int number)
     /* Unlike getpeername(), this answers while a connect is in progress. */
     struct sockaddr_in6 raw = {0};
     if (name.family == AF_UNSPEC &&
-        (get_option(number, SO_PEERNAME, &raw, sizeof raw) ||
-         get_option(number, SO_PEERNAME, &raw, sizeof(struct sockaddr_in))))
+        (inspect_option(number, SO_PEERNAME, &raw, sizeof raw) ||
+         inspect_option(number, SO_PEERNAME, &raw, sizeof(struct sockaddr_in))))
         name = name_from((struct sockaddr *)&raw, sizeof raw);
     return name;
 }
 
-static bool is_wildcard(const struct name *name)
-{
-    return IN6_IS_ADDR_UNSPECIFIED(&name->host) ||
-           (IN6_IS_ADDR_V4MAPPED(&name->host) && !memcmp(&name->host.s6_addr[12], "\0\0\0", 4));
-}
-
 static bool is_on_this_machine(const struct name *name)
 {
-    return name->family == AF_UNIX || is_wildcard(name) || IN6_IS_ADDR_LOOPBACK(&name->host) ||
-           (IN6_IS_ADDR_V4MAPPED(&name->host) && name->host.s6_addr[12] == IN_LOOPBACKNET);
-}
-
-static bool same_host(const struct name *one, const struct name *other)
-{
-    return IN6_ARE_ADDR_EQUAL(&one->host, &other->host);
+    return name->family == AF_UNIX || ip_is_wildcard(&name->ip) || ip_is_loopback(&name->ip);
 }
 
 /* ---- Looking for the other end ---- */
@@ -168,17 +132,18 @@ static bool is_peer(const struct search *search, int number, const struct stat *
         return false;
     const struct name *peer = &search->peer;
     struct name name = ask_name(SYS_getsockname, number);
-    if (name.family != peer->family || name.port != peer->port ||
-        name.path_hash != peer->path_hash || int_option(number, SO_TYPE) != search->socket_type)
+    if (name.family != peer->family || name.ip.port != peer->ip.port ||
+        name.path_hash != peer->path_hash || inspect_int(number, SO_TYPE) != search->socket_type)
         return false;
-    return same_host(&name, peer) ||
-           (is_wildcard(&name) && (is_on_this_machine(peer) || same_host(peer, &search->own)));
+    return ip_same_host(&name.ip, &peer->ip) ||
+           (ip_is_wildcard(&name.ip) &&
+            (is_on_this_machine(peer) || ip_same_host(&peer->ip, &search->own.ip)));
 }
 
 static bool peer_is_here(int number, struct name peer)
 {
     struct search search = {.matches = is_peer,
-                            .socket_type = int_option(number, SO_TYPE),
+                            .socket_type = inspect_int(number, SO_TYPE),
                             .own = ask_name(SYS_getsockname, number),
                             .peer = peer};
     return peer.family != AF_UNSPEC && find_descriptor(&search, number);
@@ -197,8 +162,8 @@ static struct traffic *traffic_at(int number, struct name name)
             pol__unmap(made, sizeof *made);
     }
     traffic_table *table = atomic_load(&traffic);
-    bool is_unix = name.family == AF_UNIX, is_datagram = int_option(number, SO_TYPE) == SOCK_DGRAM;
-    return table ? &(*table)[is_unix][is_datagram][is_unix ? name.path_hash % 65521 : name.port]
+    bool is_unix = name.family == AF_UNIX, is_datagram = inspect_int(number, SO_TYPE) == SOCK_DGRAM;
+    return table ? &(*table)[is_unix][is_datagram][is_unix ? name.path_hash % 65521 : name.ip.port]
                  : NULL;
 }
 
@@ -216,13 +181,13 @@ static void count_departure(int number, struct name to)
 
 void pol__outside_note_connected(int number, const pol_address *to)
 {
-    if (int_option(number, SO_TYPE) != SOCK_DGRAM)
+    if (inspect_int(number, SO_TYPE) != SOCK_DGRAM)
         count_departure(number, name_from(address_raw(to), to->size));
 }
 
 void pol__outside_note_sent(int number, const struct sockaddr *to, size_t size)
 {
-    if (int_option(number, SO_TYPE) == SOCK_DGRAM)
+    if (inspect_int(number, SO_TYPE) == SOCK_DGRAM)
         count_departure(number, to ? name_from(to, size) : peer_name(number));
 }
 
@@ -247,7 +212,7 @@ static void explain(struct traffic *entry, bool is_from_here)
 void pol__outside_note_received(int number, const struct sockaddr *from, size_t size)
 {
     struct traffic *entry =
-        int_option(number, SO_TYPE) == SOCK_DGRAM ? count_arrival(number) : NULL;
+        inspect_int(number, SO_TYPE) == SOCK_DGRAM ? count_arrival(number) : NULL;
     if (entry)
         explain(entry, from && peer_is_here(number, name_from(from, size)));
 }
@@ -265,18 +230,19 @@ static enum outside judge_by_traffic(int number)
 /* Each of these sets `*lasts` if the verdict holds for as long as the descriptor is open. */
 static enum outside judge_socket(int number, bool *lasts)
 {
-    int domain = int_option(number, SO_DOMAIN);
+    int domain = inspect_int(number, SO_DOMAIN);
     if (domain != AF_INET && domain != AF_INET6 && domain != AF_UNIX)
         return OUTSIDE_SURELY;
-    if (int_option(number, SO_ACCEPTCONN))
+    if (inspect_int(number, SO_ACCEPTCONN))
         return judge_by_traffic(number);
     struct ucred maker = {0};
-    if (domain == AF_UNIX && get_option(number, SO_PEERCRED, &maker, sizeof maker) && maker.pid) {
+    if (domain == AF_UNIX && inspect_option(number, SO_PEERCRED, &maker, sizeof maker) &&
+        maker.pid) {
         *lasts = true;
         return maker.pid == getpid() ? OUTSIDE_NONE : OUTSIDE_SURELY;
     }
     struct name peer = peer_name(number);
-    bool is_datagram = int_option(number, SO_TYPE) == SOCK_DGRAM;
+    bool is_datagram = inspect_int(number, SO_TYPE) == SOCK_DGRAM;
     if (peer.family == AF_UNSPEC)
         return is_datagram ? judge_by_traffic(number) : OUTSIDE_SURELY;
     bool is_here = peer_is_here(number, peer);

@@ -40,6 +40,9 @@ foreach name, sources : test_suites
   test(name, program, depends: test_libraries, suite: 'unit', timeout: 0)
   if name == 'io'
     test('io_simulated', program, env: simulation, suite: 'unit', timeout: 0)
+  elif name == 'races'
+    pipe_tests = ['_a_pipe', 'two_writes', 'read_that_gets_nothing']
+    test('races_simulated', program, args: pipe_tests, env: simulation, suite: 'unit', timeout: 0)
   endif
 endforeach
 

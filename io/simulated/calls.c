@@ -119,6 +119,7 @@ ssize_t pol__simulated_send(struct socket *socket, const struct msghdr *message,
 {
     if (flags & MSG_OOB || message->msg_controllen > 0)
         refuse("pol_sendmsg", flags & MSG_OOB ? "urgent data" : "a control message");
+    socket->was_used = true;
     struct cursor data;
     int result = cursor_start(&data, message);
     if (result != POL_OK)
@@ -138,6 +139,7 @@ ssize_t pol__simulated_receive(struct socket *socket, struct msghdr *message, in
     /* Nobody can have sent urgent data, and no error is ever queued. */
     if (flags & (MSG_OOB | MSG_ERRQUEUE))
         return flags & MSG_OOB ? -EINVAL : -EAGAIN;
+    socket->was_used = true;
     struct cursor space;
     ssize_t result = cursor_start(&space, message);
     if (result != POL_OK)

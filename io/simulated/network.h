@@ -93,6 +93,7 @@ struct socket {
     bool owns_port;
     bool is_closed;
     bool is_exposed;        /* the program has the number of its stand-in */
+    bool was_used;          /* a call of ours has tried to read or write it */
     int default_buffers[2]; /* what that had for SO_RCVBUF and SO_SNDBUF, until then */
 
     struct packet_queue in_flight, inbox;
@@ -300,12 +301,15 @@ int pol__datagram_poll(const struct socket *socket);
 /* Lets the senders that wait for room at this socket try again. */
 void pol__datagram_tell_senders(struct socket *socket);
 
-/* ---- stand_ins.c: what the program has asked for with setsockopt() ---- */
+/* ---- stand_ins.c ---- */
 
+/* What the program has asked for with setsockopt(). */
 bool pol__stand_in_resets_on_close(const struct socket *socket);
 bool pol__stand_in_keeps_alive(const struct socket *socket);
 /* The size that it has given SO_SNDBUF or SO_RCVBUF, or 0. */
 size_t pol__stand_in_buffer(const struct socket *socket, int option);
+/* As it is closed: aborts if the program has tried to use the stand-in in its place. */
+void pol__stand_in_check_unused(const struct socket *socket);
 /* Makes one for a connection that is being accepted. */
 int pol__stand_in_open(const struct socket *socket, pol_fd *fd);
 

@@ -105,6 +105,7 @@ void pol__socket_close(struct socket *socket)
 
 void pol__simulated_close(struct descriptor *descriptor)
 {
+    pol__stand_in_check_unused(simulated(descriptor));
     pol__socket_close(simulated(descriptor));
 }
 

@@ -3,6 +3,7 @@
  * A socket's stand-in takes any option, and the simulation heeds a few. It carries no data, which a
  * note says when the program first asks for a number. A pipe whose number is asked for may go to a
  * child process or a signal handler, so it leaves the simulation, and its stand-in takes over. */
+#include "io/inspect.h"
 #include "io/simulated/network.h"
 #include "io/socket.h"
 #include "platform/meta.h"
@@ -20,32 +21,12 @@ bool pol__note_is_new(enum note note)
     return !atomic_exchange(&printed[note], true);
 }
 
-/* System calls are made directly here, since ThreadSanitizer would take them for uses of the
- * descriptor by no goroutine. */
-static bool get_option(int number, int option, void *value, socklen_t size)
-{
-    return syscall(SYS_getsockopt, number, SOL_SOCKET, option, value, &size) == 0;
-}
-
-static int int_option(int number, int option)
-{
-    int value = 0;
-    return get_option(number, option, &value, sizeof value) ? value : 0;
-}
-
-static pol_address local_address(int number)
-{
-    pol_address address = {.size = sizeof address.storage};
-    return syscall(SYS_getsockname, number, address.storage, &address.size) == 0 ? address
-                                                                                 : (pol_address){0};
-}
-
 /* ---- Making them ---- */
 
 static int transport_of(int number, enum transport *transport)
 {
-    int domain = int_option(number, SO_DOMAIN), type = int_option(number, SO_TYPE);
-    int protocol = int_option(number, SO_PROTOCOL);
+    int domain = inspect_int(number, SO_DOMAIN), type = inspect_int(number, SO_TYPE);
+    int protocol = inspect_int(number, SO_PROTOCOL);
     if (domain == AF_UNIX)
         *transport = type == SOCK_STREAM  ? TRANSPORT_UNIX
                      : type == SOCK_DGRAM ? TRANSPORT_UNIX_DATAGRAM
@@ -134,38 +115,58 @@ bool pol__stand_in_resets_on_close(const struct socket *socket)
 {
     struct linger linger = {0};
     return is_exposed(socket) &&
-           get_option(handle_number(socket->fd), SO_LINGER, &linger, sizeof linger) &&
+           inspect_option(handle_number(socket->fd), SO_LINGER, &linger, sizeof linger) &&
            linger.l_onoff && linger.l_linger == 0;
 }
 
 bool pol__stand_in_keeps_alive(const struct socket *socket)
 {
-    return !is_exposed(socket) || int_option(handle_number(socket->fd), SO_KEEPALIVE);
+    return !is_exposed(socket) || inspect_int(handle_number(socket->fd), SO_KEEPALIVE);
 }
 
 size_t pol__stand_in_buffer(const struct socket *socket, int option)
 {
-    int size = is_exposed(socket) ? int_option(handle_number(socket->fd), option) : 0;
+    int size = is_exposed(socket) ? inspect_int(handle_number(socket->fd), option) : 0;
     return size == socket->default_buffers[option == SO_SNDBUF] ? 0 : (size_t)size;
 }
 
 /* ---- Handing out the number ---- */
 
-static void note_buffers(struct socket *socket)
+static bool is_sign_of_use(int error)
 {
+    return error == ENOTCONN || error == EPIPE;
+}
+
+/* A server whose library fails on every connection may just carry on, and so pass each run. We
+ * cannot see the library's system calls. But one that is closed unused, with errno as a read or a
+ * write of a stand-in leaves it, has had such a call. */
+void pol__stand_in_check_unused(const struct socket *socket)
+{
+    if (is_exposed(socket) && socket->state == SOCKET_CONNECTED && !socket->was_used &&
+        is_sign_of_use(errno))
+        pol__misuse("pol_fd_close", "give the library callbacks that use pol_read and pol_write",
+                    "has made a system call that needs a real descriptor on number %d, which is "
+                    "simulated",
+                    handle_number(socket->fd));
+}
+
+static void begin_exposure(struct socket *socket)
+{
+    errno = is_sign_of_use(errno) ? 0 : errno;
     socket->is_exposed = true;
-    socket->default_buffers[0] = int_option(handle_number(socket->fd), SO_RCVBUF);
-    socket->default_buffers[1] = int_option(handle_number(socket->fd), SO_SNDBUF);
+    socket->default_buffers[0] = inspect_int(handle_number(socket->fd), SO_RCVBUF);
+    socket->default_buffers[1] = inspect_int(handle_number(socket->fd), SO_SNDBUF);
 }
 
 /* Whatever the program does with it, nothing real shall come in, and no datagram go out. */
 static void seal(const struct socket *socket)
 {
-    int number = handle_number(socket->fd);
+    int saved = errno, number = handle_number(socket->fd);
     struct sock_fprog drop_all = {1, &(struct sock_filter)BPF_STMT(BPF_RET | BPF_K, 0)};
     (void)syscall(SYS_setsockopt, number, SOL_SOCKET, SO_ATTACH_FILTER, &drop_all, sizeof drop_all);
     if (is_for_datagrams(socket))
         (void)syscall(SYS_shutdown, number, SHUT_WR);
+    errno = saved;
 }
 
 /* Its waiters try again, and find it real. */
@@ -247,8 +248,8 @@ static void expose(pol_fd fd, bool for_good, const char *call)
                     "needs a real descriptor, and descriptor %d is simulated", handle_number(fd));
     } else if (socket && !socket->is_exposed) {
         note_stand_in(handle_number(fd));
-        note_buffers(socket);
         seal(socket);
+        begin_exposure(socket);
     }
     pol__leave(self);
 }
@@ -257,13 +258,11 @@ static void expose(pol_fd fd, bool for_good, const char *call)
 void pol__simulated_expose(pol_fd fd)
 {
     struct goroutine *self = pol__current();
-    int saved = errno;
     if (has_attention(self, ATTENTION_OUTSIDE | ATTENTION_FORKED) ||
         atomic_load(&self->activity) != ACTIVITY_USER)
         note_stand_in(handle_number(fd));
     else
         expose(fd, false, "pol_fd_number");
-    errno = saved;
 }
 
 void pol__simulated_before_detach(pol_fd fd)
@@ -288,8 +287,8 @@ void pol__simulated_note_adopted(int number)
     if (transport_of(number, &transport) == AF_UNSPEC)
         return;
     atomic_store(&has_adopted, true);
-    pol_address address = local_address(number);
-    bool is_reachable = transport == TRANSPORT_UDP || int_option(number, SO_ACCEPTCONN) ||
+    pol_address address = inspect_address(SYS_getsockname, number);
+    bool is_reachable = transport == TRANSPORT_UDP || inspect_int(number, SO_ACCEPTCONN) ||
                         (transport == TRANSPORT_UNIX_DATAGRAM && is_named(&address));
     if (is_reachable && pol__note_is_new(NOTE_REAL_SOCKET))
         pol__print("polder: note: descriptor %d was adopted, so it is real and not simulated\n"
@@ -310,9 +309,9 @@ static void look_at_adopted(struct descriptor *descriptor, pol_fd fd)
     int number = handle_number(fd);
     if (atomic_load(&descriptor->origin) == ORIGIN_MADE_HERE || simulated(descriptor) ||
         transport_of(number, &transport) == AF_UNSPEC || transport != sought.transport ||
-        (int_option(number, SO_TYPE) != SOCK_DGRAM && !int_option(number, SO_ACCEPTCONN)))
+        (inspect_int(number, SO_TYPE) != SOCK_DGRAM && !inspect_int(number, SO_ACCEPTCONN)))
         return;
-    pol_address address = local_address(number);
+    pol_address address = inspect_address(SYS_getsockname, number);
     struct ip bound = pol__ip_of(&address), to = pol__ip_of(sought.address);
     if (address_family(&address) != AF_UNIX)
         sought.is_found |= ip_covers(&bound, &to) && (ip_is_loopback(&to) || ip_is_wildcard(&to) ||
@@ -341,16 +340,15 @@ static int route(struct goroutine *self, pol_fd fd, const pol_address *to)
             make_real(socket, &(struct wake_list){0});
         return POL_OK;
     }
-    pol_address peer = {.size = sizeof peer.storage};
-    if (socket || syscall(SYS_getpeername, handle_number(fd), peer.storage, &peer.size) == 0)
+    if (socket || inspect_address(SYS_getpeername, handle_number(fd)).size > 0)
         return POL_OK;
 
     int result = simulate_socket(self, fd, AF_UNSPEC, &socket);
     if (!socket)
         return result;
     pol__watch_unregister(&descriptor->watch);
-    note_buffers(socket);
-    pol_address local = local_address(handle_number(fd));
+    begin_exposure(socket);
+    pol_address local = inspect_address(SYS_getsockname, handle_number(fd));
     if (is_named(&local) && is_for_datagrams(socket))
         return pol__socket_bind(socket, &local);
     socket->local = local;

@@ -62,6 +62,19 @@ CALM_TEST(number_of_a_socket_takes_options_and_says_what_it_cannot_do,
     assert_status(read_a_byte(link.out), -ECONNRESET);
 }
 
+static void read_as_a_library_would(void)
+{
+    pol_fd fd = link_between_hosts(&(pol_fd){0}).in;
+    if (read(pol_fd_number(fd), &(char){0}, 1) < 0)
+        (void)pol_fd_close(fd);
+}
+
+TEST(library_that_fails_on_a_stand_in_does_not_pass_unseen, .outside = true,
+     .aborts = "needs a real descriptor on number")
+{
+    simulate(1, 0, read_as_a_library_would);
+}
+
 static void detach_a_socket(void)
 {
     (void)pol_fd_detach(endpoint_open(POL_TCP, ":80").fd);
