@@ -45,6 +45,8 @@ typedef struct Server {
     pol_rwmutex values_lock;
     pol_map *values;
 
+    pol_fd listener;
+    pol_group *group; // of the goroutines that accept and serve
     int64_t idle_limit;
     atomic_bool draining;
     pol_mutex connections_lock;
@@ -279,24 +281,44 @@ POL_ROUTINE(serve_connection, Server *, pol_fd);
 
 /* ---- Starting and stopping ---- */
 
-static void accept_connections(Server *server, pol_fd listener, pol_group *group)
+static void accept_connections(Server *server)
 {
     int result, reported = POL_OK;
     pol_fd fd;
     // Being out of descriptors or memory passes, and pol_accept pauses, so this does not spin.
-    while ((result = pol_accept(listener, &fd, NULL, POL_FOREVER)) != POL_ECLOSED &&
+    while ((result = pol_accept(server->listener, &fd, NULL, POL_FOREVER)) != POL_ECLOSED &&
            result != POL_ECANCELED) {
-        if (result == POL_OK && (result = POL_GO_IN(group, serve_connection, server, fd)) != POL_OK)
+        if (result == POL_OK &&
+            (result = POL_GO_IN(server->group, serve_connection, server, fd)) != POL_OK)
             pol_fd_close(fd);
         if (result != POL_OK && result != reported)
             fprintf(stderr, "http_server: cannot accept: %s\n", pol_strerror(reported = result));
     }
 }
-POL_ROUTINE(accept_connections, Server *, pol_fd, pol_group *);
+POL_ROUTINE(accept_connections, Server *);
 
-static void drain(Server *server, pol_fd listener, pol_group *group)
+static pol_region *cache_new(void)
 {
-    pol_fd_close(listener);
+    return pol_region_new(
+        &(pol_region_options){.name = "cache", .gc = POL_GC_MOVING, .limit = MAX_CACHE});
+}
+
+static int start_server(Server **started, pol_region *cache, const char *address,
+                        int64_t idle_limit)
+{
+    Server *server = *started = pol_alloc(cache, sizeof *server);
+    if (!server || !(server->group = pol_group_new(cache)) ||
+        !(server->values = POL_MAP_NEW(cache, POL_KEY_STRING, Value)))
+        return POL_ENOMEM;
+    server->cache = cache;
+    server->idle_limit = idle_limit;
+    int result = pol_listen(&server->listener, POL_TCP, address);
+    return result == POL_OK ? POL_GO_IN(server->group, accept_connections, server) : result;
+}
+
+static void drain(Server *server)
+{
+    pol_fd_close(server->listener);
     server->draining = true;
     pol_mutex_lock(&server->connections_lock);
     for (Connection *one = server->connections; one; one = one->next)
@@ -304,8 +326,8 @@ static void drain(Server *server, pol_fd listener, pol_group *group)
             atomic_exchange(&one->idle, false))
             pol_fd_close(one->input.fd); // its goroutine's read fails with POL_ECLOSED
     pol_mutex_unlock(&server->connections_lock);
-    pol_group_cancel_at(group, pol_now() + DRAIN_TIME);
-    pol_group_wait(group);
+    pol_group_cancel_at(server->group, pol_now() + DRAIN_TIME);
+    pol_group_wait(server->group);
 }
 
 typedef struct Options {
@@ -315,32 +337,25 @@ typedef struct Options {
 
 static int run_server(const Options *options)
 {
-    POL_SCOPED pol_region *cache = pol_region_new(
-        &(pol_region_options){.name = "cache", .gc = POL_GC_MOVING, .limit = MAX_CACHE});
-    Server *server = cache ? pol_alloc(cache, sizeof *server) : NULL;
-    pol_group *group = server ? pol_group_new(cache) : NULL;
-    if (!group || !(server->values = POL_MAP_NEW(cache, POL_KEY_STRING, Value)))
+    POL_SCOPED pol_region *cache = cache_new();
+    if (!cache)
         return POL_ENOMEM;
-    server->cache = cache;
-    server->idle_limit = options->idle_ms * POL_MSEC;
-
     char text[POL_ADDRESS_TEXT_SIZE];
     snprintf(text, sizeof text, "127.0.0.1:%ld", options->port);
     pol_chan *stop;
-    pol_fd listener;
+    Server *server;
     pol_address address;
     int result;
     if ((result = pol_signal_subscribe(&stop, cache, (int[]){SIGTERM, SIGINT}, 2)) != POL_OK ||
-        (result = pol_listen(&listener, POL_TCP, text)) != POL_OK ||
-        (result = pol_local_address(listener, &address)) != POL_OK ||
-        (result = POL_GO_IN(group, accept_connections, server, listener, group)) != POL_OK)
+        (result = start_server(&server, cache, text, options->idle_ms * POL_MSEC)) != POL_OK ||
+        (result = pol_local_address(server->listener, &address)) != POL_OK)
         return result;
     printf("listening on %s\n", pol_address_text(&address, text, sizeof text));
     fflush(stdout);
 
     pol_recv(stop, NULL);
     pol_signal_unsubscribe(stop); // a second signal ends the process at once
-    drain(server, listener, group);
+    drain(server);
     return POL_OK;
 }
 
