@@ -136,6 +136,11 @@ polder_internal_dep = declare_dependency(
 
 subdir('include')
 subdir('packaging')
+# A program cannot have both its hooks and a sanitizer's.
+has_explore = get_option('b_sanitize') == 'none'
+if has_explore
+  subdir('extras/explore')
+endif
 
 # A project that embeds Polder gets the library alone, unless it enables more.
 wanted = {}

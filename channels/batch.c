@@ -201,8 +201,10 @@ static ALWAYS_INLINE ssize_t transfer(struct batch batch, size_t size, bool send
         pol__misuse(call, "pass the number of messages", "passed a count of %zu", batch.count);
     if (batch.count && !batch.ch)
         return pol__chan_wait_on_null(self, deadline);
-    if (batch.count)
+    if (batch.count) {
         chan_check(self, batch.ch, batch.array, size, sends, call);
+        step_on_channel(self, batch.ch, false);
+    }
     count_operation(self);
     int result = POL_OK;
     while (batch.done < batch.count && (result == POL_OK || (sends && result == CHAN_NOT_READY))) {
@@ -214,8 +216,9 @@ static ALWAYS_INLINE ssize_t transfer(struct batch batch, size_t size, bool send
         pol__safepoint(self);
     }
     counter_add(&self->worker->operations, batch.done);
-    pol__leave(self);
-    return batch.done ? (ssize_t)batch.done : result;
+    if (sends && unlikely(result == POL_ECLOSED))
+        pol__chan_note_closed(self, call, true);
+    return leave_with(self, RESULT_COUNT, batch.done ? (ssize_t)batch.done : result);
 }
 
 ssize_t pol_chan_send_many(pol_chan *ch, const void *array, size_t size, size_t count,

@@ -116,8 +116,10 @@ pol_chan *pol_chan_new(pol_region *region, size_t item_size, size_t capacity)
 {
     struct goroutine *self = pol__enter("pol_chan_new");
     pol_chan *ch = pol__chan_new(self, region, item_size, capacity, 0, "pol_chan_new");
-    if (ch)
+    if (ch) {
         ch->label.made_at = __builtin_return_address(0);
+        step_on_channel(self, ch, true);
+    }
     pol__leave(self);
     return ch;
 }
@@ -194,6 +196,17 @@ static bool fail_some_receivers(pol_chan *ch, struct wake_list *woken)
     return !ch->receivers.first;
 }
 
+COLD void pol__chan_note_closed(struct goroutine *self, const char *call, bool sends)
+{
+    if (!pol__settings.strict)
+        return;
+    if (calls_are_steps())
+        pol__step_result(self, RESULT_STATUS, POL_ECLOSED);
+    pol__fail_strictly(call, sends ? "send to a closed channel" : "second close of a channel",
+                       sends ? "close a channel only after all its senders are done"
+                             : "let only one goroutine close it");
+}
+
 int pol_close(pol_chan *ch)
 {
     struct goroutine *self = pol__enter("pol_close");
@@ -203,6 +216,7 @@ int pol_close(pol_chan *ch)
     if (chan_is_done(ch))
         pol__misuse("pol_close", "cancel the group instead",
                     "closes the channel of pol_group_done");
+    step_on_channel(self, ch, false);
     struct wake_list woken = {0};
     chan_lock(ch);
     int result = ch->closed ? POL_ECLOSED : POL_OK;
@@ -224,8 +238,9 @@ int pol_close(pol_chan *ch)
         pol__timer_chan_watch(ch, self->worker);
     chan_unlock(ch);
     pol__wake_soon(self->worker, &woken);
-    pol__leave(self);
-    return result;
+    if (result == POL_ECLOSED)
+        pol__chan_note_closed(self, "pol_close", false);
+    return leave_with_status(self, result);
 }
 
 size_t pol_chan_len(pol_chan *ch)
@@ -235,14 +250,14 @@ size_t pol_chan_len(pol_chan *ch)
     if (ch) {
         if (unlikely(pol__settings.check) && !pol__chan_is_outside(ch))
             pol__require_live_object(self, ch, "channel", "pol_chan_len");
+        step_on_channel(self, ch, false);
         chan_lock(ch);
         if (chan_is_timer(ch))
             pol__timer_chan_refresh(ch);
         count = ch->count;
         chan_unlock(ch);
     }
-    pol__leave(self);
-    return count;
+    return (size_t)leave_with(self, RESULT_COUNT, (int64_t)count);
 }
 
 size_t pol_chan_cap(const pol_chan *ch)

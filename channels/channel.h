@@ -12,6 +12,8 @@
 #include "runtime/hooks.h"
 #include "sched/pace.h"
 #include "sched/settings.h"
+#include "sched/steps.h"
+#include "sched/wait_graph.h"
 #include "sched/wait_queue.h"
 
 #include <string.h>
@@ -33,7 +35,8 @@ enum {
 
 enum {
     CHAN_HAS_PARCELS = 1, /* `parcels` is set */
-    CHAN_NEEDS_CARE = 2   /* it is a timer or in no region, or POLDER_DEBUG=check is on */
+    CHAN_NEEDS_CARE = 2,  /* it is a timer or in no region, or POLDER_DEBUG=check is on */
+    CHAN_GETS_SIGNALS = 4 /* the runtime sends on it */
 };
 
 #define NO_SHORTCUT SIZE_MAX
@@ -78,7 +81,7 @@ static inline uint8_t chan_accepts(const pol_chan *ch)
 
 static inline uint8_t chan_hindrances(const pol_chan *ch)
 {
-    /* Relaxed: CHAN_HAS_PARCELS is set, and relied on, under the lock; the other never changes. */
+    /* Relaxed: CHAN_HAS_PARCELS is set, and relied on, under the lock; the others never change. */
     return atomic_load_explicit(&ch->hindrances, memory_order_relaxed);
 }
 
@@ -326,6 +329,27 @@ void pol__chan_describe(const void *object, struct wait_subject *subject);
 /* The part of a wait_reason that has waits on a channel named in dumps and counted in traces. */
 #define WAIT_ON_CHANNEL(verb) .kind = (verb), .describe = pol__chan_describe
 
+/* The `wakers` of a receiver. A sender must use pol__woken_by_users(), as a give that has just been
+ * received may have taken its channel along. */
+void pol__receiver_wakers(struct wait_graph *graph, const void *object, graph_node woken);
+
+static ALWAYS_INLINE struct step_object chan_as_object(const pol_chan *ch, bool is_new)
+{
+    return (struct step_object){NOUN_CHANNEL, is_new, ch, pol__chan_describe};
+}
+
+/* Only for a channel that has passed its checks, or NULL. */
+static ALWAYS_INLINE void step_on_channel(struct goroutine *self, const pol_chan *ch, bool is_new)
+{
+    if (unlikely(calls_are_steps())) {
+        struct step_object object = chan_as_object(ch, is_new);
+        pol__step_on(self, &object);
+    }
+}
+
+/* For a send or a close that has met a closed channel. With POLDER_DEBUG=strict, the run fails. */
+void pol__chan_note_closed(struct goroutine *self, const char *call, bool sends);
+
 /* A send that does not wait, from any thread of the runtime. Returns whether it was delivered. */
 bool pol__chan_offer(pol_chan *ch, const void *value, struct wake_list *woken);
 
@@ -334,6 +358,8 @@ void pol__timer_chan_refresh(pol_chan *ch);
 /* The same, after a receiver has joined its queue or left it: sets or stops its alarm. One that has
  * joined has prepared to park. */
 void pol__timer_chan_watch(pol_chan *ch, struct worker *here);
+/* With no lock held: whether a tick is to come. */
+bool pol__timer_chan_is_set(pol_chan *ch);
 /* With no lock held. No alarm touches the channel afterwards. */
 void pol__timer_chan_finalize(pol_chan *ch);
 
@@ -348,6 +374,9 @@ static ALWAYS_INLINE struct queue_lock timer_queue_lock(pol_chan *ch)
 {
     return (struct queue_lock){lock_channel, watch_and_unlock_timer, ch};
 }
+
+/* The group of a done channel that is in a region, or NULL. */
+struct group *pol__done_owner(pol_chan *ch);
 
 extern INTERNAL const struct wait_reason pol__to_send, pol__to_receive;
 

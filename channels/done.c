@@ -18,6 +18,11 @@ static struct group **owner_of(pol_chan *ch)
     return (struct group **)(void *)ch->buffer;
 }
 
+struct group *pol__done_owner(pol_chan *ch)
+{
+    return atomic_load(&ch->stamp) ? NULL : *owner_of(ch);
+}
+
 void pol__done_free(pol_chan *outside)
 {
     pol__chan_finish_outside(outside);
@@ -60,6 +65,7 @@ pol_chan *pol_group_done(pol_group *group)
     pol_chan *made = asked && !ch ? done_new(self, group, kind) : NULL;
     if (made) {
         made->label.made_at = __builtin_return_address(0);
+        step_on_channel(self, made, true);
         ch = pol__group_adopt_done(asked, kind, made);
         if (ch == made && kind == DONE_IN_REGION)
             *owner_of(made) = asked;

@@ -256,11 +256,25 @@ static bool describe_case(const void *object, size_t index, struct wait_subject 
     return true;
 }
 
+/* A select with no channel waits on purpose. */
+static void add_wakers(struct wait_graph *graph, const void *object, graph_node woken)
+{
+    const struct selection *selection = object;
+    if (selection->lock_count == 0)
+        pol__graph_edge(graph, LIVE, woken);
+    for (size_t i = 0; i < selection->count; i++) {
+        const pol_case *choice = &selection->cases[i];
+        if (choice->chan)
+            (choice->kind == POL_CASE_RECV ? pol__to_receive : pol__to_send)
+                .wakers(graph, choice->chan, woken);
+    }
+}
+
 /* Called with the locks held, which it drops. */
 static int wait_on_all(struct selection *selection, int64_t deadline)
 {
     static const struct wait_reason reason = {"in a select", .cancelable = true, .kind = "select",
-                                              .describe_case = describe_case};
+                                              .describe_case = describe_case, .wakers = add_wakers};
     park_prepare(selection->self, &reason, selection);
     enqueue_all(selection);
     unlock_all(selection, NULL);
@@ -381,13 +395,16 @@ static void settle_parcels(struct selection *selection, int fired)
     }
 }
 
-static ALWAYS_INLINE void conclude(struct selection *selection)
+static ALWAYS_INLINE void conclude(struct selection *selection, int result)
 {
     if (selection->woken)
         pol__wake(selection->self->worker, selection->woken);
     if (unlikely(selection->received))
         pol__parcel_open(selection->self, selection->received);
-    pol__leave(selection->self);
+    if (result >= 0 && unlikely(selection->cases[result].status == POL_ECLOSED) &&
+        selection->cases[result].kind != POL_CASE_RECV)
+        pol__chan_note_closed(selection->self, CALL, true);
+    leave_with(selection->self, RESULT_CASE, result);
 }
 
 static NOINLINE int select_slow(struct goroutine *self, pol_case *cases, size_t count,
@@ -406,7 +423,7 @@ static NOINLINE int select_slow(struct goroutine *self, pol_case *cases, size_t 
     if (result < 0)
         uncount_operation(self);
     settle_parcels(&selection, result);
-    conclude(&selection);
+    conclude(&selection, result);
     for (size_t i = 0; i < count; i++) {
         if (unlikely(selection.states[i].held_twice))
             pol_region_release(cases[i].region);
@@ -416,13 +433,26 @@ static NOINLINE int select_slow(struct goroutine *self, pol_case *cases, size_t 
     return result;
 }
 
+static COLD void log_cases(struct goroutine *self, const pol_case *cases, size_t count)
+{
+    for (size_t i = 0; i < count; i++) {
+        bool sends = cases[i].kind != POL_CASE_RECV;
+        if (cases[i].chan)
+            chan_check(self, cases[i].chan, cases[i].value, cases[i].size, sends, CALL);
+        struct step_object object = chan_as_object(cases[i].chan, false);
+        pol__step_case(self, i, sends, &object);
+    }
+}
+
 int pol_select(pol_case *cases, size_t count, int64_t deadline)
 {
     struct selection selection = {.self = pol__enter(CALL), .cases = cases, .count = count};
     count_operation(selection.self);
+    if (unlikely(calls_are_steps()))
+        log_cases(selection.self, cases, count);
     int index = fire_by_hint(&selection);
     if (index == NONE_FIRED)
         return select_slow(selection.self, cases, count, deadline);
-    conclude(&selection);
+    conclude(&selection, index);
     return index;
 }

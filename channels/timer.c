@@ -103,6 +103,14 @@ void pol__timer_chan_finalize(pol_chan *ch)
     }
 }
 
+bool pol__timer_chan_is_set(pol_chan *ch)
+{
+    chan_lock(ch);
+    bool is_set = timer_of(ch)->due != POL_FOREVER;
+    chan_unlock(ch);
+    return is_set;
+}
+
 static void require_period(int64_t period, const char *call)
 {
     if (period <= 0)
@@ -125,6 +133,7 @@ static pol_chan *timer_new(pol_region *region, int64_t delay, bool repeats, cons
         timer_of(ch)->alarm.serves_waiters = true;
         timer_of(ch)->due = time_after(pol_now(), delay);
         timer_of(ch)->period = repeats ? delay : 0;
+        step_on_channel(self, ch, true);
     }
     pol__leave(self);
     return ch;
@@ -148,6 +157,7 @@ static bool timer_change(pol_chan *ch, bool restart, int64_t delay, const char *
     if (!ch || !chan_is_timer(ch))
         pol__misuse(call, "pass what pol_timer_new or pol_ticker_new returned",
                     "passed a channel that is not a timer");
+    step_on_channel(self, ch, false);
     struct chan_timer *timer = timer_of(ch);
     chan_lock(ch);
     bool was_pending = ch->count || (timer->due != POL_FOREVER && !ch->closed);

@@ -8,20 +8,21 @@
 #include "sched/choices.h"
 
 const struct wait_reason pol__to_send = {"to send on a channel", .cancelable = true,
-                                         WAIT_ON_CHANNEL("send")};
+                                         WAIT_ON_CHANNEL("send"), .wakers = pol__woken_by_users};
 const struct wait_reason pol__to_receive = {"to receive from a channel", .cancelable = true,
-                                            WAIT_ON_CHANNEL("receive")};
+                                            WAIT_ON_CHANNEL("receive"),
+                                            .wakers = pol__receiver_wakers};
 
 COLD int pol__chan_wait_on_null(struct goroutine *self, int64_t deadline)
 {
     static const struct wait_reason reason = {"on a NULL channel", .cancelable = true};
+    step_on_channel(self, NULL, false);
     int result = wait_refusal(self, deadline);
     if (result == POL_OK) {
         park_prepare(self, &reason, NULL);
         result = pol__park(self, deadline);
     }
-    pol__leave(self);
-    return result;
+    return leave_with_status(self, result);
 }
 
 static ALWAYS_INLINE int finish(struct goroutine *self, pol_chan *ch, struct goroutine *woken,
@@ -76,6 +77,7 @@ static ALWAYS_INLINE int receive(struct goroutine *self, pol_chan *ch, void *val
 
 static ALWAYS_INLINE void begin(struct goroutine *self, pol_chan *ch)
 {
+    step_on_channel(self, ch, false);
     count_operation(self);
     chan_lock(ch);
 }
@@ -84,8 +86,9 @@ static NOINLINE int send_and_leave(pol_chan *ch, const void *value, struct gorou
                                    int64_t deadline)
 {
     int result = send(self, ch, value, NULL, deadline);
-    pol__leave(self);
-    return result;
+    if (unlikely(result == POL_ECLOSED))
+        pol__chan_note_closed(self, "pol_send", true);
+    return leave_with_status(self, result);
 }
 
 static NOINLINE int receive_and_leave(pol_chan *ch, void *value, struct goroutine *self,
@@ -95,8 +98,7 @@ static NOINLINE int receive_and_leave(pol_chan *ch, void *value, struct goroutin
     int result = receive(self, ch, value, &parcel, false, deadline);
     if (unlikely(parcel))
         pol__parcel_open(self, parcel);
-    pol__leave(self);
-    return result;
+    return leave_with_status(self, result);
 }
 
 static NOINLINE int receive_tick_and_leave(pol_chan *ch, void *value, struct goroutine *self,
@@ -104,8 +106,7 @@ static NOINLINE int receive_tick_and_leave(pol_chan *ch, void *value, struct gor
 {
     struct parcel *none = NULL;
     int result = receive(self, ch, value, &none, true, deadline);
-    pol__leave(self);
-    return result;
+    return leave_with_status(self, result);
 }
 
 /* ThreadSanitizer's reports name the caller of the function that entered the runtime. */
@@ -227,6 +228,7 @@ int pol_chan_give(pol_chan *ch, const void *value, size_t size, pol_region *regi
         pol__parcel_sent(self);
     else if (parcel)
         pol__parcel_cancel(self, parcel);
-    pol__leave(self);
-    return result;
+    if (result == POL_ECLOSED)
+        pol__chan_note_closed(self, "pol_give", true);
+    return leave_with_status(self, result);
 }

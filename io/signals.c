@@ -313,6 +313,8 @@ int pol_signal_subscribe(pol_chan **ch, pol_region *region, const int *signals, 
     struct goroutine *self = pol__enter(__func__);
     pol_chan *made = pol__chan_new(self, region, sizeof(int), (size_t)__builtin_popcountll(set),
                                    sizeof *has_ended(made), __func__);
+    if (made)
+        atomic_fetch_or(&made->hindrances, CHAN_GETS_SIGNALS);
     pol__leave(self);
     /* As the argument of a deferred function, the channel is safe from the collector. */
     result =

@@ -56,9 +56,9 @@ size_t pol__process_resident(void)
     return resident > shared ? (resident - shared) * (size_t)getpagesize() : 0;
 }
 
-/* Fields count from 1. The second is the command in brackets, which may hold anything. */
-static const char *stat_field(const char *text, int field)
+const char *pol__stat_field(const char *text, int field)
 {
+    /* The second field is the command in brackets, which may hold anything. */
     const char *space = strrchr(text, ')');
     for (int at = 2; space && at < field; at++)
         space = strchr(space + 1, ' ');
@@ -69,7 +69,7 @@ unsigned pol__process_threads(void)
 {
     char text[512];
     long threads =
-        strtol(stat_field(pol__read_text("/proc/self/stat", text, sizeof text), 20), NULL, 10);
+        strtol(pol__stat_field(pol__read_text("/proc/self/stat", text, sizeof text), 20), NULL, 10);
     /* Older versions of qemu-user leave that field zero, and have one thread of their own. The
      * directory has a link for each thread, and two more. */
     int saved = errno;
@@ -78,6 +78,13 @@ unsigned pol__process_threads(void)
         threads = (long)directory.st_nlink - 2 - 1;
     errno = saved;
     return threads > WITH_TSAN ? (unsigned)(threads - WITH_TSAN) : 0;
+}
+
+unsigned pol__hidden_threads(void)
+{
+    char text[512];
+    pol__read_text("/proc/self/stat", text, sizeof text);
+    return WITH_TSAN + (*text && strtol(pol__stat_field(text, 20), NULL, 10) == 0);
 }
 
 /* Of the main thread's stack, musl reports only the part that has been used so far. The kernel
@@ -133,7 +140,7 @@ bool pol__thread_is_asleep(pid_t thread)
     char path[64];
     char text[128];
     (void)snprintf(path, sizeof path, "/proc/self/task/%d/stat", (int)thread);
-    return *stat_field(pol__read_text(path, text, sizeof text), 3) != 'R';
+    return *pol__stat_field(pol__read_text(path, text, sizeof text), 3) != 'R';
 }
 
 /* The file says "running"; or the call's number, -1 for none, and last the two registers. */

@@ -10,6 +10,9 @@
 /* Reads a small file, such as those in /proc, and returns `text`, which is empty if that failed. */
 const char *pol__read_text(const char *path, char *text, size_t size);
 
+/* A field of a `stat` file in /proc, counting from 1; empty if it has none. */
+const char *pol__stat_field(const char *text, int field);
+
 /* The CPUs that the process may use: its affinity, capped by its control groups' quotas. */
 unsigned pol__usable_cpus(void);
 
@@ -18,6 +21,8 @@ size_t pol__process_resident(void);
 
 /* The threads of the process, apart from a sanitizer's own; 0 if that cannot be known. */
 unsigned pol__process_threads(void);
+/* Those that it leaves out. */
+unsigned pol__hidden_threads(void);
 
 /* The bounds of the calling thread's own stack, with the room that it may grow into. Unlike the
  * rest, this may call malloc. */

@@ -265,7 +265,8 @@ enum fiber_action {
     ACTION_ACQUIRE,
     ACTION_RELEASE,
     ACTION_READ,
-    ACTION_WRITE
+    ACTION_WRITE,
+    ACTION_ATOMIC_WRITE
 };
 
 /* `fiber` is the caller's, or that of a goroutine which is kept inside a runtime call. */
@@ -296,6 +297,13 @@ static inline void sanitizer_writes(struct sanitizer_fiber *fiber, const void *s
 {
     if (TSAN_PROGRAM)
         pol__tsan_act(fiber, ACTION_WRITE, start, size);
+}
+
+/* Of one byte, which keeps its value. That races with a read, but not with another such write. */
+static inline void sanitizer_writes_atomically(struct sanitizer_fiber *fiber, const void *byte)
+{
+    if (TSAN_PROGRAM)
+        pol__tsan_act(fiber, ACTION_ATOMIC_WRITE, byte, 1);
 }
 
 /* Keys for the edges that have no object. */

@@ -21,6 +21,7 @@ void frame_pop(void) __asm__("__tsan_func_exit");
 void range_read(const void *start, size_t size) __asm__("__tsan_read_range");
 void range_write(const void *start, size_t size) __asm__("__tsan_write_range");
 char relaxed_load(const char *address, int order) __asm__("__tsan_atomic8_load");
+char relaxed_add(const char *address, char value, int order) __asm__("__tsan_atomic8_fetch_add");
 void ignore_accesses(const char *file, int line) __asm__("AnnotateIgnoreReadsBegin");
 void heed_accesses(const char *file, int line) __asm__("AnnotateIgnoreReadsEnd");
 void ignore_edges(const char *file, int line) __asm__("AnnotateIgnoreSyncBegin");
@@ -230,7 +231,10 @@ void pol__tsan_act(struct sanitizer_fiber *fiber, enum fiber_action action, cons
         __tsan_release((void *)address);
     } else {
         frame_push(fiber->call_site);
-        (action == ACTION_READ ? range_read : range_write)(address, size);
+        if (action == ACTION_ATOMIC_WRITE)
+            (void)relaxed_add(address, 0, 0);
+        else
+            (action == ACTION_READ ? range_read : range_write)(address, size);
         frame_pop();
     }
     become(before);

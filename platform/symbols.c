@@ -16,8 +16,6 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
-#define NAME_SIZE 120
-
 struct image {
     const char *bytes;
     size_t size;
@@ -44,7 +42,7 @@ static bool is_as_loaded(struct image image, const Elf64_Ehdr *header, const str
 /* Of several names for one function, the one that a programmer would write is the shortest. What
  * follows a dot or an at sign is a compiler's name for a variant, or a version. */
 static void search_table(struct image image, const Elf64_Shdr *table, const Elf64_Shdr *strings,
-                         uintptr_t offset, char name[NAME_SIZE])
+                         uintptr_t offset, struct symbol *found)
 {
     size_t count = table->sh_size / sizeof(Elf64_Sym);
     const Elf64_Sym *symbols = table_at(image, table->sh_offset, count, sizeof *symbols);
@@ -58,17 +56,21 @@ static void search_table(struct image image, const Elf64_Shdr *table, const Elf6
             continue;
         const char *candidate = names + symbol->st_name;
         size_t length = strcspn(candidate, ".@");
-        if (length && (!name[0] || length < strlen(name)))
-            (void)snprintf(name, NAME_SIZE, "%.*s", (int)length, candidate);
+        if (!length || (found->name[0] && length >= strlen(found->name)))
+            continue;
+        (void)snprintf(found->name, sizeof found->name, "%.*s", (int)length, candidate);
+        found->offset = offset - symbol->st_value;
+        found->is_variable = type == STT_OBJECT;
     }
 }
 
-static void search_image(struct image image, const struct module *module, uintptr_t address,
-                         char name[NAME_SIZE])
+/* `module` is NULL for a file that this process has not loaded. */
+static void search_image(struct image image, const struct module *module, uintptr_t offset,
+                         struct symbol *found)
 {
     const Elf64_Ehdr *header = table_at(image, 0, 1, sizeof *header);
     if (!header || memcmp(header->e_ident, ELFMAG, SELFMAG) != 0 ||
-        !is_as_loaded(image, header, module))
+        (module && !is_as_loaded(image, header, module)))
         return;
     const Elf64_Shdr *sections =
         table_at(image, header->e_shoff, header->e_shnum, sizeof *sections);
@@ -76,29 +78,39 @@ static void search_image(struct image image, const struct module *module, uintpt
         const Elf64_Shdr *section = &sections[i];
         bool has_symbols = section->sh_type == SHT_SYMTAB || section->sh_type == SHT_DYNSYM;
         if (has_symbols && section->sh_link < header->e_shnum)
-            search_table(image, section, &sections[section->sh_link], address - module->bias, name);
+            search_table(image, section, &sections[section->sh_link], offset, found);
     }
 }
 
-/* Leaves `name` empty if there is none. */
-static void find_name(const struct module *module, uintptr_t address, char name[NAME_SIZE])
+static struct symbol search_file(const char *path, const struct module *module, uintptr_t offset)
 {
     int saved = errno;
-    name[0] = '\0';
-    int fd = pol__above_standard(
-        open(module->path[0] ? module->path : "/proc/self/exe", O_RDONLY | O_CLOEXEC));
+    struct symbol found = {0};
+    int fd = pol__above_standard(open(path, O_RDONLY | O_CLOEXEC));
     struct stat status;
     if (fd >= 0 && fstat(fd, &status) == 0) {
         size_t size = (size_t)status.st_size;
         void *bytes = mmap(NULL, size, PROT_READ, MAP_PRIVATE, fd, 0);
         if (bytes != MAP_FAILED) {
-            search_image((struct image){bytes, size}, module, address, name);
+            search_image((struct image){bytes, size}, module, offset, &found);
             munmap(bytes, size);
         }
     }
     if (fd >= 0)
         close(fd);
     errno = saved;
+    return found;
+}
+
+struct symbol pol__symbol_in_file(const char *path, uintptr_t offset)
+{
+    return search_file(path, NULL, offset);
+}
+
+static struct symbol find_symbol(const struct module *module, uintptr_t address)
+{
+    return search_file(module->path[0] ? module->path : "/proc/self/exe", module,
+                       address - module->bias);
 }
 
 static const char *file_name(const struct module *module)
@@ -114,9 +126,9 @@ static const char *describe(uintptr_t address, bool with_place, char text[SYMBOL
         (void)snprintf(text, SYMBOL_TEXT_SIZE, "0x%" PRIxPTR, address);
         return text;
     }
-    char name[NAME_SIZE];
-    char place[SYMBOL_TEXT_SIZE - NAME_SIZE - 4];
-    find_name(&module, address, name);
+    struct symbol symbol = find_symbol(&module, address);
+    const char *name = symbol.name;
+    char place[SYMBOL_TEXT_SIZE - sizeof symbol.name - 4];
     (void)snprintf(place, sizeof place, "%.48s+0x%" PRIxPTR, file_name(&module),
                    address - module.bias);
     if (with_place)
@@ -134,4 +146,23 @@ const char *pol__function_name(const void *address, char text[SYMBOL_TEXT_SIZE])
 const char *pol__frame_text(const void *return_address, char text[SYMBOL_TEXT_SIZE])
 {
     return describe((uintptr_t)return_address - 1, true, text);
+}
+
+const char *pol__variable_text(struct symbol symbol, char text[SYMBOL_TEXT_SIZE])
+{
+    text[0] = '\0';
+    if (symbol.is_variable && symbol.offset)
+        (void)snprintf(text, SYMBOL_TEXT_SIZE, "%s+%" PRIuPTR, symbol.name, symbol.offset);
+    else if (symbol.is_variable)
+        (void)snprintf(text, SYMBOL_TEXT_SIZE, "%s", symbol.name);
+    return text;
+}
+
+const char *pol__variable_name(const void *address, char text[SYMBOL_TEXT_SIZE])
+{
+    struct module module;
+    return pol__variable_text(pol__module_at((uintptr_t)address, &module)
+                                  ? find_symbol(&module, (uintptr_t)address)
+                                  : (struct symbol){0},
+                              text);
 }

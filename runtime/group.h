@@ -85,6 +85,9 @@ struct pol_chan *pol__group_adopt_done(struct group *group, enum done_kind kind,
 /* From the finalizer of an adopted channel in a region. */
 void pol__group_lose_done(struct group *group);
 
+/* That the group is cancelled, as a node of sched/wait_graph.h. */
+graph_node pol__cancellation_of(struct wait_graph *graph, struct group *group);
+
 /* These three are defined in channels/done.c. Either channel may be NULL. Whatever is done between
  * the first two happens, for those who use the channels, at the moment that they close. */
 void pol__done_lock(struct pol_chan *const channels[DONE_KINDS]);

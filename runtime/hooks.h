@@ -64,6 +64,10 @@ bool pol__may_move(const void *address);
 /* The scheduler's hook of that name. */
 bool pol__rouse(struct goroutine *goroutine);
 
+/* For what only POLDER_DEBUG=strict forbids: reports it, and aborts unless pol_explore is running.
+ */
+void pol__fail_strictly(const char *call, const char *cause, const char *fix);
+
 /* ---- Holds ---- */
 
 /* Gives `child`, which cannot run yet, a hold on each region that `self` can reach and that an

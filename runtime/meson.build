@@ -7,6 +7,7 @@ polder_sources += files(
   'spawn.c',
   'stats.c',
   'stats_summary.c',
+  'verdict.c',
 )
 subdir('containers')
 subdir('gc')

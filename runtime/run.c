@@ -1,7 +1,7 @@
 /* pol_run, and the wrapper around every goroutine.
  *
  * One goroutine, the finisher, ends the run: the first, once its function returns, or else one that
- * the monitor starts when nothing can run. If a finisher gets stuck itself, another replaces it. */
+ * is started to report a deadlock. If a finisher gets stuck itself, another replaces it. */
 #include "runtime/run.h"
 
 #include "runtime/attach.h"
@@ -11,7 +11,8 @@
 #include "runtime/heap/pressure.h"
 #include "runtime/hooks.h"
 #include "runtime/stats.h"
-#include "sched/clock.h"
+#include "runtime/verdict.h"
+#include "sched/choices.h"
 #include "sched/lifecycle.h"
 #include "sched/observe/dump.h"
 #include "sched/observe/trace.h"
@@ -20,17 +21,14 @@
 #include "sched/suspend/end_run.h"
 #include "sched/suspend/signals.h"
 #include "sched/sync/reader_slots.h"
-#include "sched/threads/counts.h"
-#include "sched/threads/deadlock.h"
 #include "sched/threads/startup.h"
-
-/* With POLDER_DEBUG=leaks, others get this many naps to settle: about five seconds. */
-#define SETTLING_NAPS 5000
-#define SETTLING_NAP POL_MSEC
 
 static struct {
     _Atomic bool in_progress;
     struct goroutine *_Atomic finisher;
+    bool is_ending; /* the finisher has begun, or is not the first goroutine */
+    bool settles;   /* it waits for the others to end */
+    enum failure failure;
     int result;
 } run;
 
@@ -39,33 +37,21 @@ static bool is_finisher(const struct goroutine *self)
     return unlikely(atomic_load(&run.finisher) == self);
 }
 
-static bool is_alone(void)
-{
-    return pol__scheduler_counts().goroutines <= 1;
-}
-
 static void report_leaks(struct goroutine *self)
 {
-    static const struct wait_reason reason = {.text = "for the others to settle"};
-    bool settled = false;
-    for (int naps = 0; naps < SETTLING_NAPS && !settled && !is_alone(); naps++) {
-        int64_t until = pol__clock_nap_deadline(SETTLING_NAP);
-        park_prepare(self, &reason, NULL);
-        pol__park(self, until);
-        settled = pol__others_are_stuck(self);
-    }
-    if (is_alone())
+    run.settles = true;
+    enum failure failure = pol__failure_by_leaks(self);
+    run.settles = false;
+    if (!failure)
         return;
-    run.result = POL_ELEAK;
     pol__step_log_freeze();
-    pol__dump_others(
-        self, settled ? "polder: leak: goroutines are left blocked after the first returned"
-                      : "polder: leak: goroutines are still going long after the first returned");
+    run.result = pol__failure_report(self, failure);
 }
 
 /* Returns only if the caller has been replaced. */
 static void finish_run(struct goroutine *self)
 {
+    run.is_ending = true;
     pol__scope_end(self, self);
     pol__attach_close(self);
     if (!is_finisher(self))
@@ -130,22 +116,38 @@ static struct goroutine *finisher_new(void (*fn)(void *), void *arg, const char 
     return finisher;
 }
 
-static void report_deadlock(void *unused)
+static void report_failure(void *unused)
 {
     (void)unused;
-    struct goroutine *self = pol__enter("pol_run");
-    run.result = POL_EDEADLOCK;
-    pol__dump_others(self, "polder: deadlock: no goroutine can ever run again");
+    struct goroutine *self = pol__enter("the report of a deadlock");
+    run.result = pol__failure_report(self, run.failure);
     pol__leave(self);
+}
+
+static bool start_finisher(struct worker *here, enum failure failure)
+{
+    pol__step_log_freeze();
+    run.failure = failure;
+    run.is_ending = true;
+    struct goroutine *finisher = finisher_new(report_failure, NULL, "deadlock report");
+    if (finisher)
+        pol__goroutine_start(here, finisher);
+    return finisher != NULL;
 }
 
 static bool start_deadlock_finisher(void)
 {
-    pol__step_log_freeze();
-    struct goroutine *finisher = finisher_new(report_deadlock, NULL, "deadlock report");
-    if (finisher)
-        pol__goroutine_start(NULL, finisher);
-    return finisher != NULL;
+    return start_finisher(NULL, FAILURE_DEADLOCK);
+}
+
+/* A finisher that waits for the others to settle hears of the verdict by itself. */
+static void audit(struct worker *here)
+{
+    if (run.is_ending && !run.settles)
+        return;
+    enum failure failure = pol__failure_by_audit(atomic_load(&run.finisher));
+    if (failure && !run.settles && !start_finisher(here, failure))
+        pol__fatal("there is no memory to report that goroutines are stuck");
 }
 
 static bool keep_house(void)
@@ -170,6 +172,8 @@ static int run_goroutines(void (*fn)(void *), void *arg)
     result = first ? pol__scheduler_prepare(first) : POL_ENOMEM;
     if (result == POL_OK) {
         run.result = POL_OK;
+        run.is_ending = run.settles = false;
+        pol__verdict_start();
         pol__attach_open();
         pol__scheduler_run(first);
         result = run.result;
@@ -184,7 +188,8 @@ static int run_scheduler(void (*fn)(void *), void *arg)
 {
     static const struct scheduler_hooks hooks = {wrap_goroutine, start_deadlock_finisher,
                                                  keep_house,     watch_memory,
-                                                 pol__may_move,  pol__rouse};
+                                                 pol__may_move,  pol__rouse,
+                                                 audit};
     pol__dump_start();
     pol__reader_slots_start();
     int result = pol__scheduler_start(&hooks);
@@ -218,9 +223,12 @@ int pol__run(const struct settings *settings, void (*fn)(void *), void *arg)
         pol__misuse("pol_run", "start a goroutine with POL_GO instead", "is inside a run already");
     if (!fn || !pol__sanitizer_is_usable())
         return POL_EINVAL;
-    if (settings->simulate && !settings->seeded) {
-        pol__print("polder: pol_run: POLDER_DEBUG=simulate needs a seed\n"
-                   "  fix: set POLDER_SEED, or use polder stress --simulate\n");
+    if ((settings->simulate || settings->nomem || settings->schedule) && !settings->seeded) {
+        pol__print(
+            "polder: pol_run: %s needs a seed\n  fix: set POLDER_SEED, or use polder stress\n",
+            settings->simulate ? "POLDER_DEBUG=simulate"
+            : settings->nomem  ? "POLDER_DEBUG=nomem"
+                               : "POLDER_SCHEDULE");
         return POL_EINVAL;
     }
     if (atomic_exchange(&run.in_progress, true)) {
@@ -232,8 +240,9 @@ int pol__run(const struct settings *settings, void (*fn)(void *), void *arg)
     sanitizer_thread_begin();
     keep_layout_for_debuggers();
     pol__settings = *settings;
-    pol__choices_start();
-    int result = run_observed(fn, arg);
+    int result = pol__choices_start();
+    if (result == POL_OK)
+        result = run_observed(fn, arg);
     pol__choices_stop(result);
     sanitizer_thread_end(false);
     errno = saved;

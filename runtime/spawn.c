@@ -4,6 +4,7 @@
 #include "runtime/hooks.h"
 #include "sched/lifecycle.h"
 #include "sched/settings.h"
+#include "sched/steps.h"
 
 #include <string.h>
 
@@ -44,7 +45,7 @@ static ALWAYS_INLINE int spawn(struct goroutine *self, const pol_impl_routine *r
     size_t stack_size = options->stack_size;
     if (!routine->entry || (size && !arg) || (options->region_count && !options->regions))
         return POL_EINVAL;
-    if (stack_size && !pol__stack_size_fit(&stack_size))
+    if ((stack_size && !pol__stack_size_fit(&stack_size)) || start_is_refused())
         return POL_ENOMEM;
     struct goroutine *child = options->bind_thread
                                   ? pol__goroutine_new_bound(self->worker, stack_size)
@@ -87,8 +88,7 @@ static ALWAYS_INLINE int spawn_in(pol_group *group, bool tries, const pol_impl_r
         result = spawn(self, routine, arg, size, site, &admission, options, call);
     if (unlikely(result != POL_OK) && admission.has_place)
         pol__group_withdraw(self, &admission);
-    pol__leave(self);
-    return result;
+    return leave_with_status(self, result);
 }
 
 static NOINLINE int spawn_with_options(const pol_impl_routine *routine, const void *arg,

@@ -34,15 +34,40 @@ enum arrival {
     ARRIVAL_YIELDED
 };
 
-/* The goroutine's `next` is the chooser's to use until it is picked, and its `rank` always. */
+/* The values are those of pol_impl_access(). */
+enum access_kind {
+    ACCESS_READ,
+    ACCESS_WRITE,
+    ACCESS_ATOMIC_LOAD,
+    ACCESS_ATOMIC_STORE,
+    ACCESS_ATOMIC_UPDATE,
+    ACCESS_COMPARE_AND_SWAP
+};
+
+struct access {
+    const void *address, *place;
+    size_t size;
+    enum access_kind kind;
+};
+
+/* What a goroutine is about to do at a step. If it is neither, it leaves a call. */
+struct step_cause {
+    const char *call;
+    const struct access *access;
+};
+
 void pol__chooser_add(struct goroutine *goroutine, enum arrival how);
 /* Also delivers timers and descriptors, and moves time on if all wait. NULL if nothing can run. */
 struct goroutine *pol__chooser_pick(struct worker *worker);
 /* Whether a pick would find a goroutine, now or after moving time on. On any thread. */
 bool pol__chooser_has_work(void);
-bool pol__chooser_step(struct goroutine *self, const char *call);
-void pol__chooser_note_park(const struct goroutine *self);
-void pol__chooser_note_end(const struct goroutine *self);
+/* Returns whether the goroutine should make way for another. */
+bool pol__chooser_step(struct goroutine *self, const struct step_cause *cause);
+/* When it goes on from that step. */
+void pol__chooser_note_step(struct goroutine *self, const struct step_cause *cause);
+void pol__chooser_note_park(struct goroutine *self);
+void pol__chooser_note_end(struct goroutine *self);
+bool pol__chooser_refuses_start(void);
 
 /* ---- Who runs next. `here` is the caller's worker. ---- */
 
@@ -123,25 +148,18 @@ static inline bool calls_are_steps(void)
     return pol__rules.calls_are_steps;
 }
 
-/* The running goroutine enters `call`, or leaves a call if that is NULL. Returns whether it should
- * make way for another. */
-static inline bool step_preempts(struct goroutine *self, const char *call)
-{
-    return calls_are_steps() && pol__chooser_step(self, call);
-}
-
 static inline bool parks_are_watched(void)
 {
     return pol__rules.parks_are_watched;
 }
 
-static inline void step_note_park(const struct goroutine *self)
+static inline void step_note_park(struct goroutine *self)
 {
     if (unlikely(calls_are_steps()))
         pol__chooser_note_park(self);
 }
 
-static inline void step_note_end(const struct goroutine *self)
+static inline void step_note_end(struct goroutine *self)
 {
     if (unlikely(calls_are_steps()))
         pol__chooser_note_end(self);
@@ -169,6 +187,12 @@ static inline bool slowness_costs_worker(void)
 static inline bool collections_are_drawn(void)
 {
     return pol__rules.chosen_collections;
+}
+
+/* Whether the start of a goroutine is to fail, as if there were no memory. */
+static inline bool start_is_refused(void)
+{
+    return unlikely(pol__rules.chosen_order) && pol__chooser_refuses_start();
 }
 
 /* The number that the run's random generators start from. */

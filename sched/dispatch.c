@@ -289,14 +289,17 @@ static NOINLINE void park_slow(struct goroutine *self, int64_t deadline)
     if (deadline != POL_FOREVER) {
         timer = place_for_timer(self, &on_stack);
         *timer = (struct timer){.goroutine = self};
+        self->has_deadline = true;
         pol__timer_set(self->worker, timer, deadline > 0 ? deadline : 1);
     }
     step_note_park(self);
     counter_add(&self->worker->parks, 1);
     switch_away(self);
-    if (timer)
-        pol__timer_stop(timer);
-    if (timer && timer != &on_stack)
+    if (!timer)
+        return;
+    self->has_deadline = false;
+    pol__timer_stop(timer);
+    if (timer != &on_stack)
         pol__wait_memory_put(timer);
 }
 

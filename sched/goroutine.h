@@ -88,7 +88,7 @@ struct goroutine {
     struct goroutine *next; /* in a run queue, a wake list or a free list */
     union {
         struct goroutine *previous; /* among fresh goroutines */
-        uint64_t rank;              /* in a seeded run: its priority */
+        struct actor *actor;        /* what a seeded run keeps for it */
     };
     struct stack *stack;
     const struct wait_reason *wait_reason; /* meaningful while it is parked */
@@ -98,8 +98,11 @@ struct goroutine {
 
     const char *site; /* "file:line" of its start, or NULL */
     void (*entry)(void *);
-    uint32_t argument_size;       /* 0: `argument_pointer` is the argument itself */
-    bool owns_name;               /* `name` is from pol__meta_alloc() */
+    uint32_t argument_size; /* 0: `argument_pointer` is the argument itself */
+    /* Once it has started, only the goroutine itself changes these three. */
+    bool owns_name : 1;           /* `name` is from pol__meta_alloc() */
+    bool has_deadline : 1;        /* its wait has */
+    uint8_t foreign_locks : 6;    /* see sched/suspend/access.c */
     _Atomic bool sleeps_on_stack; /* while it is quiet: its thread has not switched away */
     _Atomic uint8_t inheritance;
     uint8_t slot;                          /* in its block of records */

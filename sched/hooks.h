@@ -55,6 +55,16 @@ void pol__pool_order_thread(struct goroutine *goroutine);
 /* How much stack a thread needs for itself. */
 size_t pol__thread_stack_size(void);
 
+/* In a seeded run: what threads there are besides those that wait for us. */
+enum foreign_threads {
+    FOREIGN_NONE,
+    FOREIGN_DORMANT,  /* the program's or a library's, which wait with no time limit */
+    FOREIGN_ACTIVE,   /* one of those may still do something */
+    FOREIGN_GOROUTINE /* one of ours has a goroutine that goes on without a worker */
+};
+
+enum foreign_threads pol__foreign_threads(void);
+
 /* Makes the event thread, if there is one, look again at what to wait for. */
 void pol__event_thread_notify(void);
 /* The same, but only if it would sleep past a timer that was just set. */
@@ -112,6 +122,9 @@ struct scheduler_hooks {
     /* Answers ATTENTION_DORMANT, in a thread's loop, for a goroutine that has been picked. If it
      * returns false, the goroutine is on no queue, and will be woken again. */
     bool (*rouse)(struct goroutine *goroutine);
+    /* Called by the chooser now and then, to look for goroutines that are stuck. It may start one
+     * to end the run. */
+    void (*audit)(struct worker *here);
 };
 
 extern INTERNAL struct scheduler_hooks pol__hooks;

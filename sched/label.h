@@ -20,6 +20,7 @@ struct wait_subject {
     const void *made_at; /* or NULL */
     const void *address; /* of a lock, which may be a variable that has a symbol; else NULL */
     size_t capacity;     /* of a channel */
+    bool is_timer;
     char name[POL_NAME_SIZE];
 };
 

@@ -47,9 +47,10 @@ static ALWAYS_INLINE struct goroutine *goroutine_new(struct worker *here, size_t
     atomic_store_explicit(&goroutine->canceled, false, memory_order_relaxed);
     atomic_store_explicit(&goroutine->outcome, POL_OK, memory_order_relaxed);
     atomic_store_explicit(&goroutine->inheritance, INHERITED_NOTHING, memory_order_relaxed);
-    goroutine->bound = goroutine->owns_name = false;
+    goroutine->bound = goroutine->owns_name = goroutine->has_deadline = false;
+    goroutine->foreign_locks = 0;
     goroutine->locals = pol__outside_words.locals;
-    goroutine->rank = 0;
+    goroutine->actor = NULL;
     goroutine->id = take_id(here);
     goroutine->name = goroutine->site = NULL;
     goroutine->argument_size = 0;

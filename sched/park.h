@@ -23,6 +23,9 @@ enum pending_outcome {
     OUTCOME_LAST_PENDING = OUTCOME_PENDING_EXCLUSIVE /* the gdb script reads this */
 };
 
+struct wait_graph;
+typedef uint32_t graph_node;
+
 /* A kind of wait, as a dump describes it. */
 struct wait_reason {
     const char *text; /* completes "waits ...": "to receive from a channel" */
@@ -38,6 +41,12 @@ struct wait_reason {
     void (*describe)(const void *object, struct wait_subject *subject);
     /* In its place for a select: describes one case, or returns false if there is no such case. */
     bool (*describe_case)(const void *object, size_t index, struct wait_subject *subject);
+    /* For sched/wait_graph.h. The first adds an edge from all that could end the wait, other than a
+     * cancellation; without it, the wait is never called stuck. The second is for locks. */
+    void (*wakers)(struct wait_graph *graph, const void *object, graph_node woken);
+    void (*blockers)(struct wait_graph *graph, const struct goroutine *waiter);
+    bool is_for_goroutines; /* only the end of goroutines can end it */
+    bool is_own;            /* the runtime's, and no step of the program */
 };
 
 static inline void park_prepare_as(struct goroutine *self, const struct wait_reason *reason,

@@ -37,8 +37,7 @@ static int reject(const char *name, const char *value, const char *expected)
     return POL_EINVAL;
 }
 
-/* Returns what follows the digits, or NULL if there are none or too many. */
-static const char *parse_digits(const char *text, uint64_t *number)
+const char *pol__parse_digits(const char *text, uint64_t *number)
 {
     const char *rest = text;
     for (*number = 0; *rest >= '0' && *rest <= '9'; rest++) {
@@ -51,7 +50,7 @@ static const char *parse_digits(const char *text, uint64_t *number)
 
 static bool parse_number(const char *text, uint64_t *number)
 {
-    const char *rest = parse_digits(text, number);
+    const char *rest = pol__parse_digits(text, number);
     return rest && !*rest;
 }
 
@@ -60,7 +59,7 @@ static bool parse_bytes(const char *text, size_t *bytes)
 {
     static const char *const units[] = {"B", "KiB", "MiB", "GiB", "TiB"};
     uint64_t number = 0;
-    const char *unit = parse_digits(text, &number);
+    const char *unit = pol__parse_digits(text, &number);
     for (size_t i = 0; unit && i < sizeof units / sizeof *units; i++) {
         if (!*unit || strcmp(unit, units[i]) == 0)
             return !__builtin_mul_overflow(number, UINT64_C(1) << 10 * i, bytes);
@@ -79,7 +78,9 @@ static bool parse_debug(struct settings *settings, const char *list)
                  {"untracked", &settings->untracked},
                  {"leaks", &settings->leaks},
                  {"stats", &settings->stats},
-                 {"simulate", &settings->simulate}};
+                 {"strict", &settings->strict},
+                 {"simulate", &settings->simulate},
+                 {"nomem", &settings->nomem}};
     while (*(list += strspn(list, ", "))) {
         size_t length = strcspn(list, ", ");
         bool known = false;
@@ -121,9 +122,10 @@ static int read_environment(struct settings *settings)
     value = variable("POLDER_DEBUG");
     if (value && !parse_debug(settings, value))
         return reject("POLDER_DEBUG", value,
-                      "a comma list of check, gcstress, incremental, untracked, leaks, stats "
-                      "and simulate");
+                      "a comma list of check, gcstress, incremental, untracked, leaks, stats, "
+                      "strict, simulate and nomem");
 
+    settings->schedule = variable("POLDER_SCHEDULE");
     settings->trace_path = variable("POLDER_TRACE");
     return POL_OK;
 }

@@ -3,6 +3,7 @@
 #include "sched/pace.h"
 #include "sched/park.h"
 #include "sched/settings.h"
+#include "sched/steps.h"
 #include "sched/warnings.h"
 
 void pol_yield(void)
@@ -23,8 +24,7 @@ static int sleep_until(struct goroutine *self, int64_t deadline, bool is_ahead)
     } else {
         pol__yield(self);
     }
-    pol__leave(self);
-    return result == POL_ETIMEDOUT ? POL_OK : result;
+    return leave_with_status(self, result == POL_ETIMEDOUT ? POL_OK : result);
 }
 
 int pol_sleep(int64_t ns)

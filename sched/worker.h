@@ -96,6 +96,7 @@ struct sample {
     uint64_t dispatches, operations;
     int64_t since;
     int64_t cpu_time, sampled_at, time_blocked;
+    int64_t time_idle;    /* in which it got little CPU time, for whatever reason */
     bool passes_messages; /* its goroutine has made operations meanwhile */
     bool sleeper_waits;   /* a goroutine was woken by a timer or descriptor meanwhile */
 };
@@ -197,6 +198,11 @@ static inline uint64_t random_next(uint64_t *state)
     return (uint64_t)(product >> 64) ^ (uint64_t)product;
 }
 
+static inline uint64_t random_below(uint64_t *state, uint64_t bound)
+{
+    return (uint64_t)(((__uint128_t)random_next(state) * bound) >> 64);
+}
+
 /* Needs a worker. In a seeded run it follows from the seed. */
 static inline uint64_t pol__random(struct goroutine *self)
 {
@@ -205,7 +211,7 @@ static inline uint64_t pol__random(struct goroutine *self)
 
 static inline uint32_t pol__random_below(struct goroutine *self, uint32_t bound)
 {
-    return (uint32_t)(((__uint128_t)pol__random(self) * bound) >> 64);
+    return (uint32_t)random_below(&self->worker->random, bound);
 }
 
 #endif

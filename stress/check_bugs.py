@@ -1,12 +1,13 @@
 #!/usr/bin/env python3
 """Checks that each bug is found within 1,000 seeds and replays, and that its twin is not flagged.
 
-usage: check_bugs.py POLDER BUGS [--table]
+usage: check_bugs.py [--table] POLDER BUGS...
 
 --table prints the table of docs/internals/stress.md instead.
 """
 
 import re
+import shlex
 import sys
 from functools import partial
 
@@ -14,7 +15,7 @@ from checks import expect, run, run_checks
 
 SEEDS = 1000
 REPLAYS = 100
-polder, bugs = sys.argv[1:3]
+polder, *programs = [word for word in sys.argv[1:] if word != "--table"]
 
 
 def first_seed(output: str) -> str:
@@ -28,18 +29,24 @@ def network(name: str) -> list[str]:
     return ["--simulate"] if name.startswith("net_") else []
 
 
-def check_bug(name: str, symptom: str) -> None:
+def check_bug(bugs: str, name: str, symptom: str) -> None:
     debug = "leaks,simulate" if network(name) else "leaks"
     hunt = run([polder, "stress", *network(name), "--runs", str(SEEDS), "--steps", "0", "--", bugs, name])
     seed = first_seed(expect(hunt, 1, symptom))
     assert "went differently" not in hunt.stdout, hunt.stdout
 
-    outcomes = set()
-    for _ in range(REPLAYS):
-        replay = run([bugs, name], POLDER_SEED=seed, POLDER_DEBUG=debug)
-        assert replay.returncode != 0 and symptom in replay.stdout, replay.stdout
-        outcomes.add(re.sub(r"0x[0-9a-f]{8,}", "ADDRESS", replay.stdout))
-    assert len(outcomes) == 1, outcomes
+    # The seed alone replays it, and so does the line with the shrunk schedule.
+    line = shlex.split(hunt.stdout.splitlines()[-1])
+    shrunk = dict(word.split("=", 1) for word in line if word.startswith("POLDER_"))
+    assert "POLDER_SCHEDULE" in shrunk, hunt.stdout
+    by_seed = {"POLDER_SEED": seed, "POLDER_DEBUG": debug}
+    for variables, replays in (shrunk, REPLAYS), (by_seed, REPLAYS // 10):
+        outcomes = set()
+        for _ in range(replays):
+            replay = run([bugs, name], **variables)
+            assert replay.returncode != 0 and symptom in replay.stdout, replay.stdout
+            outcomes.add(re.sub(r"0x[0-9a-f]{8,}", "ADDRESS", replay.stdout))
+        assert len(outcomes) == 1, outcomes
 
     expect(run([bugs, name, "explore"]), 1, f"POLDER_SEED={seed}\n")
     assert any(
@@ -56,20 +63,29 @@ def failure_rate(output: str) -> str:
     return f"{100 * int(found[1]) / SEEDS:.1f}%" if found else "0"
 
 
-def print_table(names: list[str]) -> None:
-    print("| Program | First failing seed | Seeds that fail | Plain runs that fail |")
-    print("|---|--:|--:|--:|")
+def shrunk_length(output: str) -> str:
+    found = re.search(r"^--- forced switches and faults: (\d+)", output, re.MULTILINE)
+    return found[1] if found else "0"
+
+
+def print_table() -> None:
+    print("| Program | First failing seed | Seeds that fail | Shrunk to | Plain runs that fail |")
+    print("|---|--:|--:|--:|--:|")
     count = [polder, "stress", "--runs", str(SEEDS), "--keep-going", "--steps", "0"]
-    for name in names:
+    for bugs, name, _ in listed:
         seeded = run([*count, *network(name), "--", bugs, name]).stdout
         plain = run([*count, "--unseeded", "--jobs", "1", "--", bugs, name]).stdout
-        cells = f"`{name}`", first_seed(seeded), failure_rate(seeded), failure_rate(plain)
-        print("|", " | ".join(cells), "|")
+        cells = first_seed(seeded), failure_rate(seeded), shrunk_length(seeded), failure_rate(plain)
+        print(f"| `{name}` |", " | ".join(cells), "|")
 
 
-listed = [line.split(" ", 1) for line in expect(run([bugs, "--list"]), 0).splitlines()]
+listed = [
+    (program, *line.split(" ", 1))
+    for program in programs
+    for line in expect(run([program, "--list"]), 0).splitlines()
+]
 assert len(listed) >= 25
-if sys.argv[3:] == ["--table"]:
-    print_table([name for name, _ in listed])
+if "--table" in sys.argv:
+    print_table()
 else:
-    run_checks((name, partial(check_bug, name, symptom)) for name, symptom in listed)
+    run_checks((name, partial(check_bug, bugs, name, symptom)) for bugs, name, symptom in listed)

@@ -1,18 +1,20 @@
 #!/usr/bin/env python3
 """Tests `polder stress`, and that a seed gives the same run in each new process.
 
-usage: check_command.py POLDER BUGS TORTURE
+usage: check_command.py POLDER BUGS TORTURE FAILURES
 """
 
 import os
+import re
 import signal
 import subprocess
 import sys
 import tempfile
+from xml.etree import ElementTree
 
 from checks import expect, run, run_checks
 
-polder, bugs, torture = sys.argv[1:4]
+polder, bugs, torture, failures = sys.argv[1:5]
 
 
 def stress(*arguments: str) -> subprocess.CompletedProcess[str]:
@@ -33,6 +35,10 @@ def test_bad_usage_is_status_2() -> None:
     for option in "--runs", "--jobs", "--timeout":
         for value in "0", "-1", "x", "", "1x", "nan", "99999999999999999999999":
             expect(stress(option, value, "--", "true"), 2, f"{option} expects")
+    expect(stress("--unseeded", "--simulate", "--", "true"), 2, "needs seeds")
+    for option in "-o", "--junit":
+        expect(stress(option, "/no/such/file", "--", "true"), 2, "cannot write")
+        expect(stress("--runs", "1", option, "/dev/full", "--", "true"), 2, "cannot write")
     expect(stress("--help"), 0, "--runs")
 
 
@@ -56,6 +62,102 @@ def test_failures_are_counted() -> None:
 
 def test_crash_shows_the_last_steps() -> None:
     expect(stress("--", bugs, "check_then_act"), 1, "crash, signal 6", "calls pol_mutex_lock in ")
+
+
+def headline(output: str) -> str:
+    found = re.search(r"^--- (?:seed|run) \d+ failed: (.*)$", output, re.MULTILINE)
+    assert found, output
+    return found[1]
+
+
+def line_of(mark: str) -> str:
+    """The place in failures.c that has this comment."""
+    with open(os.path.join(os.path.dirname(__file__), "failures.c"), encoding="ascii") as source:
+        (number,) = (n for n, line in enumerate(source, 1) if f"/* {mark} */" in line)
+    return f"(failures.c:{number})"
+
+
+def test_crash_shows_its_line_and_stack() -> None:
+    for way in [], ["--unseeded"]:
+        for kind in "fault", "division", "bad_call", "overflow":
+            output = expect(stress(*way, "--", failures, kind), 1, "polder: crash: ")
+            assert headline(output).endswith(line_of(kind)), output
+            assert kind == "overflow" or f"    first {line_of('dispatch')}\n" in output, output
+            assert "libpolder" not in output, output
+
+
+def test_headline_is_the_cause() -> None:
+    causes = {
+        "assertion": "assertion failed: zero == 1",
+        "misuse": 'misuse of pol_mutex_unlock: goroutine 1 unlocks a mutex that is not locked',
+        "overflow": "stack overflow",
+        "closed": "send to a closed channel",
+    }
+    for kind, cause in causes.items():
+        output = expect(stress("--strict", "--", failures, kind), 1)
+        assert headline(output).startswith(cause), output
+    expect(stress("--runs", "3", "--", failures, "closed"), 0)
+    race = "echo 'WARNING: ThreadSanitizer: data race (pid=7)'; exit 66"
+    assert headline(expect(stress(*shell(race)), 1)) == "data race"
+    assert headline(expect(stress("--", bugs, "lock_order"), 1)) == "deadlock: lock cycle"
+
+
+def test_steps_name_their_object_and_result() -> None:
+    output = expect(stress("--", failures, "objects"), 1)
+    for step in (
+        f'calls pol_send in use_objects {line_of("send")} on channel "jobs": ok',
+        "on mutex static_lock: ok",
+        f"on mutex #2, first used in use_objects {line_of('first use')}",
+        'case 0: send on channel "jobs"',
+        f"case 1: receive on channel #2, made in use_objects {line_of('made')}",
+        "returns from pol_select: timed out",
+        f"case 1: receive from a channel made in use_objects {line_of('made')}",
+    ):
+        assert step in output, (step, output)
+
+
+def test_failure_is_shrunk_and_that_comes_first() -> None:
+    output = expect(stress("--", bugs, "lock_order"), 1, " POLDER_SCHEDULE=v1,")
+    assert re.match(r"--- forced switches and faults: 1\b.*\n  1\. .*locks.c:\d+\)\n", output), output
+    expect(run(["sh", "-c", output.splitlines()[-1]]), 1, "lock cycle")
+    expect(stress("--", failures, "fault"), 1, "needs no forced switch")
+    assert "POLDER_SCHEDULE" not in expect(stress("--no-shrink", "--", bugs, "lock_order"), 1)
+
+
+def test_failed_allocation_is_a_fault_of_the_schedule() -> None:
+    expect(stress("--runs", "50", "--", failures, "allocation"), 0)
+    output = expect(stress("--fail-allocations", "--", failures, "allocation"), 1, "faults: 1")
+    assert f"the allocation fails, in pol_alloc in allocate {line_of('allocation')}" in output, output
+    expect(run(["sh", "-c", output.splitlines()[-1] + "; exit 1"]), 1, "segmentation fault")
+
+
+def test_schedule_of_a_later_run_replays() -> None:
+    output = expect(stress("--", failures, "second_run"), 1, "POLDER_SCHEDULE=v1,run=2,")
+    expect(run(["sh", "-c", output.splitlines()[-1] + "; exit 1"]), 1, "overtaken")
+
+
+def test_run_that_waits_for_a_process_says_so() -> None:
+    expect(stress("--runs", "2", "--", failures, "child"), 0, "2 of them may not replay")
+
+
+def test_page_has_a_lane_for_each_goroutine() -> None:
+    with tempfile.NamedTemporaryFile("r", suffix=".html") as page:
+        expect(stress("-o", page.name, "--", bugs, "lock_order"), 1)
+        text = page.read()
+    assert re.findall(r"<th>(\d+ \w+)", text) == ["1 run_bug", "2 transfer", "3 transfer"], text
+    assert text.count('"l forced"') == 1 and "lock cycle" in text and "locks.c:" in text, text
+
+
+def test_junit_is_well_formed_whatever_is_printed() -> None:
+    with tempfile.NamedTemporaryFile(suffix=".xml") as file:
+        nasty = shell(r"printf '<a> & \033[0m \377\000 \355\240\200 ]]> \303\251'; exit 3")
+        expect(stress("--junit", file.name, *nasty), 1)
+        failure = ElementTree.parse(file.name).find("testsuite[@failures='1']/testcase/failure")
+        assert failure is not None and failure.get("message") == "seed 1 failed: exit status 3"
+        assert "<a> & " in str(failure.text) and "]]> \u00e9" in str(failure.text)
+        expect(stress("--runs", "2", "--junit", file.name, "--", "true"), 0)
+        case = ElementTree.parse(file.name).find("testsuite[@failures='0']/testcase")
+        assert case is not None and case.find("failure") is None
 
 
 def test_crash_loses_no_buffered_line() -> None:

@@ -10,6 +10,15 @@ bugs = executable(
   dependencies: polder_dep,
 )
 
+if has_explore
+  lock_free_bugs = executable(
+    'lock_free_bugs',
+    'bugs/lock_free.c',
+    'bugs/main.c',
+    dependencies: polder_explore_dep,
+  )
+endif
+
 torture = executable(
   'torture',
   'torture/abandon.c',
@@ -36,14 +45,20 @@ if cmocka_dep.found() and not meson.is_cross_build()
     test(
       'bugs',
       find_program('check_bugs.py'),
-      args: [polder_command, bugs],
+      args: [polder_command, bugs] + (has_explore ? [lock_free_bugs] : []),
       suite: 'release',
       timeout: 600,
+    )
+    failures = executable(
+      'failures',
+      'failures.c',
+      c_args: '-fno-optimize-sibling-calls',
+      dependencies: polder_dep,
     )
     test(
       'polder-stress',
       find_program('check_command.py'),
-      args: [polder_command, bugs, torture],
+      args: [polder_command, bugs, torture, failures],
       suite: 'release',
       timeout: 600,
     )

@@ -1,7 +1,7 @@
 /* The `polder` command. */
 #include "tools/report/report.h"
 #include "tools/scale/scale.h"
-#include "tools/stress/stress.h"
+#include "tools/stress/command.h"
 
 #include <stdio.h>
 #include <string.h>

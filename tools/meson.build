@@ -1,9 +1,13 @@
 tool_sources = files(
   'common/addr2line.c',
   'main.c',
+  'stress/cause.c',
   'stress/failure.c',
+  'stress/junit.c',
   'stress/lines.c',
+  'stress/markup.c',
   'stress/options.c',
+  'stress/page.c',
   'stress/stress.c',
   'stress/trial.c',
 )

@@ -22,6 +22,13 @@ typedef struct pol_explore_options {
     bool quiet;
     /** Puts the sockets and pipes of io.h and net.h on a simulated network. */
     bool simulate __attribute__((aligned(8)));
+    /** Fails a send to, or a second close of, a closed channel. */
+    bool strict;
+    /** Has the seed fail some allocations, and some starts of goroutines. */
+    bool fail_allocations;
+    /** Runs a failing seed again and again, to find the fewest forced switches and faults that it
+     * needs. Those runs print what `fn` prints, and may fail in other ways. */
+    bool shrink;
     uint64_t pol_impl_reserved[7];
 } pol_explore_options;
 
@@ -38,6 +45,13 @@ POL_API int64_t pol_explore(const pol_explore_options *options, void (*fn)(void 
  * run goes on. Any goroutine may call it. Outside pol_explore it aborts after the message.
  */
 POL_API void pol_explore_fail(const char *format, ...) __attribute__((format(printf, 1, 2)));
+
+/* For the library of pkg-config's polder-explore. The program is about to make an access; has taken
+ * or dropped a lock that is not ours; or relies on what its thread keeps. */
+POL_API void pol_impl_access(const volatile void *address, size_t size, int kind,
+                             const void *place);
+POL_API void pol_impl_foreign_lock(int change);
+POL_API void pol_impl_uses_thread_storage(void);
 
 #ifdef __cplusplus
 }

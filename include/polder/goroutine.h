@@ -89,6 +89,10 @@ POL_API int pol_sleep_until(int64_t deadline);
 /** The calling goroutine's number, as messages show it; 0 outside the runtime. */
 POL_API uint64_t pol_goroutine_id(void);
 
+/** 64 random bits, on any thread. In a seeded run, the seed decides what a goroutine gets. They are
+ * not fit for secrets, and a forked child goes on with its parent's. */
+POL_API uint64_t pol_random(void);
+
 /** The number of workers in this run. */
 POL_API int pol_workers(void);
 

@@ -49,6 +49,14 @@ POL_API size_t pol_list_regions(pol_region_info *regions, size_t capacity);
  * standard error. Returns POL_OK, POL_ENOMEM, or the error of the write. */
 POL_API int pol_dump_goroutines(int fd);
 
+/**
+ * Returns how many goroutines are stuck for good, or POL_ENOMEM or the error of the write. If there
+ * are any, and `fd` is not negative, it writes what they wait on. Those are the goroutines in a
+ * cycle of locks, and those that wait with no deadline where nobody who could wake or cancel them
+ * can ever run. It pauses all goroutines briefly; until it is called, it costs nothing.
+ */
+POL_API int64_t pol_dump_stuck(int fd);
+
 /** The size of the name of a channel, lock or group, with its terminator. A longer name is cut. */
 #define POL_NAME_SIZE 32
 

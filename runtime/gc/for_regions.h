@@ -149,6 +149,8 @@ bool pol__item_is_doomed(const struct page *page, const void *item);
 void pol__heap_note_cleanup(struct heap *heap, struct page *page, void *argument);
 /* Makes deferred functions of the clean-ups of all its items, and says whether there were any. */
 bool pol__heap_defer_cleanups(struct region *region);
+/* Under the region's lock: whether some item may have one. */
+bool pol__heap_has_cleanups(const struct heap *heap);
 /* A follower of so many bytes counts like an allocation. */
 void pol__heap_note_follower(struct heap *heap, size_t size);
 

@@ -178,6 +178,11 @@ bool pol__heap_defer_cleanups(struct region *region)
     return any;
 }
 
+bool pol__heap_has_cleanups(const struct heap *heap)
+{
+    return heap->has_cleanups;
+}
+
 void pol__release_to_cleanups(const struct collection *collection)
 {
     struct region *region;

@@ -150,6 +150,7 @@ pol_group *pol__group_handle_new(struct goroutine *self, pol_region *region, str
     if (!group)
         return NULL;
     group->label.made_at = caller;
+    step_on_group(self, group, true);
     atomic_store(&group->identity, handle);
     atomic_store(&handle->group, group);
     pol__object_keeps(handle, sizeof *group);

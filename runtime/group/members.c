@@ -40,7 +40,7 @@ static void unlock_group(void *context)
     spin_unlock(&wait->group->lock);
 }
 
-static void describe_group(const void *handle, struct wait_subject *subject)
+void pol__group_describe(const void *handle, struct wait_subject *subject)
 {
     const struct group *group = atomic_load(&((const pol_group *)handle)->group);
     if (group)
@@ -71,7 +71,7 @@ static int wait_in_group(struct group_wait *wait, struct wait_queue *queue,
 static NOINLINE int take_place(struct group_wait *wait, bool may_wait)
 {
     static const struct wait_reason reason = {"for room in a group", .cancelable = true,
-                                              .kind = "limit", .describe = describe_group};
+                                              .kind = "limit", .describe = pol__group_describe};
     struct group *group = wait->group;
     spin_lock(&group->lock);
     int result = POL_OK;
@@ -170,10 +170,14 @@ void pol_group_limit(pol_group *group, size_t n)
 
 int pol__group_wait(pol_group *handle, int64_t deadline, const char *call)
 {
-    static const struct wait_reason reason = {
-        .text = "for a group", .kind = "group", .describe = describe_group};
+    static const struct wait_reason reason = {.text = "for a group",
+                                              .kind = "group",
+                                              .describe = pol__group_describe,
+                                              .wakers = pol__group_wakers,
+                                              .is_for_goroutines = true};
     struct goroutine *self = pol__enter(call);
     struct group *group = pol__group_of(self, handle, call);
+    step_on_group(self, group, false);
     spin_lock(&group->lock);
     int result = group->members ? POL_ETIMEDOUT : POL_OK;
     if (group->members && !deadline_has_passed(deadline))
@@ -183,8 +187,7 @@ int pol__group_wait(pol_group *handle, int64_t deadline, const char *call)
         spin_unlock(&group->lock);
     if (result == POL_OK)
         sanitizer_acquire(fiber_of(self), group);
-    pol__leave(self);
-    return result;
+    return leave_with_status(self, result);
 }
 
 int pol_group_wait(pol_group *group)

@@ -1,4 +1,5 @@
 polder_sources += files(
+  'causes.c',
   'doom.c',
   'handle.c',
   'members.c',

@@ -111,8 +111,10 @@ int pol_group_enter(pol_group *group)
     struct group *entered = group ? pol__group_of(self, group, "pol_group_enter") : NULL;
     struct stretch *stretch = pol__scope_of(self) ? pol__meta_alloc(sizeof *stretch) : NULL;
     if (stretch) {
-        if (entered)
+        if (entered) {
             group_ref(entered);
+            atomic_store(&entered->was_entered, true);
+        }
         *stretch = (struct stretch){self->scope->stretches, entered};
         self->scope->stretches = stretch;
         pol__scope_move(self, entered);

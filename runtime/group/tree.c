@@ -201,7 +201,9 @@ void pol__group_lose_done(struct group *group)
 static void fail(pol_group *handle, int error, const char *call)
 {
     struct goroutine *self = pol__enter(call);
-    pol__group_cancel(self, pol__group_of(self, handle, call), error);
+    struct group *group = pol__group_of(self, handle, call);
+    step_on_group(self, group, false);
+    pol__group_cancel(self, group, error);
     pol__leave(self);
 }
 

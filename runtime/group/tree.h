@@ -12,6 +12,7 @@
 
 #include "runtime/group.h"
 #include "runtime/heap/table.h"
+#include "sched/steps.h"
 #include "sched/timer.h"
 
 #include <limits.h>
@@ -32,6 +33,7 @@ struct group {
     bool is_pending;            /* its one member is no member of its parent: see pending.c */
     bool is_exposed;            /* pol_group_current() has returned `identity` */
     bool is_retired;            /* see handle.c */
+    _Atomic bool was_entered;   /* by pol_group_enter(), ever */
     _Atomic bool has_exposed;   /* in a root: some group of the tree has been exposed */
     struct wait_queue running;  /* the goroutines that it cancels */
     struct wait_queue waiters;  /* for `members` to reach zero */
@@ -85,11 +87,23 @@ struct group *pol__group_of(struct goroutine *self, pol_group *handle, const cha
 /* For a retired group, as it goes. */
 void pol__group_forget_identity(struct group *group);
 
+/* ---- causes.c ---- */
+
+void pol__group_wakers(struct wait_graph *graph, const void *handle, graph_node woken);
+
 /* ---- members.c ---- */
 
 void pol__group_add_member(const struct admission *admission);
 /* Called with the lock held, which it drops. */
 void pol__group_remove_member(struct worker *here, struct group *group);
 int pol__group_wait(pol_group *handle, int64_t deadline, const char *call);
+void pol__group_describe(const void *handle, struct wait_subject *subject);
+
+static ALWAYS_INLINE void step_on_group(struct goroutine *self, struct group *group, bool is_new)
+{
+    if (unlikely(calls_are_steps()))
+        pol__step_on(
+            self, &(struct step_object){NOUN_GROUP, is_new, &group->stand_in, pol__group_describe});
+}
 
 #endif

@@ -11,6 +11,7 @@
 #include "runtime/region/buffers.h"
 #include "runtime/region/holds.h"
 #include "sched/choices.h"
+#include "sched/injection.h"
 
 #include <string.h>
 
@@ -198,8 +199,13 @@ static void *allocate(struct goroutine *self, const struct request *request, siz
         pol__not_a_holder(NULL, request->call);
     if (unlikely(request->size > REQUEST_MAX))
         return NULL;
-    if (unlikely(collections_are_drawn()) && region_for_use(self, handle, request->call)->heap)
-        pol__collect_by_seed(self, handle, request->size);
+    if (unlikely(collections_are_drawn())) {
+        bool is_collected = region_for_use(self, handle, request->call)->heap;
+        if (pol__settings.nomem && pol__inject(INJECT_NO_MEMORY, 1))
+            return NULL;
+        if (is_collected)
+            pol__collect_by_seed(self, handle, request->size);
+    }
     if (unlikely(request->size >= PREPAID_MIN) && region_for_use(self, handle, request->call)->heap)
         pol__cycle_prepay(self, handle, request->size);
     bool heeds_budget = true;

@@ -18,5 +18,6 @@ polder_sources += files(
   'stats.c',
   'ticket.c',
   'usable.c',
+  'users.c',
   'weak.c',
 )

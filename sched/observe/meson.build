@@ -1,4 +1,6 @@
 polder_sources += files(
+  'audit.c',
+  'details.c',
   'dump.c',
   'places.c',
   'snapshot.c',

@@ -26,6 +26,8 @@ struct builder {
     int64_t patience_ends; /* when to stop waiting for threads that get too little CPU time */
     struct goroutine **suspended;
     size_t suspended_count;
+    struct suspect *certain, *likely; /* two findings for each of those */
+    enum snapshot_scope scope;
     struct snapshot_group **table; /* open addressing, with twice `capacity` slots */
     char *unused;                  /* where the next group goes */
 };
@@ -54,8 +56,12 @@ static struct snapshot_group **slot_for(struct builder *builder,
 }
 
 static void add_member(struct builder *builder, const struct goroutine *goroutine,
-                       struct snapshot_traits *traits)
+                       struct snapshot_traits *traits, uint64_t next_in_cycle)
 {
+    struct snapshot *snapshot = builder->snapshot;
+    size_t first_detail = snapshot->details.count;
+    if (traits->reason)
+        traits->details_hash = pol__details_add(&snapshot->details, goroutine);
     traits->site = goroutine->site;
     traits->entry = goroutine->entry;
     if (goroutine->name)
@@ -69,14 +75,18 @@ static void add_member(struct builder *builder, const struct goroutine *goroutin
         builder->unused += offsetof(struct snapshot_group, traits) + traits_size(traits);
         memcpy(&(*slot)->traits, traits, traits_size(traits));
         (*slot)->object = object;
+        (*slot)->first_detail = first_detail;
+        (*slot)->detail_count = snapshot->details.count - first_detail;
+    } else {
+        snapshot->details.count = first_detail;
     }
     struct snapshot_group *group = *slot;
     group->count++;
     if (group->object != object)
         group->object = NULL;
-    struct snapshot *snapshot = builder->snapshot;
-    snapshot->members[snapshot->count++] =
-        (struct snapshot_member){.id = goroutine->id, .group = group};
+    snapshot->members[snapshot->count++] = (struct snapshot_member){
+        .id = goroutine->id, .next_in_cycle = next_in_cycle, .group = group};
+    snapshot->stuck += traits->finding && !traits->is_presumed;
 }
 
 static void read_stack(const struct goroutine *goroutine, struct foreign_stack stack,
@@ -106,6 +116,7 @@ static void look_at_subject(const void *object, struct snapshot_traits *traits)
         reason->describe(object, &subject);
         add_name(traits, " ", subject.name);
         traits->made_at = subject.name[0] ? NULL : subject.made_at;
+        traits->first_use = subject.name[0] ? NULL : pol__first_use(object);
     }
     for (size_t i = 0; reason->describe_case && reason->describe_case(object, i, &subject); i++) {
         add_name(traits, traits->waits_on[0] ? ", " : " on ", subject.name);
@@ -163,9 +174,17 @@ static bool look_in_kernel(const struct builder *builder, const struct goroutine
     return false;
 }
 
-static void look_at(struct builder *builder, struct goroutine *goroutine)
+static void look_at(struct builder *builder, size_t index)
 {
-    struct snapshot_traits traits = {.state = SNAPSHOT_RUNNING};
+    struct goroutine *goroutine = builder->suspended[index];
+    const struct suspect *certain = &builder->certain[index], *likely = &builder->likely[index];
+    const struct suspect *found =
+        certain->finding == FOUND_IN_CYCLE || !likely->finding ? certain : likely;
+    if (builder->scope == SNAPSHOT_STUCK && !found->finding)
+        return;
+    struct snapshot_traits traits = {.state = SNAPSHOT_RUNNING,
+                                     .finding = found->finding,
+                                     .is_presumed = found->finding && !certain->finding};
     if (!look_in_kernel(builder, goroutine, &traits) &&
         pol__suspend_await(builder->self, &(void *){goroutine}, 1,
                            &(struct stop_attempt){.patience = PATIENCE})) {
@@ -174,7 +193,26 @@ static void look_at(struct builder *builder, struct goroutine *goroutine)
             return;
         look_at_quiet(goroutine, &traits);
     }
-    add_member(builder, goroutine, &traits);
+    add_member(builder, goroutine, &traits,
+               found->finding == FOUND_IN_CYCLE ? found->next_in_cycle : 0);
+}
+
+/* A goroutine that is quiet now stays as it is until we resume it. */
+static bool find_stuck(struct builder *builder)
+{
+    bool has_lock_waiters = false;
+    for (size_t i = 0; i < builder->suspended_count; i++) {
+        struct goroutine *goroutine = builder->suspended[i];
+        bool is_suspect =
+            atomic_load(&goroutine->activity) == ACTIVITY_QUIET && waits_indefinitely(goroutine);
+        has_lock_waiters |= is_suspect && goroutine->wait_reason->blockers;
+        builder->certain[i] = (struct suspect){
+            .goroutine = goroutine, .suspicion = is_suspect ? SUSPECT_CERTAIN : SUSPECT_NOTHING};
+        builder->likely[i] = (struct suspect){
+            .goroutine = goroutine, .suspicion = is_suspect ? SUSPECT_LIKELY : SUSPECT_NOTHING};
+    }
+    return pol__find_stuck(builder->certain, builder->suspended_count, false) &&
+           (!has_lock_waiters || pol__find_stuck(builder->likely, builder->suspended_count, false));
 }
 
 static void request(struct goroutine *goroutine, void *context)
@@ -190,19 +228,22 @@ static void request(struct goroutine *goroutine, void *context)
     builder->suspended[builder->suspended_count++] = goroutine;
 }
 
-static void look_at_others(struct builder *builder)
+/* False if there was no memory to find those that are stuck. */
+static bool look_at_others(struct builder *builder)
 {
     while (!pol__suspend_begin(builder->self))
         pol__safepoint(builder->self);
     pol__each_goroutine(request, builder);
     pol__suspend_commit();
+    bool has_findings = find_stuck(builder);
     builder->patience_ends = real_now() + PATIENCE;
     for (size_t i = 0; i < builder->suspended_count; i++)
-        look_at(builder, builder->suspended[i]);
+        look_at(builder, i);
     for (size_t i = 0; i < builder->suspended_count; i++)
         pol__resume(builder->self, builder->suspended[i]);
     if (builder->self)
         pol__regain_worker(builder->self);
+    return has_findings;
 }
 
 static void sift_down(struct snapshot_member *members, size_t parent, size_t count)
@@ -237,30 +278,36 @@ static bool make_room(struct builder *builder)
 {
     struct snapshot *snapshot = builder->snapshot;
     size_t capacity = builder->capacity = pol__scheduler_counts().goroutines * 5 / 4 + 4096;
-    size_t each =
-        sizeof(struct snapshot_member) + 3 * sizeof(void *) + sizeof(struct snapshot_group);
+    size_t each = sizeof(struct snapshot_member) + 2 * sizeof(struct suspect) + 3 * sizeof(void *) +
+                  sizeof(struct snapshot_group);
     snapshot->memory_size = round_up(capacity * each, pol__page_size());
     snapshot->memory = snapshot->members = pol__map(snapshot->memory_size);
     if (!snapshot->memory)
         return false;
-    builder->suspended = (void *)(snapshot->members + capacity);
+    builder->certain = (void *)(snapshot->members + capacity);
+    builder->likely = builder->certain + capacity;
+    builder->suspended = (void *)(builder->likely + capacity);
     builder->table = (void *)(builder->suspended + capacity);
     builder->unused = (void *)(builder->table + 2 * capacity);
     return true;
 }
 
-int pol__snapshot_take(struct snapshot *snapshot, struct goroutine *self, bool with_self)
+int pol__snapshot_take(struct snapshot *snapshot, struct goroutine *self, enum snapshot_scope scope)
 {
     *snapshot = (struct snapshot){0};
-    struct builder builder = {.snapshot = snapshot, .self = self};
+    struct builder builder = {.snapshot = snapshot, .self = self, .scope = scope};
     if (!make_room(&builder))
         return POL_ENOMEM;
-    look_at_others(&builder);
-    if (with_self) {
+    if (!look_at_others(&builder) && scope == SNAPSHOT_STUCK) {
+        pol__snapshot_free(snapshot);
+        return POL_ENOMEM;
+    }
+    if (scope == SNAPSHOT_ALL) {
         struct snapshot_traits traits = {.state = SNAPSHOT_RUNNING};
         traits.frame_count = (uint32_t)pol__backtrace(traits.frames, SNAPSHOT_FRAMES, 1);
-        add_member(&builder, self, &traits);
+        add_member(&builder, self, &traits, 0);
     }
+    snapshot->has_all = scope != SNAPSHOT_STUCK && !snapshot->missed;
     put_in_order(snapshot);
     return POL_OK;
 }
@@ -268,6 +315,7 @@ int pol__snapshot_take(struct snapshot *snapshot, struct goroutine *self, bool w
 void pol__snapshot_free(struct snapshot *snapshot)
 {
     pol__unmap(snapshot->memory, snapshot->memory_size);
+    pol__growing_free(&snapshot->details.array);
 }
 
 const struct snapshot_member *pol__snapshot_find(const struct snapshot *snapshot, uint64_t id)

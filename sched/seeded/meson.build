@@ -1,5 +1,16 @@
 polder_sources += files(
+  'actors.c',
+  'call_site.c',
+  'crash.c',
   'injection.c',
+  'objects.c',
+  'outside.c',
+  'schedule.c',
+  'script.c',
   'seeded.c',
+  'shrink.c',
   'step_log.c',
+  'step_text.c',
+  'strategy.c',
+  'virtual_time.c',
 )

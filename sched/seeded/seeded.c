@@ -1,118 +1,84 @@
-/* The choices of a seeded run.
+/* The chooser of a seeded run.
  *
- * Each choice is a function of the seed and of the calls made so far, never of an address or of
+ * Each choice is a function of the seed and of the steps taken so far, never of an address or of
  * the real clock. What a seed means is not a stored format: it may change between versions.
  *
- * Runnable goroutines are in a heap by rank, and the highest runs. A random walk draws a new rank
- * order at each pick, by taking any entry. PCT (Burckhardt et al., 2010) ranks a goroutine once, at
- * random, and demotes the running one at a few random steps. Pure PCT starves whoever a polling
- * loop waits for, so a goroutine is also demoted when it yields or has a long turn, and now and
- * then a random one is promoted. */
+ * Every question has a plain answer (schedule.h). The actual one comes from the schedule that the
+ * run follows, or else from the seed's strategy, and is recorded if it is not the plain one.
+ * Nothing else may depend on which of the two gave it. */
 #include "sched/seeded/seeded.h"
 
 #include "platform/clock.h"
-#include "platform/meta.h"
-#include "sched/clock.h"
 #include "sched/events.h"
+#include "sched/seeded/crash.h"
 #include "sched/seeded/injection.h"
+#include "sched/seeded/objects.h"
+#include "sched/seeded/outside.h"
+#include "sched/seeded/script.h"
 #include "sched/seeded/step_log.h"
-
-#include <string.h>
-
-/* Ranks that are drawn lie between these. Demotions count down, and promotions up. */
-#define LOWEST_DRAWN (UINT64_C(1) << 62)
-#define HIGHEST_DRAWN (UINT64_C(1) << 63)
+#include "sched/seeded/strategy.h"
+#include "sched/seeded/virtual_time.h"
 
 #define PATIENCE POL_SEC
-#define PICKS_PER_POLL 32
+#define PLAIN_TURN (UINT64_C(1) << 14) /* in steps: longer than any of a strategy's */
+#define STEPS_PER_POLL 64
 
-#define START_TIME (1000 * POL_SEC)
-#define CALL_TIME 50
-/* A goroutine that polls in a loop would keep virtual time almost still, and never reach its
- * deadline. So while nobody is started or woken, each poll takes longer: first as long as on a slow
- * machine, and in the end long enough to reach any deadline. A poll is a yield or a call that only
- * looks. Calls on locks and channels may be work or polling, and count as polls only after very
- * many. */
-#define SUSPECT_CALLS_AFTER (UINT64_C(1) << 22)
-#define SLOW_POLLS_AFTER 1000
-#define SLOW_POLL_TIME POL_USEC
-#define HASTY_POLLS_AFTER (UINT64_C(1) << 20)
-#define POLLS_PER_DOUBLING (UINT64_C(1) << 13)
-#define MAX_DOUBLINGS 20
-/* A stall imitates a busy machine: time jumps to the next timer although goroutines are runnable.
- * Stalls spend a credit, which grows by an eighth of all other time, so they cannot stretch a long
- * interval by more than that. */
-#define STALL_CREDIT (25 * POL_MSEC)
-#define STALL_REFILL_DIVISOR 8
+/* A poll is more likely than other steps to be waiting for the laggard. */
+#define LAG_PER_POLL 32
+#define STEPS_PER_LAG_CHECK 256
+#define LONGEST_REAL_LAG (3 * POL_SEC)
 
-struct strategy {
-    bool ranked;           /* PCT; else a random walk */
-    uint64_t switch_odds;  /* of a walk: it picks anew at one step in this many */
-    uint64_t demotions;    /* of PCT: this many are expected within the horizon */
-    uint64_t horizon;      /* a guess at the length of the run, which grows if it is too short */
-    uint64_t longest_turn; /* in steps */
-    uint64_t stall_odds;   /* 0: never */
+/* See pol__suspicion_by_age(). */
+#define SETTLED_STEPS 10000
+#define OVERDUE_STEPS 100000
+#define OVERDUE_TIME (60 * POL_SEC)
+#define ANCIENT_STEPS 10000000
+#define OLD_OUTSIDE POL_SEC
+#define AUDIT_STEPS_PER_GOROUTINE 32
+
+/* For each second of the time limit, of which settling may take half. */
+#define SETTLING_STEPS (UINT64_C(1) << 20)
+
+struct lag {
+    struct actor *laggard; /* or NULL */
+    bool is_aside;         /* it is runnable, but not in the set */
+    bool was_chosen;       /* there is one for each run */
+    uint64_t steps_left;
+    int64_t real_deadline;
 };
 
 static struct seeded_run {
-    struct strategy strategy;
-    uint64_t random;
-    uint64_t picks, steps, turn, until_promotion;
-    uint64_t calls, polls;    /* since a goroutine was last started or woken */
-    uint64_t lowest, highest; /* the ranks last given by a demotion and a promotion */
-    uint64_t last_picked;     /* an id */
-    int64_t stall_credit;
-
-    struct goroutine **heap;
-    size_t length, capacity;
-    struct goroutine *overflow; /* runnable, but there was no memory to grow the heap */
+    uint64_t steps, turn;
+    uint64_t call_steps; /* those that are not accesses of a goroutine at work */
+    uint64_t goroutines;
+    struct actor *current;  /* that runs, or ran last; `nobody` at first */
+    struct actor *promised; /* to the pick that follows a preemption */
+    struct actor *started;  /* since the last step, and still in the set */
+    struct actor nobody;
+    struct lag lag;
+    struct progress next_audit;
 } run;
 
 static _Atomic size_t runnable;
-static _Atomic int64_t now;
 
-static uint64_t draw_below(uint64_t bound)
-{
-    return (uint64_t)(((__uint128_t)random_next(&run.random) * bound) >> 64);
-}
-
-static bool one_in(uint64_t odds)
-{
-    return draw_below(odds) == 0;
-}
-
-static struct strategy draw_strategy(void)
-{
-    struct strategy strategy = {.ranked = !one_in(3)};
-    strategy.switch_odds = UINT64_C(1) << draw_below(5);
-    strategy.demotions = draw_below(4);
-    /* Short horizons are the likelier, since they grow to fit a long run. */
-    uint64_t octaves = one_in(4) ? 14 : 5;
-    strategy.horizon = UINT64_C(16) << draw_below(octaves);
-    strategy.longest_turn = UINT64_C(256) << draw_below(6);
-    strategy.stall_odds = one_in(2) ? 0 : UINT64_C(4) << (2 * draw_below(4));
-    return strategy;
-}
-
-void pol__choices_start(void)
+int pol__choices_start(void)
 {
     pol__rules.parks_are_watched = pol__settings.trace_path != NULL;
+    pol__step_log_start(pol__settings.seeded ? START_TIME : 0);
+    pol__crashes_start();
     if (!pol__settings.seeded) {
         pol__rules.seed = (uint64_t)real_now();
-        return;
+        return POL_OK;
     }
-    /* The worker's generator starts from the seed too; this one must not run in step with it. */
+    /* The worker's generator starts from the seed too; these must not run in step with it. */
     uint64_t mixer = ~pol__settings.seed;
-    run = (struct seeded_run){.random = random_next(&mixer),
-                              .lowest = LOWEST_DRAWN,
-                              .highest = HIGHEST_DRAWN,
-                              .stall_credit = STALL_CREDIT};
-    run.strategy = draw_strategy();
+    pol__strategy_start(random_next(&mixer));
     pol__injection_start(random_next(&mixer));
-    run.until_promotion = 2 * run.strategy.longest_turn;
+    run = (struct seeded_run){.current = &run.nobody,
+                              .next_audit = {SETTLED_STEPS, .time_outside = OLD_OUTSIDE}};
     atomic_store(&runnable, 0);
-    atomic_store(&now, START_TIME);
-    pol__step_log_start(START_TIME);
+    pol__time_start();
+    pol__outside_start();
     pol__rules = (struct run_rules){.parks_are_watched = true,
                                     .chosen_order = true,
                                     .calls_are_steps = true,
@@ -120,187 +86,190 @@ void pol__choices_start(void)
                                     .virtual_time = true,
                                     .patience = PATIENCE,
                                     .seed = pol__settings.seed};
+    return pol__actors_reserve() ? pol__script_start() : POL_ENOMEM;
 }
 
 void pol__choices_stop(int result)
 {
+    pol__crashes_stop();
+    pol__step_log_stop(result);
     if (!pol__settings.seeded)
         return;
-    pol__step_log_stop(result);
-    pol__meta_free((void *)run.heap, run.capacity * sizeof *run.heap);
-    run.heap = NULL;
-    run.length = run.capacity = 0;
+    pol__script_stop();
+    pol__objects_stop();
+    pol__actors_stop();
     pol__rules = (struct run_rules){0};
 }
 
-/* Time */
+/* ---- Decisions ---- */
 
-int64_t pol__virtual_now(void)
+static struct decision question(uint32_t kind, uint32_t occurrence)
 {
-    return atomic_load(&now);
+    return (struct decision){run.current->id, run.current->steps, occurrence, kind, 0};
 }
 
-static void pass_time(int64_t span)
+static void decide(struct decision decision, uint64_t value, const struct step_cause *cause)
 {
-    /* Time stops short of POL_FOREVER, which never comes. */
-    int64_t later = time_after(pol__virtual_now(), span);
-    /* Relaxed: a reader on another thread learns nothing else from the time. */
-    atomic_store_explicit(&now, later < POL_FOREVER ? later : POL_FOREVER - 1,
-                          memory_order_relaxed);
-    run.stall_credit += span / STALL_REFILL_DIVISOR;
-    if (run.stall_credit > STALL_CREDIT)
-        run.stall_credit = STALL_CREDIT;
+    decision.value = value;
+    pol__script_record(&decision);
+    if (pol__script_is_followed() || decision.kind >= DECIDE_LAG)
+        pol__step_log_decision(run.current, &decision, cause, pol__script_is_followed());
 }
 
-/* Nothing is runnable: moves time on to the earliest timer. */
-static void jump_to(int64_t time)
+/* The goroutine that the schedule names, if that can run. A decision that was made for another run
+ * may name one that cannot. */
+static struct actor *scripted(const struct decision *decision, struct actor *self)
 {
-    if (time <= pol__virtual_now())
+    uint64_t id = pol__script_value(decision);
+    if (!id || (self && id == self->id))
+        return id ? self : NULL;
+    struct actor *named = pol__runnable_find(id);
+    return named || decision->kind != DECIDE_SWITCH ? named : pol__runnable.oldest;
+}
+
+uint64_t pol__inject(enum injection kind, uint64_t most)
+{
+    struct decision decision = question(DECIDE_INJECTION + kind, run.current->injections++);
+    uint64_t size =
+        pol__script_is_followed() ? pol__script_value(&decision) : pol__injection_draw(kind, most);
+    size = size < most ? size : most;
+    if (size)
+        decide(decision, size, NULL);
+    return size;
+}
+
+bool pol__chooser_refuses_start(void)
+{
+    return !pol__actors_reserve() || (pol__settings.nomem && pol__inject(INJECT_NO_START, 1));
+}
+
+/* ---- Leaving a goroutine behind ---- */
+
+static void end_lag(void)
+{
+    if (run.lag.is_aside)
+        pol__runnable_add(run.lag.laggard);
+    run.lag.laggard = NULL;
+    run.lag.is_aside = false;
+}
+
+static void consider_lag(struct actor *self, const struct step_cause *cause)
+{
+    struct decision decision = question(DECIDE_LAG, 0);
+    struct actor *laggard = pol__script_is_followed() ? scripted(&decision, self)
+                                                      : pol__strategy_laggard(self, run.started);
+    if (!laggard)
         return;
-    pass_time(time - pol__virtual_now());
-    pol__step_log_add(STEP_IDLE, NULL, NULL);
+    run.lag = (struct lag){laggard, laggard != self, true, pol__strategy_lag_limit(), 0};
+    if (run.lag.is_aside)
+        pol__runnable_remove(laggard);
+    decide(decision, laggard->id, cause);
 }
 
-static bool is_poll(const char *call)
+/* The others may be waiting for the laggard in a loop. If each round of that is slow, only the real
+ * clock can keep it from looking like a hang. */
+static void spend_lag(enum effort effort)
 {
-    if (!strcmp(call, "pol_now") || !strcmp(call, "pol_canceled") ||
-        !strcmp(call, "pol_chan_len") || !strcmp(call, "pol_group_error"))
-        return true;
-    return run.calls > SUSPECT_CALLS_AFTER &&
-           (strstr(call, "lock") || strstr(call, "recv") || strstr(call, "send") ||
-            strstr(call, "select") || strstr(call, "acquire"));
-}
-
-static void count_poll(void)
-{
-    run.polls++;
-    if (run.polls < SLOW_POLLS_AFTER)
+    struct lag *lag = &run.lag;
+    uint64_t cost = effort == EFFORT_POLL ? LAG_PER_POLL : 1;
+    if (lag->steps_left <= cost) {
+        end_lag();
         return;
-    uint64_t doublings =
-        run.polls < HASTY_POLLS_AFTER ? 0 : (run.polls - HASTY_POLLS_AFTER) / POLLS_PER_DOUBLING;
-    pass_time(SLOW_POLL_TIME << (doublings < MAX_DOUBLINGS ? doublings : MAX_DOUBLINGS));
-}
-
-/* Whether a timer is due, perhaps after a stall. */
-static bool timer_comes_due(void)
-{
-    int64_t earliest = earliest_timer_of(&pol__workers[0]);
-    int64_t ahead = earliest - pol__virtual_now();
-    if (ahead <= 0)
-        return true;
-    if (ahead > run.stall_credit || !run.strategy.stall_odds || !one_in(run.strategy.stall_odds))
-        return false;
-    run.stall_credit -= ahead;
-    atomic_store(&now, earliest);
-    pol__step_log_add(STEP_STALL, NULL, NULL);
-    return true;
-}
-
-/* The runnable goroutines. A walk gives them all one rank, so that the heap is a plain array. */
-
-static void sift_up(size_t index, struct goroutine *goroutine)
-{
-    for (; index > 0 && run.heap[(index - 1) / 2]->rank < goroutine->rank; index = (index - 1) / 2)
-        run.heap[index] = run.heap[(index - 1) / 2];
-    run.heap[index] = goroutine;
-}
-
-static void sift_down(size_t index, struct goroutine *goroutine)
-{
-    for (size_t child; (child = 2 * index + 1) < run.length; index = child) {
-        if (child + 1 < run.length && run.heap[child + 1]->rank > run.heap[child]->rank)
-            child++;
-        if (run.heap[child]->rank <= goroutine->rank)
-            break;
-        run.heap[index] = run.heap[child];
     }
-    run.heap[index] = goroutine;
+    lag->steps_left -= cost;
+    if (run.steps % STEPS_PER_LAG_CHECK)
+        return;
+    int64_t real = real_now(), share = pol__step_log_time_limit() / 3;
+    if (!lag->real_deadline)
+        lag->real_deadline = real + (share < LONGEST_REAL_LAG ? share : LONGEST_REAL_LAG);
+    if (real > lag->real_deadline) {
+        pol__may_not_replay("a goroutine that was left behind had to go on after seconds");
+        end_lag();
+    }
 }
 
-static bool heap_make_room(void)
+/* ---- Goroutines that are stuck ---- */
+
+static struct progress progress(void)
 {
-    if (run.length < run.capacity)
+    return (struct progress){run.call_steps, pol__virtual_now(), pol__time_outside()};
+}
+
+/* That a goroutine is stuck rests on rules which a program may bend and still work, such as that a
+ * mutex is unlocked by its owner. So the less sure the rule, the longer the others get to act. */
+enum suspicion pol__suspicion_by_age(const struct goroutine *goroutine)
+{
+    const struct actor *actor = goroutine->actor;
+    if (!actor)
+        return SUSPECT_NOTHING;
+    struct progress now = progress();
+    uint64_t steps = now.steps - actor->parked_at.steps;
+    if (steps >= ANCIENT_STEPS ||
+        (steps >= OVERDUE_STEPS && now.time - actor->parked_at.time >= OVERDUE_TIME))
+        return SUSPECT_LIKELY;
+    if (now.time_outside - actor->parked_at.time_outside >= OLD_OUTSIDE)
+        return SUSPECT_CERTAIN;
+    return steps >= SETTLED_STEPS ? SUSPECT_CYCLES : SUSPECT_NOTHING;
+}
+
+static void audit_if_due(struct worker *worker)
+{
+    if (likely(run.call_steps < run.next_audit.steps &&
+               pol__time_outside() < run.next_audit.time_outside))
+        return;
+    run.next_audit.steps =
+        run.call_steps + SETTLED_STEPS + AUDIT_STEPS_PER_GOROUTINE * run.goroutines;
+    run.next_audit.time_outside = pol__time_outside() + OLD_OUTSIDE / 4;
+    pol__hooks.audit(worker);
+}
+
+struct settling pol__settling_begin(void)
+{
+    return (struct settling){run.call_steps, real_now(), pol__time_outside()};
+}
+
+bool pol__settling_expects_answer(void)
+{
+    return pol__outside() == OUTSIDE_SURELY;
+}
+
+bool pol__settling_is_over(const struct settling *settling, bool is_late)
+{
+    int64_t limit = pol__step_log_time_limit();
+    if (pol__time_outside() - settling->outside >= limit / 2)
         return true;
-    size_t capacity = run.capacity ? 2 * run.capacity : 64;
-    struct goroutine **heap = pol__meta_alloc(capacity * sizeof *heap);
-    if (!heap)
-        return false;
-    if (run.length)
-        memcpy((void *)heap, (void *)run.heap, run.length * sizeof *heap);
-    pol__meta_free((void *)run.heap, run.capacity * sizeof *heap);
-    run.heap = heap;
-    run.capacity = capacity;
-    return true;
+    uint64_t steps = run.call_steps - settling->first_step;
+    return is_late && (steps / SETTLING_STEPS > (uint64_t)(limit / POL_SEC) ||
+                       real_now() - settling->began >= limit / 2);
 }
 
-/* `index` is 0, or all ranks are equal. */
-static struct goroutine *heap_take(size_t index)
-{
-    struct goroutine *taken = run.heap[index];
-    struct goroutine *last = run.heap[--run.length];
-    if (index < run.length)
-        sift_down(index, last);
-    return taken;
-}
+/* ---- Picks ---- */
 
-static void promote_any(void)
+static void note_awaited(struct actor *actor, enum awaited awaited)
 {
-    size_t index = draw_below(run.length);
-    run.heap[index]->rank = ++run.highest;
-    sift_up(index, run.heap[index]);
-}
-
-static uint64_t rank_on_arrival(const struct goroutine *goroutine, enum arrival how)
-{
-    if (!run.strategy.ranked)
-        return 0;
-    /* An attached thread may first arrive by being woken. */
-    if (how == ARRIVAL_NEW || goroutine->rank == 0)
-        return LOWEST_DRAWN + draw_below(HIGHEST_DRAWN - LOWEST_DRAWN);
-    /* A yield promises nothing, so some are ignored. */
-    return how == ARRIVAL_YIELDED && !one_in(4) ? --run.lowest : goroutine->rank;
+    pol__outside_note_wait(actor->awaits, awaited);
+    actor->awaits = (uint8_t)awaited;
 }
 
 void pol__chooser_add(struct goroutine *goroutine, enum arrival how)
 {
-    if (how == ARRIVAL_YIELDED) {
-        count_poll();
-    } else if (how != ARRIVAL_PREEMPTED) {
-        run.calls = run.polls = 0;
+    /* A run queue may have used the field of one that is fresh. */
+    struct actor *actor = how == ARRIVAL_NEW ? pol__actor_new(goroutine) : actor_of(goroutine);
+    if (how == ARRIVAL_NEW || how == ARRIVAL_WOKEN) {
+        pol__time_note_event();
         pol__step_log_add(how == ARRIVAL_NEW ? STEP_START : STEP_WAKE, goroutine, NULL);
     }
-    goroutine->rank = rank_on_arrival(goroutine, how);
-    if (heap_make_room()) {
-        sift_up(run.length++, goroutine);
-    } else {
-        goroutine->next = run.overflow;
-        run.overflow = goroutine;
+    if (how == ARRIVAL_NEW) {
+        run.started = actor;
+        run.goroutines++;
     }
+    note_awaited(actor, AWAITS_NOBODY);
+    pol__strategy_rank(actor, how);
+    if (actor == run.lag.laggard)
+        run.lag.is_aside = true;
+    else
+        pol__runnable_add(actor);
     atomic_fetch_add(&runnable, 1);
-}
-
-static struct goroutine *take_runnable(void)
-{
-    struct goroutine *overflow = run.overflow;
-    if (overflow && (run.length == 0 || one_in(2))) {
-        run.overflow = overflow->next;
-        return overflow;
-    }
-    if (run.length == 0)
-        return NULL;
-    return heap_take(run.strategy.ranked ? 0 : draw_below(run.length));
-}
-
-static struct goroutine *draw_next(void)
-{
-    struct goroutine *picked = take_runnable();
-    if (!picked)
-        return NULL;
-    atomic_fetch_sub(&runnable, 1);
-    if (picked->id != run.last_picked)
-        run.turn = 0;
-    run.last_picked = picked->id;
-    return picked;
 }
 
 static bool has_runnable(void)
@@ -310,88 +279,168 @@ static bool has_runnable(void)
 
 bool pol__chooser_has_work(void)
 {
-    return has_runnable() || pol__earliest_timer() != POL_FOREVER;
+    return has_runnable() || (pol__earliest_timer() != POL_FOREVER && !pol__time_is_waiting());
 }
 
 int64_t pol__virtual_next_jump(void)
 {
-    return has_runnable() ? POL_FOREVER : pol__earliest_timer();
+    return has_runnable() || pol__outside() == OUTSIDE_SURELY ? POL_FOREVER : pol__earliest_timer();
 }
 
 /* Threads without the worker cannot call the chooser, and leave goroutines in the run queue. */
-static void empty_run_queue(struct worker *worker)
+static void gather_events(struct worker *worker, bool polls)
 {
     while (!lists_are_empty(&worker->queue)) {
         struct goroutine *goroutine = pol__queue_take(&worker->queue, false);
         bool fresh = atomic_load(&goroutine->phase) == GOROUTINE_FRESH;
         pol__chooser_add(goroutine, fresh ? ARRIVAL_NEW : ARRIVAL_WOKEN);
     }
+    deliver_timers(worker, worker, pol__virtual_now());
+    if (polls)
+        deliver_descriptors(worker);
+    audit_if_due(worker);
+}
+
+static void make_current(struct actor *actor)
+{
+    pol__time_end_idling();
+    if (actor == run.current)
+        return;
+    if (run.current != &run.nobody && !run.current->goroutine)
+        pol__actor_free(run.current);
+    run.current = actor;
+    run.turn = 0;
+}
+
+static struct actor *choose_next(void)
+{
+    struct decision decision = question(DECIDE_NEXT, run.current->picks++);
+    struct actor *chosen =
+        pol__script_is_followed() ? scripted(&decision, NULL) : pol__strategy_pick();
+    if (!chosen || chosen == pol__runnable.oldest)
+        return pol__runnable.oldest;
+    decide(decision, chosen->id, NULL);
+    return chosen;
+}
+
+static struct actor *take_chosen(void)
+{
+    struct actor *next = run.promised;
+    run.promised = run.started = NULL;
+    if (run.lag.is_aside && (next == run.lag.laggard || pol__runnable.length == 0)) {
+        run.lag.is_aside = false;
+        return run.lag.laggard;
+    }
+    next = next ? next : choose_next();
+    pol__runnable_remove(next);
+    return next;
 }
 
 struct goroutine *pol__chooser_pick(struct worker *worker)
 {
-    empty_run_queue(worker);
-    deliver_timers(worker, worker, pol__virtual_now());
-    if (++run.picks % PICKS_PER_POLL == 0)
-        deliver_descriptors(worker);
-    while (!has_runnable()) {
-        deliver_timers(worker, worker, pol__virtual_now());
-        deliver_descriptors(worker);
-        int64_t jump = pol__virtual_next_jump();
-        if (jump == POL_FOREVER)
+    pol__time_resume();
+    if (!run.promised)
+        gather_events(worker, false);
+    while (pol__runnable.length == 0) {
+        gather_events(worker, true);
+        if (has_runnable() || !pol__time_idle())
             break;
-        jump_to(jump);
+        deliver_timers(worker, worker, pol__virtual_now());
     }
-    return draw_next();
+    if (!has_runnable())
+        return NULL;
+    struct actor *next = take_chosen();
+    atomic_fetch_sub(&runnable, 1);
+    make_current(next);
+    return next->goroutine;
 }
 
-/* Steps */
+/* ---- Steps ---- */
 
-static bool is_outranked(struct goroutine *self)
+static void consider_stall(const struct step_cause *cause)
 {
-    struct strategy *strategy = &run.strategy;
-    if (run.steps > 2 * strategy->horizon)
-        strategy->horizon *= 2;
-    if (draw_below(strategy->horizon) < strategy->demotions || run.turn > strategy->longest_turn) {
-        self->rank = --run.lowest;
-        run.turn = 0;
-    }
-    if (run.length > 0 && --run.until_promotion == 0) {
-        run.until_promotion = strategy->longest_turn + draw_below(2 * strategy->longest_turn);
-        promote_any();
-    }
-    return run.overflow || (run.length > 0 && run.heap[0]->rank > self->rank);
+    struct decision decision = question(DECIDE_STALL, 0);
+    if (pol__script_is_followed() ? !pol__script_value(&decision) : !pol__strategy_stalls())
+        return;
+    pol__time_stall();
+    decide(decision, 1, cause);
 }
 
-bool pol__chooser_step(struct goroutine *self, const char *call)
+static void count_step(struct actor *actor, const struct step_cause *cause)
 {
+    make_current(actor);
+    run.promised = NULL;
     run.steps++;
     run.turn++;
-    if (call) {
-        pass_time(CALL_TIME);
-        run.calls++;
-        if (is_poll(call))
-            count_poll();
-        pol__step_log_add(STEP_CALL, self, call);
-    }
-    if (timer_comes_due())
-        return true;
-    if (run.strategy.ranked)
-        return is_outranked(self);
-    return one_in(run.strategy.switch_odds);
+    actor->steps++;
+    actor->picks = actor->injections = 0;
+    /* What a goroutine draws then does not depend on what others did in between. */
+    uint64_t state = run_seed() ^ actor->id << 40;
+    state = random_next(&state) + actor->steps * UINT64_C(0xd1342543de82ef95);
+    pol__workers[0].random = random_next(&state);
+
+    enum effort effort = cause->call     ? pol__effort_of_call(cause->call)
+                         : cause->access ? pol__effort_of_access(cause->access)
+                                         : EFFORT_WORK;
+    run.call_steps += !cause->access || effort != EFFORT_WORK;
+    if (cause->call || cause->access)
+        pol__time_spend(effort, cause->call != NULL, run.lag.is_aside);
+    if (run.lag.is_aside)
+        spend_lag(effort);
 }
 
-void pol__chooser_note_park(const struct goroutine *self)
+static struct actor *choose_at_step(struct actor *self, const struct step_cause *cause)
 {
-    pol__step_log_add(STEP_PARK, self, self->wait_reason->text);
+    bool makes_way = self == run.lag.laggard || run.turn % PLAIN_TURN == 0;
+    struct actor *plain = makes_way && pol__runnable.length ? pol__runnable.oldest : self;
+    if (self == run.lag.laggard)
+        return plain;
+    struct decision decision = question(DECIDE_SWITCH, 0);
+    struct actor *chosen =
+        pol__script_is_followed() ? scripted(&decision, self) : pol__strategy_step(self, run.turn);
+    if (!chosen || chosen == plain)
+        return plain;
+    decide(decision, chosen->id, cause);
+    return chosen;
 }
 
-void pol__chooser_note_end(const struct goroutine *self)
+bool pol__chooser_step(struct goroutine *self, const struct step_cause *cause)
+{
+    struct actor *actor = actor_of(self);
+    count_step(actor, cause);
+    if (!run.lag.is_aside && pol__time_may_stall())
+        consider_stall(cause);
+    gather_events(self->worker, run.steps % STEPS_PER_POLL == 0);
+    if (!run.lag.was_chosen)
+        consider_lag(actor, cause);
+    run.started = NULL;
+    struct actor *next = choose_at_step(actor, cause);
+    /* A thread that asks for the worker gets it at a pick. */
+    if (next == actor && !pol__pool_has_requests())
+        return false;
+    run.promised = next;
+    return true;
+}
+
+void pol__chooser_note_park(struct goroutine *self)
+{
+    const struct wait_reason *reason = self->wait_reason;
+    struct actor *actor = actor_of(self);
+    actor->parked_at = progress();
+    note_awaited(actor, reason->is_for_goroutines ? AWAITS_GOROUTINES
+                        : reason->kind || reason->on_watch ? AWAITS_ANYBODY : AWAITS_NOBODY);
+    if (!reason->is_own)
+        pol__step_log_add(STEP_PARK, self, reason->text);
+}
+
+void pol__chooser_note_end(struct goroutine *self)
 {
     pol__step_log_add(STEP_END, self, NULL);
-}
-
-uint64_t pol__inject(enum injection kind, uint64_t most)
-{
-    return pol__injection_draw(kind, most);
+    struct actor *actor = actor_of(self);
+    make_current(actor);
+    if (actor == run.lag.laggard)
+        end_lag();
+    run.goroutines -= run.goroutines > 0;
+    actor->goroutine = NULL;
+    self->actor = NULL;
 }

@@ -1,29 +1,36 @@
-/* Writing and printing the log of steps. Only the thread that has the worker writes. */
+/* Writing the log of steps. Only the thread that has the worker writes steps. */
 #include "sched/seeded/step_log.h"
 
-#include "platform/backtrace.h"
 #include "platform/module.h"
 #include "platform/symbols.h"
+#include "platform/text.h"
 #include "sched/clock.h"
+#include "sched/seeded/actors.h"
+#include "sched/seeded/call_site.h"
 
-#include <inttypes.h>
 #include <limits.h>
 #include <stdio.h>
 #include <stdio_ext.h>
 #include <stdlib.h>
-#include <string.h>
-#include <sys/auxv.h>
 #include <sys/mman.h>
 #include <sys/stat.h>
 #include <unistd.h>
 
-static struct step_log *offered, *shared, *current;
+#define DEFAULT_TIME_LIMIT (10 * POL_SEC)
+
+static struct step_log *offered, *shared;
+static struct step_log *_Atomic current;
 static int64_t run_began;
 static _Atomic bool frozen;
 
 void pol__step_log_offer(struct step_log *log)
 {
     offered = log;
+}
+
+bool pol__step_log_is_shared(void)
+{
+    return shared != NULL;
 }
 
 /* The program may have closed the descriptor and opened something else under its number. */
@@ -47,6 +54,42 @@ static struct step_log *map_shared_log(void)
     return NULL;
 }
 
+static void add_module(struct step_log *log, uintptr_t bias, const char *path)
+{
+    uint32_t count = log->module_count;
+    for (uint32_t i = 0; i < count && i < STEP_LOG_MODULES; i++) {
+        if (log->modules[i].bias == bias)
+            return;
+    }
+    if (count >= STEP_LOG_MODULES)
+        return;
+    struct step_module *module = &log->modules[count];
+    int error = errno;
+    module->bias = bias;
+    memset(module->path, 0, sizeof module->path);
+    if (path && path[0])
+        fit_name(path, module->path, sizeof module->path);
+    else if (readlink("/proc/self/exe", module->path, sizeof module->path - 1) < 0)
+        module->path[0] = '\0';
+    errno = error;
+    log->module_count = count + 1;
+}
+
+static int add_loaded_module(struct dl_phdr_info *module, size_t size, void *log)
+{
+    (void)size;
+    add_module(log, module->dlpi_addr, module->dlpi_name);
+    return 0;
+}
+
+void pol__step_log_note_module(const void *address)
+{
+    struct step_log *log = pol__step_log_for_failure();
+    struct module module;
+    if (log && log == shared && pol__module_at((uintptr_t)address, &module))
+        add_module(log, module.bias, module.path);
+}
+
 void pol__step_log_start(int64_t start_time)
 {
     int error = errno;
@@ -57,22 +100,27 @@ void pol__step_log_start(int64_t start_time)
             (void)setvbuf(stdout, NULL, _IOLBF, 0);
     }
     errno = error;
-    current = shared ? shared : offered;
-    if (current && current->failure)
-        current = NULL;
-    if (!current)
+    struct step_log *log = shared ? shared : offered;
+    if (!log || log->failure || atomic_load(&log->is_sealed))
         return;
     atomic_store(&frozen, false);
     run_began = start_time;
-    current->runs++;
-    current->count = 0;
+    log->runs++;
+    log->count = 0;
+    log->decision_count = log->module_count = log->frame_count = 0;
+    log->has_lock_cycle = log->has_stuck = false;
+    log->cause[0] = '\0';
+    fit_name(program_invocation_short_name, log->program, sizeof log->program);
+    if (shared)
+        dl_iterate_phdr(add_loaded_module, log);
+    atomic_store(&current, log);
 }
 
 void pol__step_log_stop(int result)
 {
-    if (current && (result == POL_EDEADLOCK || result == POL_ELEAK))
-        current->failure = result;
-    current = NULL;
+    struct step_log *log = atomic_exchange(&current, NULL);
+    if (log && (result == POL_EDEADLOCK || result == POL_ELEAK))
+        log->failure = result;
 }
 
 void pol__step_log_freeze(void)
@@ -80,13 +128,41 @@ void pol__step_log_freeze(void)
     atomic_store(&frozen, true);
 }
 
-static void copy_text(char *to, size_t size, const char *from)
+struct step_log *pol__step_log_for_failure(void)
 {
-    size_t length = from ? strnlen(from, size - 1) : 0;
-    if (length)
-        memcpy(to, from, length);
-    to[length] = '\0';
+    return atomic_load(&current);
 }
+
+struct step_log *pol__step_log_current(void)
+{
+    struct step_log *log = atomic_load(&current);
+    return !log || atomic_load(&frozen) || atomic_load(&log->is_sealed) ? NULL : log;
+}
+
+int64_t pol__step_log_time_limit(void)
+{
+    return shared && shared->time_limit > 0 ? shared->time_limit : DEFAULT_TIME_LIMIT;
+}
+
+void pol__step_log_note_cause(const char *format, ...)
+{
+    struct step_log *log = pol__step_log_for_failure();
+    if (!log || log->cause[0])
+        return;
+    va_list arguments;
+    va_start(arguments, format);
+    (void)vsnprintf(log->cause, sizeof log->cause, format, arguments);
+    va_end(arguments);
+}
+
+bool pol__step_log_note_outside(const char *because)
+{
+    if (shared && !shared->outside[0])
+        fit_name(because, shared->outside, sizeof shared->outside);
+    return shared != NULL;
+}
+
+/* ---- Steps ---- */
 
 static const char *name_of(const struct goroutine *goroutine)
 {
@@ -95,7 +171,7 @@ static const char *name_of(const struct goroutine *goroutine)
         char name[SYMBOL_TEXT_SIZE];
     } known[31];
     if (goroutine->name || !goroutine->entry)
-        return goroutine->name;
+        return goroutine->name ? goroutine->name : "";
     size_t slot = (uintptr_t)goroutine->entry % (sizeof known / sizeof *known);
     if (known[slot].entry != goroutine->entry)
         pol__function_name((const void *)goroutine->entry, known[slot].name);
@@ -103,95 +179,118 @@ static const char *name_of(const struct goroutine *goroutine)
     return known[slot].name;
 }
 
-static bool is_in_our_file(uintptr_t address)
+struct step *pol__step_log_add(enum step_kind kind, const struct goroutine *goroutine,
+                               const char *text)
 {
-    struct module ours, other;
-    return pol__module_at((uintptr_t)is_in_our_file, &ours) && pol__module_at(address, &other) &&
-           ours.bias == other.bias;
-}
-
-static bool starts_with(const char *text, const char *prefix)
-{
-    return strncmp(text, prefix, strlen(prefix)) == 0;
-}
-
-/* Notes where the program made the call: the first frame outside the shared library. When we are
- * linked statically only the names can tell. From the inside out come our `pol__` functions and
- * those of the step, then the function that entered the runtime, then perhaps public ones, and then
- * the program's. */
-static NOINLINE void note_place(struct step *step)
-{
-    void *frames[12];
-    char text[SYMBOL_TEXT_SIZE];
-    size_t count = pol__backtrace(frames, sizeof frames / sizeof *frames, 1);
-    bool is_static = is_in_our_file(getauxval(AT_ENTRY)), passed_entry = false;
-    for (size_t i = 0; i < count; i++) {
-        pol__frame_text(frames[i], text);
-        bool is_public = starts_with(text, "pol_") && !starts_with(text, "pol_impl_entry_");
-        if (is_static ? passed_entry && !is_public : !is_in_our_file((uintptr_t)frames[i])) {
-            copy_text(step->place, sizeof step->place, text);
-            break;
-        }
-        passed_entry |= !starts_with(text, "pol__") && !starts_with(text, "take_step") &&
-                        !starts_with(text, "step_preempts");
-    }
-    char *path = current->program;
-    if (!path[0] && readlink("/proc/self/exe", path, sizeof current->program - 1) < 0)
-        path[0] = '\0';
-}
-
-void pol__step_log_add(enum step_kind kind, const struct goroutine *goroutine, const char *text)
-{
-    if (!current || atomic_load(&frozen))
-        return;
-    /* The runtime also enters itself, with a phrase for a name. Those are not the program's calls.
-     */
-    if (kind == STEP_CALL && strncasecmp(text, "pol_", 4) != 0)
-        return;
-    struct step *step = &current->steps[current->count % STEP_LOG_LENGTH];
+    struct step_log *log = pol__step_log_current();
+    if (!log)
+        return NULL;
+    struct step *step = &log->steps[log->count++ % STEP_LOG_LENGTH];
     step->time = pol__virtual_now() - run_began;
     step->goroutine = goroutine ? goroutine->id : 0;
-    step->kind = kind;
-    copy_text(step->name, sizeof step->name, goroutine ? name_of(goroutine) : NULL);
-    copy_text(step->text, sizeof step->text, text);
-    step->place[0] = '\0';
-    if (kind == STEP_CALL && current->count >= current->detail_from) {
-        int error = errno;
-        note_place(step);
-        errno = error;
+    step->place = 0;
+    step->kind = (uint8_t)kind;
+    step->variety = 0;
+    step->subject.noun = NOUN_NONE;
+    fit_name(goroutine ? name_of(goroutine) : "", step->name, sizeof step->name);
+    fit_name(text ? text : "", step->text, sizeof step->text);
+    return step;
+}
+
+static void set_place(struct step *step, const void *place)
+{
+    step->place = (uintptr_t)place;
+    if (place)
+        pol__step_log_note_module(place);
+}
+
+static bool wants_places(void)
+{
+    const struct step_log *log = pol__step_log_for_failure();
+    return log->count > log->detail_from;
+}
+
+static void describe_access(struct step *step, const struct access *access)
+{
+    step->place = (uintptr_t)access->place;
+    step->subject = (struct step_subject){.noun = NOUN_MEMORY,
+                                          .number = (uint32_t)access->size,
+                                          .address = (uintptr_t)access->address};
+    if (wants_places())
+        set_place(step, access->place);
+}
+
+/* The runtime also enters itself, with a phrase for a name. Those are not the program's calls. */
+static bool is_programs(const char *call)
+{
+    return (call[0] | 0x20) == 'p' && strncasecmp(call, "pol_", 4) == 0;
+}
+
+void pol__chooser_note_step(struct goroutine *self, const struct step_cause *cause)
+{
+    struct step *step = NULL;
+    if (cause->access && (step = pol__step_log_add(STEP_ACCESS, self, NULL))) {
+        step->variety = (uint8_t)cause->access->kind;
+        describe_access(step, cause->access);
+    } else if (cause->call) {
+        struct actor *actor = actor_of(self);
+        actor->call = is_programs(cause->call) ? cause->call : NULL;
+        step = actor->call ? pol__step_log_add(STEP_CALL, self, cause->call) : NULL;
+        actor->call_entry = step ? pol__step_log_for_failure()->count : 0;
+        if (step && wants_places())
+            set_place(step, pol__call_site());
     }
-    current->count++;
 }
 
-static void print_step(int fd, uint64_t number, const struct step *step)
+struct step *pol__step_log_open_call(struct goroutine *self)
 {
-    static const char *const phrases[] = {
-        [STEP_CALL] = "calls ",
-        [STEP_PARK] = "waits ",
-        [STEP_END] = "ends",
-        [STEP_START] = "is started",
-        [STEP_WAKE] = "is woken",
-        [STEP_IDLE] = "all wait until the next timer",
-        [STEP_STALL] = "the machine stalls until the next timer",
-    };
-    if (step->kind >= sizeof phrases / sizeof *phrases)
+    struct step_log *log = pol__step_log_current();
+    uint64_t entry = actor_of(self)->call_entry;
+    return log && entry && log->count - entry < STEP_LOG_LENGTH
+               ? &log->steps[(entry - 1) % STEP_LOG_LENGTH]
+               : NULL;
+}
+
+void pol__step_result(struct goroutine *self, enum result_kind kind, int64_t result)
+{
+    struct actor *actor = actor_of(self);
+    struct step *step = pol__step_log_open_call(self);
+    if (actor->picks > 0 && actor->call_entry) {
+        struct step_subject subject = step ? step->subject : (struct step_subject){0};
+        if ((step = pol__step_log_add(STEP_RETURN, self, actor->call)))
+            step->subject = subject;
+    }
+    if (step) {
+        step->variety = (uint8_t)kind;
+        step->number = result;
+    }
+}
+
+void pol__step_log_decision(const struct actor *actor, const struct decision *decision,
+                            const struct step_cause *cause, bool is_scripted)
+{
+    char text[sizeof((struct step *)NULL)->text] = "";
+    const char *call = cause && cause->call     ? cause->call
+                       : cause && cause->access ? NULL
+                                                : actor->call;
+    if (call && is_programs(call))
+        (void)snprintf(text, sizeof text, "%s %s",
+                       !cause        ? "in"
+                       : cause->call ? "before"
+                                     : "after",
+                       call);
+    struct step *step = pol__step_log_add(STEP_DECISION, actor->goroutine, text);
+    if (!step)
         return;
-    char who[64] = "";
-    if (step->goroutine)
-        snprintf(who, sizeof who, "%" PRIu64 " %.*s", step->goroutine, (int)sizeof step->name,
-                 step->name);
-    pol__print_to(fd, "%6" PRIu64 " %9" PRId64 "  %-18s %s%.*s%s%.*s\n", number,
-                  step->time / POL_USEC, who, phrases[step->kind], (int)sizeof step->text,
-                  step->text, step->place[0] ? " in " : "", (int)sizeof step->place, step->place);
-}
-
-void pol__step_log_print(int fd, const struct step_log *log, unsigned most)
-{
-    uint64_t count = log->count;
-    /* The oldest entry may be half overwritten. */
-    uint64_t shown = most < STEP_LOG_LENGTH ? most : STEP_LOG_LENGTH - 1;
-    if (count > 0)
-        pol__print_to(fd, "%6s %9s  %s\n", "step", "time (us)", "goroutine");
-    for (uint64_t i = count > shown ? count - shown : 0; i < count; i++)
-        print_step(fd, i + 1, &log->steps[i % STEP_LOG_LENGTH]);
+    step->goroutine = actor->id;
+    step->variety = (uint8_t)decision->kind;
+    step->number = (int64_t)decision->value;
+    struct step_log *log = pol__step_log_for_failure();
+    bool is_listed = is_scripted && log->decision_count < STEP_LOG_DECISIONS;
+    if (cause && cause->access)
+        describe_access(step, cause->access);
+    else if (text[0] && actor->goroutine == pol__current() && (is_listed || wants_places()))
+        set_place(step, pol__call_site());
+    if (is_listed)
+        log->decisions[log->decision_count++] = *step;
 }

@@ -1,4 +1,6 @@
-polder_sources += files('await.c', 
+polder_sources += files(
+  'access.c',
+  'await.c',
   'end_run.c',
   'safepoint.c',
   'signals.c',

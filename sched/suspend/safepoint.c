@@ -101,12 +101,16 @@ void pol__regain_worker(struct goroutine *self)
     pol__safepoint(self);
 }
 
-static void take_step(struct goroutine *self, const char *call)
+static ALWAYS_INLINE void take_step(struct goroutine *self, const char *call)
 {
-    if (step_preempts(self, call)) {
+    if (!calls_are_steps())
+        return;
+    struct step_cause cause = {.call = call};
+    if (pol__chooser_step(self, &cause)) {
         pol__preempt(self);
         handle_attention(self, true);
     }
+    pol__chooser_note_step(self, &cause);
 }
 
 void pol__enter_slow(struct goroutine *self, const char *call)
@@ -121,17 +125,27 @@ void pol__enter_slow(struct goroutine *self, const char *call)
     take_step(self, call);
 }
 
-void pol__leave_slow(struct goroutine *self)
+static ALWAYS_INLINE void leave_slow(struct goroutine *self, bool is_step)
 {
     do {
         set_activity(self, ACTIVITY_RUNTIME);
         light_fence();
         handle_attention(self, false);
-        if (self->worker)
+        if (self->worker && is_step)
             take_step(self, NULL);
         set_activity(self, ACTIVITY_USER);
         light_fence();
     } while (has_attention(self, ATTENTION_SUSPEND));
+}
+
+void pol__leave_slow(struct goroutine *self)
+{
+    leave_slow(self, true);
+}
+
+void pol__leave_without_step(struct goroutine *self)
+{
+    leave_slow(self, false);
 }
 
 static void await_hand_over(struct goroutine *self, void *unused)

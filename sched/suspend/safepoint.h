@@ -14,4 +14,7 @@ void pol__quietly_while(struct goroutine *self, _Atomic uint32_t *word, uint32_t
 /* From suspend.c: returns when the caller is resumed or at `deadline`, perhaps earlier. */
 void pol__sleep_at_gate(struct goroutine *self, int64_t deadline);
 
+/* pol__leave(), for a goroutine that was in no call. */
+void pol__leave_without_step(struct goroutine *self);
+
 #endif

@@ -2,6 +2,8 @@
 
 #include "platform/clock.h"
 #include "platform/module.h"
+#include "sched/seeded/crash.h"
+#include "sched/seeded/step_log.h"
 #include "sched/settings.h"
 #include "sched/suspend/safepoint.h"
 #include "sched/thread.h"
@@ -199,6 +201,8 @@ static void on_fault(int number, siginfo_t *info, void *ucontext)
     if (is_fault && self->stack &&
         is_overflow(self->stack, (uintptr_t)info->si_addr, context_interrupted(ucontext).sp)) {
         report_overflow(self);
+        pol__step_log_note_cause("stack overflow");
+        pol__crash_report(number, info, ucontext);
         abort();
     }
     if (pass_on(&handled[HANDLED_FAULT], info, ucontext))
@@ -207,6 +211,7 @@ static void on_fault(int number, siginfo_t *info, void *ucontext)
         return;
     if (is_fault && self->thread && pol__settings.check)
         pol__warn_at_fault(ucontext);
+    pol__crash_report(number, info, ucontext);
     /* A fault comes again when we return, with its own address in the core file. */
     sigaction(number, &(struct sigaction){.sa_handler = SIG_DFL}, NULL);
     if (!is_fault)

@@ -10,7 +10,7 @@ static int cond_wait(struct synchronizer *cond, pol_mutex *mutex, int64_t deadli
 {
     static const struct wait_reason reason = {.text = "on a condition variable",
                                               WAIT_ON_LOCK("cond")};
-    struct goroutine *self = pol__enter(call);
+    struct goroutine *self = enter_on_lock(call, cond, NOUN_COND);
     struct sync_waiter on_stack, *entry = sync_waiter_for(self, &on_stack);
     count_operation(self);
     /* A signal that follows the unlocking waits for the synchronizer, and so finds us. */
@@ -22,8 +22,7 @@ static int cond_wait(struct synchronizer *cond, pol_mutex *mutex, int64_t deadli
     sanitizer_acquire(own_fiber(), mutex);
     if (result == POL_OK)
         sanitizer_acquire(own_fiber(), cond);
-    pol__leave(self);
-    return result;
+    return leave_with_status(self, result);
 }
 
 int pol_cond_wait(pol_cond *cond, pol_mutex *mutex)
@@ -39,7 +38,7 @@ int pol_cond_wait_until(pol_cond *cond, pol_mutex *mutex, int64_t deadline)
 void pol_cond_signal(pol_cond *cond)
 {
     struct synchronizer *base = (struct synchronizer *)cond;
-    struct goroutine *self = pol__enter("pol_cond_signal");
+    struct goroutine *self = enter_on_lock("pol_cond_signal", cond, NOUN_COND);
     sanitizer_release(own_fiber(), cond);
     if (atomic_load(&base->word)) {
         pol__synchronizer_lock(base);
@@ -56,7 +55,7 @@ void pol_cond_signal(pol_cond *cond)
 void pol_cond_broadcast(pol_cond *cond)
 {
     struct synchronizer *base = (struct synchronizer *)cond;
-    struct goroutine *self = pol__enter("pol_cond_broadcast");
+    struct goroutine *self = enter_on_lock("pol_cond_broadcast", cond, NOUN_COND);
     sanitizer_release(own_fiber(), cond);
     if (atomic_load(&base->word))
         pol__synchronizer_open(self, base, pol__synchronizer_lock(base));

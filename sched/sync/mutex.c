@@ -22,6 +22,13 @@ static uint64_t mutex_owner(const void *base)
     return synchronizer_value((struct synchronizer *)base);
 }
 
+static void mutex_blockers(struct wait_graph *graph, const struct goroutine *waiter)
+{
+    uint64_t owner = mutex_owner(waiter->wait_object);
+    if (owner && !pol__synchronizer_is_signal(waiter->wait_object))
+        pol__graph_blocked_by(graph, owner);
+}
+
 static bool try_lock(const struct goroutine *self, struct synchronizer *mutex)
 {
     uint64_t word = atomic_load(&mutex->word);
@@ -42,10 +49,11 @@ static bool lock_by_spinning(struct goroutine *self, struct synchronizer *mutex)
     return false;
 }
 
-int pol__mutex_lock(struct goroutine *self, struct synchronizer *mutex, int64_t deadline)
+static ALWAYS_INLINE int lock_or_wait(struct goroutine *self, struct synchronizer *mutex,
+                                      int64_t deadline)
 {
     static const struct wait_reason reason = {"to lock a mutex", .owner = mutex_owner,
-                                              WAIT_ON_LOCK("mutex")};
+                                              .blockers = mutex_blockers, WAIT_ON_LOCK("mutex")};
     if (try_lock(self, mutex) || (deadline > POL_NOWAIT && lock_by_spinning(self, mutex)))
         return POL_OK;
     struct sync_waiter on_stack, *entry = sync_waiter_for(self, &on_stack);
@@ -70,14 +78,22 @@ int pol__mutex_lock(struct goroutine *self, struct synchronizer *mutex, int64_t 
     }
 }
 
+int pol__mutex_lock(struct goroutine *self, struct synchronizer *mutex, int64_t deadline)
+{
+    int result = lock_or_wait(self, mutex, deadline);
+    if (unlikely(calls_are_steps()) && result == POL_OK)
+        pol__owner_add(self, mutex, false);
+    return result;
+}
+
 static int lock(pol_mutex *mutex, int64_t deadline, const char *call)
 {
     struct goroutine *self = synchronizer_shortcut();
     int result = POL_OK;
     if (unlikely(!self || !try_lock(self, (struct synchronizer *)mutex))) {
-        self = pol__enter(call);
-        result = pol__mutex_lock(self, (struct synchronizer *)mutex, deadline);
-        pol__leave(self);
+        self = enter_on_lock(call, mutex, NOUN_MUTEX);
+        result =
+            leave_with_status(self, pol__mutex_lock(self, (struct synchronizer *)mutex, deadline));
     }
     if (result == POL_OK)
         sanitizer_acquire(own_fiber(), mutex);
@@ -123,9 +139,14 @@ static struct goroutine *claim_first(struct synchronizer *mutex, uint64_t *owner
 
 void pol__mutex_unlock(struct goroutine *self, struct synchronizer *mutex, const char *call)
 {
-    if (!pol__synchronizer_lock(mutex))
+    uint64_t locker = pol__synchronizer_lock(mutex);
+    if (!locker)
         pol__misuse(call, "lock it first, and unlock it once",
                     "unlocks a mutex that is not locked");
+    if (locker != self->id)
+        pol__synchronizer_note_signal(mutex);
+    if (unlikely(calls_are_steps()))
+        pol__owner_remove(self, mutex);
     uint64_t owner = 0;
     struct goroutine *woken = claim_first(mutex, &owner);
     synchronizer_unlock(mutex, owner);
@@ -141,7 +162,7 @@ void pol_mutex_unlock(pol_mutex *mutex)
     uint64_t ours = self ? self->id << SYNCHRONIZER_SHIFT : 0;
     if (likely(self && atomic_compare_exchange_strong(&base->word, &ours, 0)))
         return;
-    self = pol__enter("pol_mutex_unlock");
+    self = enter_on_lock("pol_mutex_unlock", mutex, NOUN_MUTEX);
     pol__mutex_unlock(self, base, "pol_mutex_unlock");
     pol__leave(self);
 }

@@ -12,17 +12,24 @@ static uint64_t once_owner(const void *base)
     return value == DONE ? 0 : value;
 }
 
+static void once_blockers(struct wait_graph *graph, const struct goroutine *waiter)
+{
+    uint64_t owner = once_owner(waiter->wait_object);
+    if (owner)
+        pol__graph_blocked_by(graph, owner);
+}
+
 void pol_once_do(pol_once *once, void (*fn)(void *), void *arg)
 {
     static const struct wait_reason reason = {"for a pol_once to finish", .owner = once_owner,
-                                              WAIT_ON_LOCK("once")};
+                                              .blockers = once_blockers, WAIT_ON_LOCK("once")};
     struct synchronizer *base = (struct synchronizer *)once;
     if (likely(synchronizer_shortcut() && synchronizer_value(base) == DONE)) {
         sanitizer_acquire(own_fiber(), once);
         return;
     }
 
-    struct goroutine *self = pol__enter("pol_once_do");
+    struct goroutine *self = enter_on_lock("pol_once_do", once, NOUN_ONCE);
     uint64_t value = pol__synchronizer_lock(base);
     if (value == DONE) {
         synchronizer_unlock(base, DONE);

@@ -25,6 +25,7 @@
 
 #define BIASED SYNCHRONIZER_LOWEST_TIED
 #define WAS_BIASED (2 * BIASED)
+#define LOCKER_WRITES (UINT64_C(1) << 63)
 
 enum {
     WRITER = 1,
@@ -33,7 +34,7 @@ enum {
 
 struct __attribute__((may_alias)) rwmutex {
     struct synchronizer base;
-    _Atomic uint64_t last_locker; /* for reports only */
+    _Atomic uint64_t last_locker; /* for reports only: an id, with LOCKER_WRITES */
 };
 
 _Static_assert(sizeof(pol_rwmutex) == sizeof(struct rwmutex), "the public size is right");
@@ -48,16 +49,46 @@ static bool has_share(uint64_t value, uint64_t share)
     return share == WRITER ? value & WRITER : value % BIASED >= READER;
 }
 
-static void note_locker(struct rwmutex *mutex, uint64_t id)
+static uint64_t as_locker(uint64_t id, uint64_t share)
+{
+    return share == WRITER ? id | LOCKER_WRITES : id;
+}
+
+static void note_locker(struct rwmutex *mutex, uint64_t locker)
 {
     /* Relaxed: it orders nothing. */
-    atomic_store_explicit(&mutex->last_locker, id, memory_order_relaxed);
+    atomic_store_explicit(&mutex->last_locker, locker, memory_order_relaxed);
 }
 
 static uint64_t rwmutex_owner(const void *object)
 {
     struct rwmutex *mutex = (struct rwmutex *)object;
-    return synchronizer_value(&mutex->base) % BIASED ? atomic_load(&mutex->last_locker) : 0;
+    uint64_t id = atomic_load(&mutex->last_locker) & ~LOCKER_WRITES;
+    return synchronizer_value(&mutex->base) % BIASED ? id : 0;
+}
+
+static void add_blocker(const struct lock_owner *owner, void *graph)
+{
+    pol__graph_blocked_by(graph, owner->id);
+}
+
+/* Only a seeded run knows the readers. While they have the lock, the first waiter is a writer, and
+ * the others wait for that. */
+static void rwmutex_blockers(struct wait_graph *graph, const struct goroutine *waiter)
+{
+    struct rwmutex *mutex = (struct rwmutex *)waiter->wait_object;
+    uint64_t value = pol__synchronizer_lock(&mutex->base),
+             locker = atomic_load(&mutex->last_locker);
+    const struct sync_waiter *first = synchronizer_first(&mutex->base);
+    if (first && !pol__synchronizer_is_signal(&mutex->base)) {
+        if (value & WRITER && locker & LOCKER_WRITES)
+            pol__graph_blocked_by(graph, locker & ~LOCKER_WRITES);
+        else if (!(value & WRITER) && first->waiter.goroutine != waiter)
+            pol__graph_blocked_by(graph, first->waiter.goroutine->id);
+        else if (!(value & WRITER))
+            pol__each_owner(mutex, add_blocker, graph);
+    }
+    synchronizer_unlock(&mutex->base, value);
 }
 
 static void note_hand_over(struct goroutine *self, const struct rwmutex *mutex)
@@ -87,7 +118,7 @@ static void admit_waiters(struct goroutine *self, struct rwmutex *mutex, uint64_
         struct goroutine *admitted = synchronizer_claim(&mutex->base, entry);
         if (admitted) {
             value += share;
-            note_locker(mutex, admitted->id);
+            note_locker(mutex, as_locker(admitted->id, share));
             wake_list_add(&woken, admitted);
         }
     }
@@ -134,8 +165,10 @@ static int lock_or_wait(struct goroutine *self, struct rwmutex *mutex, uint64_t 
                         int64_t deadline)
 {
     static const struct wait_reason to_write = {"to write-lock a rwmutex", .owner = rwmutex_owner,
+                                                .blockers = rwmutex_blockers,
                                                 WAIT_ON_LOCK("rwmutex")};
     static const struct wait_reason to_read = {"to read-lock a rwmutex", .owner = rwmutex_owner,
+                                               .blockers = rwmutex_blockers,
                                                WAIT_ON_LOCK("rwmutex")};
     struct synchronizer *base = &mutex->base;
     bool in_convoy = share == READER && was_in_hand_over(self, mutex) && !calls_are_steps();
@@ -146,7 +179,7 @@ static int lock_or_wait(struct goroutine *self, struct rwmutex *mutex, uint64_t 
             pol__random_below(self, WRITES_PER_BIAS) == 0)
             value &= ~BIASED;
         if (has_room(value, share) && !base->waiters.first) {
-            note_locker(mutex, self->id);
+            note_locker(mutex, as_locker(self->id, share));
             synchronizer_unlock(base, value + share);
             return POL_OK;
         }
@@ -229,7 +262,7 @@ static ALWAYS_INLINE enum attempt try_to_lock(struct goroutine *self, struct rwm
     if (!atomic_compare_exchange_strong(&mutex->base.word, &word,
                                         word + (share << SYNCHRONIZER_SHIFT)))
         return is_biased(word) ? ATTEMPT_REFUSED : ATTEMPT_COLLIDED;
-    note_locker(mutex, self->id);
+    note_locker(mutex, as_locker(self->id, share));
     return ATTEMPT_SUCCEEDED;
 }
 
@@ -254,9 +287,11 @@ static NOINLINE int lock_slow(struct rwmutex *mutex, uint64_t share, enum attemp
     if (self && share == READER && deadline > POL_NOWAIT &&
         read_after_all(self, mutex, attempt, call))
         return acquire_edges(mutex, share);
-    self = pol__enter(call);
+    self = enter_on_lock(call, mutex, NOUN_RWMUTEX);
     int result = lock_or_wait(self, mutex, share, deadline);
-    pol__leave(self);
+    if (unlikely(calls_are_steps()) && result == POL_OK)
+        pol__owner_add(self, mutex, share == READER);
+    leave_with_status(self, result);
     return result == POL_OK ? acquire_edges(mutex, share) : result;
 }
 
@@ -272,7 +307,9 @@ static ALWAYS_INLINE int lock(pol_rwmutex *public, uint64_t share, int64_t deadl
 
 static NOINLINE void unlock_slow(struct rwmutex *mutex, uint64_t share, const char *call)
 {
-    struct goroutine *self = pol__enter(call);
+    struct goroutine *self = enter_on_lock(call, mutex, NOUN_RWMUTEX);
+    if (unlikely(calls_are_steps()) && !pol__owner_remove(self, mutex))
+        pol__synchronizer_note_signal(&mutex->base);
     uint64_t value = lock_and_count(mutex);
     if (!has_share(value, share))
         pol__misuse(call, "pair pol_rwmutex_lock with _unlock, and _rlock with _runlock",
@@ -292,8 +329,12 @@ static ALWAYS_INLINE void unlock(pol_rwmutex *public, uint64_t share, const char
         synchronizer_is_in_place(&mutex->base) && slot_empty(own_reader_slot(self, mutex), mutex))
         return;
     /* Relaxed: see note_locker(). A reader that has left must not be named as having the lock. */
-    if (atomic_load_explicit(&mutex->last_locker, memory_order_relaxed) == pol__current()->id)
+    bool is_locker = atomic_load_explicit(&mutex->last_locker, memory_order_relaxed) ==
+                     as_locker(pol__current()->id, share);
+    if (is_locker || share == WRITER)
         note_locker(mutex, 0);
+    if (unlikely(!is_locker && share == WRITER))
+        pol__synchronizer_note_signal(&mutex->base);
     while (self && is_plain(word) && has_share(word >> SYNCHRONIZER_SHIFT, share)) {
         if (atomic_compare_exchange_weak(&mutex->base.word, &word,
                                          word - (share << SYNCHRONIZER_SHIFT)))

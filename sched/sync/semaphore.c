@@ -83,20 +83,19 @@ static int acquire(struct goroutine *self, pol_semaphore *semaphore, uint64_t we
 
 int pol_semaphore_acquire(pol_semaphore *semaphore, int64_t weight, int64_t deadline)
 {
-    struct goroutine *self = pol__enter("pol_semaphore_acquire");
+    struct goroutine *self = enter_on_lock("pol_semaphore_acquire", semaphore, NOUN_SEMAPHORE);
     count_operation(self);
     bool valid = semaphore && weight >= 0 && weight <= semaphore->capacity &&
                  semaphore->capacity <= LARGEST_CAPACITY;
     int result = valid ? acquire(self, semaphore, (uint64_t)weight, deadline) : POL_EINVAL;
     if (result == POL_OK)
         sanitizer_acquire(own_fiber(), semaphore);
-    pol__leave(self);
-    return result;
+    return leave_with_status(self, result);
 }
 
 void pol_semaphore_release(pol_semaphore *semaphore, int64_t weight)
 {
-    struct goroutine *self = pol__enter("pol_semaphore_release");
+    struct goroutine *self = enter_on_lock("pol_semaphore_release", semaphore, NOUN_SEMAPHORE);
     sanitizer_release(own_fiber(), semaphore);
     uint64_t taken = pol__synchronizer_lock(base_of(semaphore));
     if ((uint64_t)weight > taken)

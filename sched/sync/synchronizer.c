@@ -4,14 +4,17 @@
 
 /* A lock lives in the user's memory, so it can outlast a run, be moved by a collector, or be copied
  * by mistake. In each case its queue is no longer valid. The stamp detects that: it has the number
- * of the run in its low bits, then that of the lock's name, and then part of its address. Its
- * accesses are relaxed: the synchronizer's lock orders them, and require_sane() accepts any value
- * ever stored. */
-#define RUN_BITS 26
+ * of the run in its low bits, then a mark, the number of the lock's name, and part of its address.
+ * Its accesses are relaxed: the synchronizer's lock orders them, and require_sane() accepts any
+ * value ever stored. */
+#define RUN_BITS 25
 #define RUN_MASK ((UINT64_C(1) << RUN_BITS) - 1)
-#define NAME_MASK (((UINT64_C(1) << LOCK_NAME_BITS) - 1) << RUN_BITS)
+#define SIGNAL_MARK (UINT64_C(1) << RUN_BITS)
+#define NAME_SHIFT (RUN_BITS + 1)
+#define NAME_MASK (((UINT64_C(1) << LOCK_NAME_BITS) - 1) << NAME_SHIFT)
+#define LASTING_MASK (NAME_MASK | SIGNAL_MARK)
 
-_Static_assert(RUN_BITS + LOCK_NAME_BITS == STAMP_ADDRESS_SHIFT, "the parts of a stamp adjoin");
+_Static_assert(NAME_SHIFT + LOCK_NAME_BITS == STAMP_ADDRESS_SHIFT, "the parts of a stamp adjoin");
 
 static uint64_t read_stamp(struct synchronizer *base)
 {
@@ -28,14 +31,25 @@ static void change_stamp(struct synchronizer *base, uint64_t mask, uint64_t bits
 
 void pol__synchronizer_set_name(struct synchronizer *base, unsigned number)
 {
-    change_stamp(base, NAME_MASK, (uint64_t)number << RUN_BITS);
+    change_stamp(base, NAME_MASK, (uint64_t)number << NAME_SHIFT);
 }
 
 void pol__synchronizer_describe(const void *base, struct wait_subject *subject)
 {
     uint64_t stamp = read_stamp((struct synchronizer *)base);
-    pol__lock_name_read((unsigned)((stamp & NAME_MASK) >> RUN_BITS), subject->name);
+    pol__lock_name_read((unsigned)((stamp & NAME_MASK) >> NAME_SHIFT), subject->name);
     subject->address = base;
+}
+
+void pol__synchronizer_note_signal(struct synchronizer *base)
+{
+    if (!pol__synchronizer_is_signal(base))
+        change_stamp(base, SIGNAL_MARK, SIGNAL_MARK);
+}
+
+bool pol__synchronizer_is_signal(const struct synchronizer *base)
+{
+    return read_stamp((struct synchronizer *)base) & SIGNAL_MARK;
 }
 
 static void require_sane(struct synchronizer *base)
@@ -55,8 +69,13 @@ static COLD void restamp(struct synchronizer *base, uint64_t stamp)
         pol__misuse("lock", "share a lock by its address, and do not copy a struct that has one",
                     "uses a lock at %p that was copied while goroutines waited for it",
                     (void *)base);
-    change_stamp(base, ~NAME_MASK, stamp);
+    change_stamp(base, ~LASTING_MASK, stamp);
     base->waiters.first = NULL;
+}
+
+static uint64_t stamp_for(const struct synchronizer *base)
+{
+    return (uintptr_t)base / sizeof(uint64_t) << STAMP_ADDRESS_SHIFT | (pol__run_number & RUN_MASK);
 }
 
 static ALWAYS_INLINE bool try_lock(struct synchronizer *base, uint64_t *value)
@@ -67,10 +86,9 @@ static ALWAYS_INLINE bool try_lock(struct synchronizer *base, uint64_t *value)
         require_sane(base);
         return false;
     }
-    uint64_t stamp =
-        (uintptr_t)base / sizeof(uint64_t) << STAMP_ADDRESS_SHIFT | (pol__run_number & RUN_MASK);
+    uint64_t stamp = stamp_for(base);
     *value = word >> SYNCHRONIZER_SHIFT;
-    if (unlikely((read_stamp(base) & ~NAME_MASK) != stamp)) {
+    if (unlikely((read_stamp(base) & ~LASTING_MASK) != stamp)) {
         if (!synchronizer_is_in_place(base))
             *value %= SYNCHRONIZER_LOWEST_TIED;
         restamp(base, stamp);
@@ -84,6 +102,15 @@ uint64_t pol__synchronizer_lock(struct synchronizer *base)
     for (unsigned attempts = 0; !try_lock(base, &value);)
         pol__back_off(&attempts);
     return value;
+}
+
+/* Locking stamps it, and so the next call knows it from a new lock at the same address. */
+void pol__synchronizer_step(struct goroutine *self, struct synchronizer *base, enum noun noun)
+{
+    bool is_new = base && (read_stamp(base) & ~LASTING_MASK) != stamp_for(base);
+    pol__step_on(self, &(struct step_object){noun, is_new, base, pol__synchronizer_describe});
+    if (is_new)
+        synchronizer_unlock(base, pol__synchronizer_lock(base));
 }
 
 enum presence {

@@ -10,6 +10,8 @@
 #ifndef POL_SCHED_SYNC_SYNCHRONIZER_H
 #define POL_SCHED_SYNC_SYNCHRONIZER_H
 
+#include "sched/steps.h"
+#include "sched/wait_graph.h"
 #include "sched/wait_queue.h"
 
 enum {
@@ -53,7 +55,24 @@ void pol__synchronizer_set_name(struct synchronizer *base, unsigned number);
 void pol__synchronizer_describe(const void *base, struct wait_subject *subject);
 
 /* The part of a wait_reason that has waits on a lock named in dumps and counted in traces. */
-#define WAIT_ON_LOCK(noun) .kind = (noun), .describe = pol__synchronizer_describe
+#define WAIT_ON_LOCK(noun) \
+    .kind = (noun), .describe = pol__synchronizer_describe, .wakers = pol__woken_by_users
+
+/* A lock that was once unlocked by another than its owner is a signal between goroutines, and its
+ * owner is not presumed to keep anybody waiting. */
+void pol__synchronizer_note_signal(struct synchronizer *base);
+bool pol__synchronizer_is_signal(const struct synchronizer *base);
+
+void pol__synchronizer_step(struct goroutine *self, struct synchronizer *base, enum noun noun);
+
+/* pol__enter() for a call on a lock. */
+static ALWAYS_INLINE struct goroutine *enter_on_lock(const char *call, void *lock, enum noun noun)
+{
+    struct goroutine *self = pol__enter(call);
+    if (unlikely(calls_are_steps()))
+        pol__synchronizer_step(self, lock, noun);
+    return self;
+}
 
 /* Returns the value. */
 uint64_t pol__synchronizer_lock(struct synchronizer *base);

@@ -40,7 +40,7 @@ static size_t own_threads(struct pool_status pool)
     return 1 + pool.threads + pool.old_stragglers;
 }
 
-static bool runs_without_worker(struct thread *thread, void *unused)
+bool pol__runs_without_worker(struct thread *thread, void *unused)
 {
     (void)unused;
     struct goroutine *kept = thread->workerless;
@@ -52,10 +52,10 @@ static bool runs_without_worker(struct thread *thread, void *unused)
 enum verdict pol__deadlock_verdict(uint64_t activations)
 {
     pol__timers_forget_dropped();
-    if (events_are_awaited() || pol__pool_count_threads(runs_without_worker, NULL) > 0)
+    if (events_are_awaited() || pol__pool_count_threads(pol__runs_without_worker, NULL) > 0)
         return VERDICT_ALIVE;
     size_t threads = own_threads(pol__pool_status());
-    if (pol__process_threads() != threads || !all_parked(NULL))
+    if (!all_parked(NULL) || pol__process_threads() != threads)
         return VERDICT_UNSURE;
     struct pool_status after = pol__pool_status();
     bool unchanged = after.activations == activations && own_threads(after) == threads;

@@ -10,6 +10,7 @@
 #include "sched/stacks/guards.h"
 #include "sched/stacks/special.h"
 #include "sched/steal.h"
+#include "sched/threads/foreign.h"
 #include "sched/threads/hooks.h"
 #include "sched/threads/pool.h"
 
@@ -68,6 +69,7 @@ static void thread_set_up(struct thread *thread)
     thread->errno_location = &errno;
     thread->exceptions = exceptions_of_thread();
     thread->id = gettid();
+    pol__own_thread_note(thread, true);
     pthread_getcpuclockid(pthread_self(), &thread->cpu_clock);
     stack_t ours = {.ss_sp = (char *)thread->signal_stack + STACK_GUARD_SIZE,
                     .ss_size = SIGNAL_STACK_SIZE};
@@ -132,6 +134,7 @@ static void *thread_main(void *argument)
 {
     struct thread *thread = argument;
     thread_set_up(thread);
+    pol__own_threads_expect(-1);
     REQUIRE(!thread->shared_stack ||
                 (char *)__builtin_frame_address(0) > thread->shared_stack->high + STACK_GUARD_SIZE,
             "thread-local storage has left a thread no stack");
@@ -224,6 +227,7 @@ void pol__threads_start(void)
         own_stack_size = round_up(size, pol__page_size());
     }
     free_ended_stragglers();
+    pol__own_threads_start();
 }
 
 void pol__threads_stop(void)
@@ -235,6 +239,11 @@ void pol__threads_stop(void)
 size_t pol__thread_stack_size(void)
 {
     return own_stack_size;
+}
+
+size_t pol__thread_storage_size(void)
+{
+    return own_stack_size - THREAD_STACK_SIZE;
 }
 
 /* Returns the size of the stack that they share. */
@@ -253,6 +262,7 @@ bool pol__thread_create(struct goroutine *bound)
     if (!thread)
         return false;
     size_t stack_size = bound ? reserve_for(thread, bound) : own_stack_size;
+    pol__own_threads_expect(1);
     pol__pool_join(thread);
     int error = create_with_stack(thread, stack_size);
     if (error == EINVAL && !bound)
@@ -260,6 +270,7 @@ bool pol__thread_create(struct goroutine *bound)
     if (error) {
         pol__name_thread_limit(error, bound ? 0 : stack_size + STACK_GUARD_SIZE);
         pol__pool_leave(thread);
+        pol__own_threads_expect(-1);
         thread_free(thread);
     } else if (bound) {
         bound->thread = thread;
@@ -287,6 +298,7 @@ struct thread *pol__thread_adopt(void)
 
 void pol__thread_disown(struct thread *thread)
 {
+    pol__own_thread_note(thread, false);
     thread_tear_down(thread);
     thread_free(thread);
     sanitizer_thread_end(true);

@@ -29,4 +29,7 @@ void pol__stragglers_release(void);
 /* Ends a dropped goroutine together with its thread. */
 _Noreturn void pol__thread_drop(struct goroutine *self);
 
+/* At least the size of the thread-local storage of the modules that were there at the first run. */
+size_t pol__thread_storage_size(void);
+
 #endif

@@ -5,6 +5,7 @@ polder_sources += files(
   'counts.c',
   'deadlock.c',
   'event_thread.c',
+  'foreign.c',
   'loop.c',
   'monitor.c',
   'orders.c',

@@ -157,7 +157,10 @@ static bool is_blocked(struct monitor *monitor, struct worker *worker)
     bool mostly_idle = seen->sampled_at && 2 * (cpu_time - seen->cpu_time) < elapsed;
     seen->cpu_time = cpu_time;
     seen->sampled_at = monitor->now;
-    bool blocked = mostly_idle && pol__thread_is_asleep(id);
+    seen->time_idle += mostly_idle ? elapsed : 0;
+    /* Asking opens a file, which changes the number of one that the program opens meanwhile. */
+    bool blocked =
+        mostly_idle && seen->time_idle >= interference_delay() / 4 && pol__thread_is_asleep(id);
     seen->time_blocked += blocked ? elapsed : 0;
     return blocked;
 }
@@ -214,7 +217,7 @@ static void deliver_missed_events(struct monitor *monitor)
         if (counter_read(&worker->dispatches) != worker->sample.dispatches)
             continue;
         some_stand_still = true;
-        if (clock_real_deadline(earliest_timer_of(worker)) <= monitor->now)
+        if (!clock_stops_when_idle() && earliest_timer_of(worker) <= monitor->now)
             woke |= deliver_timers(NULL, worker, monitor->now);
     }
     if (some_stand_still && monitor->now - pol__workers[0].sample.since >= interference_delay())

@@ -1,4 +1,4 @@
-test_suites += {'observe': files('backtrace.c', 'deadlock.c', 'dump.c', 'stats.c')}
+test_suites += {'observe': files('backtrace.c', 'deadlock.c', 'dump.c', 'stats.c', 'stuck.c')}
 
 # tools/meson.build runs this script, as it needs the polder command.
 tools_test = find_program('test_tools.py')

@@ -298,3 +298,71 @@ TEST(handler_runs_on_a_thread_that_sleeps_in_the_runtime, .workers = 1)
     assert_int_equal(pthread_kill((pthread_t)thread, SIGUSR1), 0);
     AWAIT(has_reached(1));
 }
+
+/* ---- Wait groups ---- */
+
+static pol_waitgroup jobs;
+
+static void add_for_itself(void)
+{
+    pol_waitgroup_add(&jobs, 1);
+    pol_waitgroup_done(&jobs);
+    advance();
+}
+POL_ROUTINE(add_for_itself);
+
+/* The add comes wholly before the wait, or wholly after it, and nothing orders them. */
+static void wait_beside_an_add(void *adds_first)
+{
+    pol_group *group = test_group();
+    assert_ok(POL_GO_IN(group, add_for_itself));
+    if (adds_first)
+        AWAIT(has_reached(1));
+    assert_ok(pol_waitgroup_wait(&jobs));
+    assert_ok(pol_group_wait(group));
+}
+
+TEST(add_that_races_with_a_wait_is_reported, .outside = true, .workers = 1)
+{
+    assert_verdict(wait_beside_an_add, NULL, "data race.*add_for_itself");
+    assert_verdict(wait_beside_an_add, &jobs, "data race.*add_for_itself");
+}
+
+static void add_for_children(int depth);
+POL_ROUTINE(add_for_children, int);
+
+static void add_for_children(int depth)
+{
+    for (int i = 0; depth > 0 && i < 2; i++) {
+        pol_waitgroup_add(&jobs, 1);
+        assert_ok(POL_GO(add_for_children, depth - 1));
+    }
+    pol_waitgroup_done(&jobs);
+}
+
+static void wait_for_jobs(void)
+{
+    assert_ok(pol_waitgroup_wait(&jobs));
+}
+POL_ROUTINE(wait_for_jobs);
+
+static void use_wait_group_well(void *unused)
+{
+    (void)unused;
+    pol_group *group = test_group();
+    for (int round = 0; round < 3; round++) {
+        for (int i = 0; i < 2; i++)
+            assert_ok(POL_GO_IN(group, add_for_itself));
+        assert_ok(pol_group_wait(group));
+        pol_waitgroup_add(&jobs, 1);
+        assert_ok(POL_GO(add_for_children, 3));
+        for (int i = 0; i < 2; i++)
+            assert_ok(POL_GO_IN(group, wait_for_jobs));
+        assert_ok(pol_group_wait(group));
+    }
+}
+
+TEST(adds_to_a_busy_wait_group_and_several_waits_are_no_race, .outside = true)
+{
+    assert_verdict(use_wait_group_well, NULL, NULL);
+}

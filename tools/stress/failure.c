@@ -1,90 +1,149 @@
-/* What `polder stress` prints about a failed trial. */
+/* What `polder stress` says about a failed trial. */
 #include "tools/stress/stress.h"
 
 #include <inttypes.h>
-#include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
-#include <sys/wait.h>
-#include <unistd.h>
 
-static void print_output(const struct trial *trial)
-{
-    if (trial->output_size == 0)
-        return;
-    size_t end = trial->output_size % OUTPUT_KEPT;
-    if (trial->output_size >= OUTPUT_KEPT) {
-        printf("--- output (the last %zu of %" PRIu64 " bytes)\n", OUTPUT_KEPT, trial->output_size);
-        fwrite(trial->output + end, 1, OUTPUT_KEPT - end, stdout);
-    } else {
-        puts("--- output");
-    }
-    fwrite(trial->output, 1, end, stdout);
-    if (trial->output[(trial->output_size - 1) % OUTPUT_KEPT] != '\n')
-        putchar('\n');
-}
-
-static void print_fate(const struct trial *trial, const struct stress_options *options)
-{
-    if (trial->log.failure == POL_EDEADLOCK)
-        puts("deadlock");
-    else if (trial->log.failure == POL_ELEAK)
-        puts("leaked goroutines (--allow-leaks accepts them)");
-    else if (trial->hung)
-        printf("hang, still running after %g s\n", (double)options->timeout / POL_SEC);
-    else if (WIFSIGNALED(trial->status))
-        printf("crash, signal %d (%s)\n", WTERMSIG(trial->status),
-               strsignal(WTERMSIG(trial->status)));
-    else
-        printf("exit status %d\n", WEXITSTATUS(trial->status));
-}
-
-void trial_report(struct trial *trial, const struct stress_options *options)
-{
-    print_output(trial);
-    if (trial->log.count > 0 && options->steps > 0) {
-        puts("--- last steps");
-        fflush(stdout);
-        find_source_lines(&trial->log);
-        pol__step_log_print(STDOUT_FILENO, &trial->log, (unsigned)options->steps);
-    }
-    printf("--- %s %" PRIu64 " failed: ", options->unseeded ? "run" : "seed", trial->seed);
-    print_fate(trial, options);
-}
+/* Well within what the kernel allows for one variable. */
+#define LONGEST_SCHEDULE_TEXT 32768
 
 /* As one word for a POSIX shell. */
-static void print_word(const char *word)
+static void write_word(FILE *to, const char *word)
 {
     const char *harmless = "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789_-+./,:@";
     if (*word && word[strspn(word, harmless)] == '\0') {
-        fputs(word, stdout);
+        fputs(word, to);
         return;
     }
-    putchar('\'');
+    fputc('\'', to);
     for (; *word; word++) {
         if (*word == '\'')
-            fputs("'\\''", stdout);
+            fputs("'\\''", to);
         else
-            putchar(*word);
+            fputc(*word, to);
     }
-    putchar('\'');
+    fputc('\'', to);
 }
 
-void trial_print_replay(const struct trial *trial, const struct stress_options *options)
+static void write_command(FILE *to, const struct stress_options *options)
 {
-    printf("--- replay it with\nPOLDER_SEED=%" PRIu64, trial->seed);
+    for (char **word = options->command; *word; word++) {
+        if (word != options->command)
+            fputc(' ', to);
+        write_word(to, *word);
+    }
+}
+
+static void write_replay(FILE *to, const struct failure *failure)
+{
+    static char schedule[LONGEST_SCHEDULE_TEXT];
+    fprintf(to, "POLDER_SEED=%" PRIu64 " ", failure->trial->seed);
+    if (failure->replay == REPLAY_BY_SCHEDULE &&
+        pol__schedule_write(&failure->trial->log->taken, schedule, sizeof schedule))
+        fprintf(to, "POLDER_SCHEDULE=%s ", schedule);
     const char *debug = getenv("POLDER_DEBUG");
     if (debug && *debug) {
-        fputs(" POLDER_DEBUG=", stdout);
-        print_word(debug);
+        fputs("POLDER_DEBUG=", to);
+        write_word(to, debug);
+        fputc(' ', to);
     }
-    for (char **word = options->command; *word; word++) {
-        putchar(' ');
-        print_word(*word);
+    write_command(to, failure->options);
+    if (failure->options->input) {
+        fputs(" < ", to);
+        write_word(to, failure->options->input);
     }
-    if (options->input) {
-        fputs(" < ", stdout);
-        print_word(options->input);
+}
+
+static void write_line(void *to, const char *line)
+{
+    fprintf(to, "%s\n", line);
+}
+
+static void write_decisions(FILE *to, const struct failure *failure)
+{
+    const struct step_log *log = failure->trial->log;
+    if (log->taken.length == 0) {
+        fputs("--- it needs no forced switch and no fault\n", to);
+        return;
     }
-    putchar('\n');
+    fprintf(to, "--- forced switches and faults: %" PRIu64, log->taken.length);
+    if (failure->unshrunk_length > log->taken.length)
+        fprintf(to, ", shrunk from %" PRIu64, failure->unshrunk_length);
+    fputs(failure->may_shrink_further ? " until time ran out\n" : "\n", to);
+    pol__print_decisions(log, &failure->lines.reader, write_line, to);
+}
+
+static void write_output(FILE *to, const struct failure *failure)
+{
+    uint64_t size = failure->trial->output_size;
+    if (failure->output_size == 0)
+        return;
+    if (size >= OUTPUT_KEPT)
+        fprintf(to, "--- output (the last %zu of %" PRIu64 " bytes)\n", OUTPUT_KEPT, size);
+    else
+        fputs("--- output\n", to);
+    fwrite(failure->output, 1, failure->output_size, to);
+    if (failure->output[failure->output_size - 1] != '\n')
+        fputc('\n', to);
+}
+
+static void write_text(FILE *to, const struct failure *failure)
+{
+    const struct stress_options *options = failure->options;
+    const struct step_log *log = failure->trial->log;
+    if (failure->replay == REPLAY_BY_SCHEDULE)
+        write_decisions(to, failure);
+    write_output(to, failure);
+    if (log->count > 0 && options->steps > 0) {
+        fputs("--- last steps\n", to);
+        pol__print_steps(log, options->steps, &failure->lines.reader, write_line, to);
+    }
+    fprintf(to, "--- %s %" PRIu64 " failed: %s\n", options->unseeded ? "run" : "seed",
+            failure->trial->seed, failure->cause);
+    if (options->keep_going)
+        fprintf(to, "--- %" PRIu64 " of %" PRIu64 " runs failed\n", failure->failures,
+                failure->runs);
+    if (failure->replay == REPLAY_DIFFERS)
+        fputs("--- a second run of this seed went differently: the program depends on something\n"
+              "    that the seed does not decide, such as I/O, the real clock or other threads\n",
+              to);
+    if (log->outside[0])
+        fprintf(to, "--- it may not replay: %s\n", log->outside);
+    if (!options->unseeded)
+        fprintf(to, "--- replay it with\n%s\n", failure->command);
+}
+
+static bool write_to_memory(const struct failure *failure,
+                            void (*write)(FILE *to, const struct failure *failure), char **text,
+                            size_t *size)
+{
+    FILE *to = open_memstream(text, size);
+    if (to)
+        write(to, failure);
+    return to && fclose(to) == 0;
+}
+
+bool failure_describe(struct failure *failure)
+{
+    size_t size = 0;
+    char *output = trial_output(failure->trial, &size);
+    FILE *to = output ? open_memstream(&failure->output, &failure->output_size) : NULL;
+    if (to) {
+        source_lines_open(&failure->lines, failure->trial->log, output, size);
+        write_with_lines(&failure->lines, output, size, to);
+        find_cause(failure->trial, &failure->lines.reader, failure->cause);
+    }
+    free(output);
+    return to && fclose(to) == 0 &&
+           write_to_memory(failure, write_replay, &failure->command, &size) &&
+           write_to_memory(failure, write_text, &failure->text, &failure->text_size);
+}
+
+void failure_free(struct failure *failure)
+{
+    source_lines_close(&failure->lines);
+    free(failure->output);
+    free(failure->command);
+    free(failure->text);
 }

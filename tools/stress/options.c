@@ -18,15 +18,21 @@ static const char usage[] = "usage: polder stress [OPTIONS] -- PROGRAM [ARGS]\n"
 static const char help[] =
     "\nRuns PROGRAM with one POLDER_SEED after another, and stops at the first crash, non-zero\n"
     "exit, deadlock, leaked goroutine or hang.\n\n"
-    "  --runs N       seeds to try (default 1000)\n"
-    "  --jobs N       runs at once (default: one for each CPU)\n"
-    "  --timeout T    a longer run is a hang: seconds, or 500ms, 2m, 1h (default 10)\n"
-    "  --seed N       the first seed (default 1)\n"
-    "  --steps N      scheduling steps to show, up to 255 (default 30)\n"
-    "  --input FILE   standard input of each run (default /dev/null)\n"
-    "  --allow-leaks  let goroutines stay blocked when the first one returns\n"
-    "  --keep-going   make all the runs, and count those that fail\n"
-    "  --unseeded     plain repeated runs on real threads, which cannot be replayed\n\n"
+    "  --runs N            seeds to try (default 1000)\n"
+    "  --jobs N            runs at once (default: one for each CPU)\n"
+    "  --timeout T         a longer run is a hang: seconds, or 500ms, 2m, 1h (default 10)\n"
+    "  --seed N            the first seed (default 1)\n"
+    "  --input FILE        standard input of each run (default /dev/null)\n"
+    "  --simulate          put sockets and pipes on a simulated network, with faults\n"
+    "  --fail-allocations  fail some allocations, and some starts of goroutines\n"
+    "  --strict            fail a send to, or a second close of, a closed channel\n"
+    "  --allow-leaks       let goroutines stay blocked when the first one returns\n"
+    "  --keep-going        make all the runs, and count those that fail\n"
+    "  --unseeded          plain repeated runs on real threads, which cannot be replayed\n"
+    "  --no-shrink         report the failing schedule as it was found\n"
+    "  --steps N           scheduling steps to show, up to 1023 (default 30)\n"
+    "  -o FILE.html        draw the failing schedule, with a lane for each goroutine\n"
+    "  --junit FILE        write the result as JUnit XML\n\n"
     "Exit status: 0 nothing found, 1 found, 2 bad usage.\n";
 
 static bool parse_count(const char *option, const char *text, uint64_t least, uint64_t most,
@@ -82,6 +88,18 @@ static bool take_option(struct stress_options *options, int letter)
         return options->keep_going = true;
     case 'S':
         return options->simulate = true;
+    case 'T':
+        return options->strict = true;
+    case 'F':
+        return options->fail_allocations = true;
+    case 'N':
+        return options->no_shrink = true;
+    case 'o':
+        options->page_path = optarg;
+        return true;
+    case 'J':
+        options->junit_path = optarg;
+        return true;
     case 'u':
         return options->unseeded = true;
     default:
@@ -92,25 +110,41 @@ static bool take_option(struct stress_options *options, int letter)
 bool stress_parse(struct stress_options *options, int argc, char **argv, int *status)
 {
     static const struct option known[] = {
-        {"runs", required_argument, NULL, 'n'},    {"jobs", required_argument, NULL, 'j'},
-        {"timeout", required_argument, NULL, 't'}, {"seed", required_argument, NULL, 's'},
-        {"steps", required_argument, NULL, 'p'},   {"input", required_argument, NULL, 'i'},
-        {"allow-leaks", no_argument, NULL, 'l'},   {"keep-going", no_argument, NULL, 'k'},
-        {"unseeded", no_argument, NULL, 'u'},      {"simulate", no_argument, NULL, 'S'},
-        {"help", no_argument, NULL, 'h'},          {NULL, 0, NULL, 0},
+        {"runs", required_argument, NULL, 'n'},
+        {"jobs", required_argument, NULL, 'j'},
+        {"timeout", required_argument, NULL, 't'},
+        {"seed", required_argument, NULL, 's'},
+        {"steps", required_argument, NULL, 'p'},
+        {"input", required_argument, NULL, 'i'},
+        {"allow-leaks", no_argument, NULL, 'l'},
+        {"keep-going", no_argument, NULL, 'k'},
+        {"unseeded", no_argument, NULL, 'u'},
+        {"simulate", no_argument, NULL, 'S'},
+        {"strict", no_argument, NULL, 'T'},
+        {"fail-allocations", no_argument, NULL, 'F'},
+        {"no-shrink", no_argument, NULL, 'N'},
+        {"output", required_argument, NULL, 'o'},
+        {"junit", required_argument, NULL, 'J'},
+        {"help", no_argument, NULL, 'h'},
+        {NULL, 0, NULL, 0},
     };
     static char name[] = "polder stress"; /* for getopt's messages */
     argv[0] = name;
     *options = (struct stress_options){
         .runs = 1000, .jobs = usable_cpus(), .first_seed = 1, .steps = 30, .timeout = 10 * POL_SEC};
     bool understood = true;
-    for (int letter; understood && (letter = getopt_long(argc, argv, "+h", known, NULL)) != -1;) {
+    for (int letter; understood && (letter = getopt_long(argc, argv, "+ho:", known, NULL)) != -1;) {
         if (letter == 'h') {
             printf("%s%s", usage, help);
             *status = 0;
             return false;
         }
         understood = take_option(options, letter);
+    }
+    if (understood && options->unseeded && (options->simulate || options->fail_allocations)) {
+        fprintf(stderr, "polder stress: --%s needs seeds, and so cannot go with --unseeded\n",
+                options->simulate ? "simulate" : "fail-allocations");
+        understood = false;
     }
     if (understood && optind == argc)
         fputs("polder stress: name the program to run\n", stderr);

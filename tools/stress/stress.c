@@ -15,6 +15,11 @@
 
 #define TERMINAL_PROGRESS_PERIOD (100 * POL_MSEC)
 #define FILE_PROGRESS_PERIOD (10 * POL_SEC)
+/* Shrinking goes on for as long as one run may take, or this long if that is more. An attempt that
+ * takes many times as long as the failure did is given up. */
+#define SHRINKING_TIME (10 * POL_SEC)
+#define ATTEMPT_TIME (2 * POL_SEC)
+#define ATTEMPT_TIME_FACTOR 8
 
 struct search {
     struct stress_options options;
@@ -26,6 +31,9 @@ struct search {
     bool on_terminal;
     uint64_t started, running, finished, failures;
     bool saw_runtime;
+    uint64_t outside_runs;                                  /* that may not replay */
+    char outside[sizeof((struct step_log *)NULL)->outside]; /* why one of them may not */
+    FILE *page, *junit;
     struct trial *found; /* the lowest seed that failed */
     int64_t began, next_progress;
 };
@@ -61,6 +69,22 @@ static int open_signals(void)
     return signalfd(-1, &signals, SFD_CLOEXEC | SFD_NONBLOCK);
 }
 
+static bool ask_for_options(const struct stress_options *options)
+{
+    return (options->allow_leaks || ask_for("leaks")) && (!options->strict || ask_for("strict")) &&
+           (!options->simulate || ask_for("simulate")) &&
+           (!options->fail_allocations || ask_for("nomem"));
+}
+
+/* Before the hunt, so that a bad path does not lose its result. */
+static bool open_report(const char *path, FILE **file)
+{
+    if (!path || (*file = fopen(path, "we")))
+        return true;
+    fprintf(stderr, "polder stress: cannot write %s: %s\n", path, strerror(errno));
+    return false;
+}
+
 static bool search_open(struct search *search)
 {
     size_t wanted = search->options.jobs + 1;
@@ -68,13 +92,16 @@ static bool search_open(struct search *search)
     search->polled = calloc(wanted + 1, sizeof *search->polled);
     search->signal_fd = open_signals();
     unsetenv("POLDER_SEED");
+    unsetenv("POLDER_SCHEDULE");
     unsetenv(STEP_LOG_VARIABLE);
     if (!search->trials || !search->polled || search->signal_fd < 0 ||
-        (!search->options.allow_leaks && !ask_for("leaks")) ||
-        (search->options.simulate && !ask_for("simulate"))) {
+        !ask_for_options(&search->options)) {
         perror("polder stress: cannot start");
         return false;
     }
+    if (!open_report(search->options.page_path, &search->page) ||
+        !open_report(search->options.junit_path, &search->junit))
+        return false;
     for (; search->trial_count < wanted; search->trial_count++)
         if (!trial_create(&search->trials[search->trial_count]))
             return false;
@@ -150,7 +177,8 @@ static bool start_trials(struct search *search)
         uint64_t seed = options->first_seed + search->started;
         if (is_pointless(search, seed))
             break;
-        if (!trial_start(free_trial(search), options, seed, STEP_LOG_NO_DETAIL))
+        if (!trial_start(free_trial(search), options,
+                         (struct trial_plan){.seed = seed, .detail_from = STEP_LOG_NO_DETAIL}))
             return false;
         search->started++;
         search->running++;
@@ -166,7 +194,9 @@ static void service_trials(struct search *search)
             continue;
         search->running--;
         search->finished++;
-        search->saw_runtime |= trial->log.runs > 0;
+        search->saw_runtime |= trial->log->runs > 0;
+        if (trial->log->outside[0] && search->outside_runs++ == 0)
+            memcpy(search->outside, trial->log->outside, sizeof search->outside);
         if (!trial_failed(trial))
             continue;
         search->failures++;
@@ -194,48 +224,156 @@ static bool run_trials(struct search *search)
     return started;
 }
 
-/* Runs the failed seed again, to see that it replays and to learn where its last calls are. */
-static struct trial *repeat_failure(struct search *search)
+/* ---- After a failure ---- */
+
+struct rerun {
+    struct search *search;
+    char cause[CAUSE_SIZE];
+    struct shrinker shrinker;
+    uint64_t step_count; /* of the last attempt that failed */
+    int64_t deadline;
+};
+
+/* Runs the failed seed again. Returns the trial if it fails in the same way. */
+static struct trial *fails_again(struct rerun *rerun, struct trial_plan plan)
 {
-    const struct trial *found = search->found;
+    struct search *search = rerun->search;
     struct trial *again = free_trial(search);
-    uint64_t count = found->log.count, steps = search->options.steps;
-    if (!trial_start(again, &search->options, found->seed, count > steps ? count - steps : 0))
+    plan.seed = search->found->seed;
+    plan.records = true;
+    if (search->interruption || !trial_start(again, &search->options, plan))
         return NULL;
     while (!search->interruption && !trial_service(again))
         await_event(search, again->deadline);
-    bool same = !again->pid && again->status == found->status && !again->hung &&
-                again->log.failure == found->log.failure && again->log.count == count;
-    return same ? again : NULL;
+    if (again->pid || again->hung || !trial_failed(again)) {
+        trial_kill(again);
+        return NULL;
+    }
+    char cause[CAUSE_SIZE];
+    find_cause(again, NULL, cause);
+    return causes_are_alike(cause, rerun->cause) ? again : NULL;
 }
 
-static void report_failure(struct search *search)
+static uint64_t detail_from(const struct stress_options *options, uint64_t count)
+{
+    uint64_t shown = options->page_path ? STEP_LOG_LENGTH : options->steps;
+    return count > shown ? count - shown : 0;
+}
+
+static const struct schedule *try_attempt(void *context, bool *gives_up)
+{
+    struct rerun *rerun = context;
+    const struct search *search = rerun->search;
+    int64_t timeout = ATTEMPT_TIME + ATTEMPT_TIME_FACTOR * search->found->duration;
+    const struct trial *again = fails_again(
+        rerun, (struct trial_plan){.detail_from = STEP_LOG_NO_DETAIL,
+                                   .schedule = rerun->shrinker.attempt,
+                                   .timeout = timeout < search->options.timeout ? timeout : 0});
+    *gives_up = search->interruption || real_now() > rerun->deadline;
+    if (again)
+        rerun->step_count = again->log->count;
+    return again ? &again->log->taken : NULL;
+}
+
+static void shrink(struct rerun *rerun, struct failure *failure)
+{
+    struct search *search = rerun->search;
+    const struct stress_options *options = &search->options;
+    struct schedule *two = calloc(2, sizeof *two);
+    if (!two)
+        return;
+    rerun->shrinker = (struct shrinker){&two[0], &two[1], try_attempt, rerun, false};
+    rerun->deadline = time_after(real_now(), options->timeout > SHRINKING_TIME ? options->timeout
+                                                                               : SHRINKING_TIME);
+    pol__schedule_copy(&two[0], &search->found->log->taken);
+    failure->unshrunk_length = two[0].length;
+    if (pol__schedule_shrink(&rerun->shrinker)) {
+        uint64_t count =
+            rerun->step_count < STEP_LOG_LENGTH ? 0 : rerun->step_count - STEP_LOG_LENGTH;
+        struct trial *shrunk =
+            fails_again(rerun, (struct trial_plan){.detail_from = detail_from(options, count),
+                                                   .schedule = &two[0]});
+        if (shrunk && shrunk->log->taken.length <= two[0].length) {
+            search->found = shrunk;
+            failure->replay = REPLAY_BY_SCHEDULE;
+            failure->may_shrink_further = rerun->shrinker.gave_up;
+        }
+    }
+    free(two);
+}
+
+/* Sees that the failure replays, learns where its last calls are, and shrinks it. */
+static void study_failure(struct search *search, struct failure *failure)
 {
     const struct stress_options *options = &search->options;
-    bool repeat = !options->unseeded && !search->found->hung && !search->interruption;
-    struct trial *again = repeat ? repeat_failure(search) : NULL;
-    trial_report(again ? again : search->found, options);
-    if (options->keep_going)
-        printf("--- %" PRIu64 " of %" PRIu64 " runs failed\n", search->failures, search->finished);
-    if (repeat && !again)
-        puts("--- a second run of this seed went differently: the program depends on something\n"
-             "    that the seed does not decide, such as I/O, the real clock or other threads");
-    if (!options->unseeded)
-        trial_print_replay(search->found, options);
+    if (options->unseeded || search->found->hung || search->interruption)
+        return;
+    struct rerun rerun = {.search = search};
+    find_cause(search->found, NULL, rerun.cause);
+    const struct step_log *first = search->found->log;
+    struct trial *again =
+        fails_again(&rerun, (struct trial_plan){.detail_from = detail_from(options, first->count)});
+    /* Those who are left going are given up on by the real clock, if the machine is slow. */
+    bool is_same = again && (again->log->count == first->count || first->failure == POL_ELEAK);
+    if (!search->interruption)
+        failure->replay = is_same ? REPLAY_BY_SEED : REPLAY_DIFFERS;
+    if (again)
+        search->found = again;
+    if (again && again->log->taken.run && !options->no_shrink && is_same)
+        shrink(&rerun, failure);
 }
 
-static int conclude(struct search *search)
+static bool write_report(FILE *file, const char *path,
+                         void (*write)(FILE *to, const struct hunt_summary *summary),
+                         const struct hunt_summary *summary)
 {
-    if (search->found) {
-        report_failure(search);
-        return EXIT_FOUND;
-    }
+    if (!file)
+        return true;
+    write(file, summary);
+    bool has_failed = ferror(file);
+    if (fclose(file) == 0 && !has_failed)
+        return true;
+    fprintf(stderr, "polder stress: cannot write %s: %s\n", path, strerror(errno));
+    return false;
+}
+
+static void report_nothing(const struct search *search)
+{
     printf("polder stress: %snothing found in %" PRIu64 " runs (%.1f s)\n",
            search->interruption ? "interrupted; " : "", search->finished, seconds_spent(search));
+    if (search->outside_runs)
+        printf("polder stress: %" PRIu64 " of them may not replay; of one, %s\n",
+               search->outside_runs, search->outside);
     if (search->finished > 0 && !search->saw_runtime && !search->options.unseeded)
         fprintf(stderr, "polder stress: warning: saw no call of pol_run in %s\n",
                 search->options.command[0]);
-    return EXIT_NOTHING_FOUND;
+}
+
+/* `has_run` is false if the program could not be started. */
+static int conclude(struct search *search, bool has_run)
+{
+    const struct stress_options *options = &search->options;
+    struct failure failure = {
+        .options = options, .failures = search->failures, .runs = search->finished};
+    int status = search->found ? EXIT_FOUND : has_run ? EXIT_NOTHING_FOUND : EXIT_USAGE;
+    if (search->found) {
+        study_failure(search, &failure);
+        failure.trial = search->found;
+        if (!failure_describe(&failure)) {
+            perror("polder stress: cannot describe the failure");
+            failure_free(&failure);
+            return status;
+        }
+        fwrite(failure.text, 1, failure.text_size, stdout);
+    } else if (has_run) {
+        report_nothing(search);
+    }
+    struct hunt_summary summary = {options, search->found ? &failure : NULL, search->finished,
+                                   seconds_spent(search), search->interruption || !has_run};
+    bool is_written = write_report(search->page, options->page_path, write_lanes_page, &summary);
+    is_written &= write_report(search->junit, options->junit_path, write_junit, &summary);
+    failure_free(&failure);
+    return is_written || search->found ? status : EXIT_USAGE;
 }
 
 int stress_main(int argc, char **argv)
@@ -244,8 +382,8 @@ int stress_main(int argc, char **argv)
     int status = EXIT_USAGE;
     if (!stress_parse(&search.options, argc, argv, &status))
         return status;
-    if (search_open(&search) && (run_trials(&search) || search.found))
-        status = conclude(&search);
+    if (search_open(&search))
+        status = conclude(&search, run_trials(&search));
     search_close(&search);
     fflush(stdout);
     if (search.interruption) {

@@ -1,30 +1,27 @@
-/* `polder stress`: its options, and one trial of the program. */
+/* `polder stress`: its options, one trial of the program, and the report of one that failed. */
 #ifndef POL_TOOLS_STRESS_STRESS_H
 #define POL_TOOLS_STRESS_STRESS_H
 
-#include "sched/seeded/step_log.h"
+#include "sched/seeded/step_text.h"
+#include "tools/stress/command.h"
 
+#include <stdio.h>
+#include <string.h>
 #include <sys/types.h>
-
-enum {
-    EXIT_NOTHING_FOUND,
-    EXIT_FOUND,
-    EXIT_USAGE
-};
 
 struct stress_options {
     uint64_t runs, jobs, first_seed, steps;
     int64_t timeout;
     const char *input;
-    bool allow_leaks, keep_going, unseeded, simulate;
+    const char *page_path, *junit_path; /* or NULL */
+    bool allow_leaks, keep_going, unseeded, simulate, strict, fail_allocations, no_shrink;
     char **command;
 };
 
-/* `argv[0]` is "stress". */
-int stress_main(int argc, char **argv);
-
 /* False, with the exit status in *status, if there is nothing to run. */
 bool stress_parse(struct stress_options *options, int argc, char **argv, int *status);
+
+/* ---- trial.c ---- */
 
 #define OUTPUT_KEPT ((size_t)1 << 20)
 
@@ -35,18 +32,24 @@ struct trial {
     int pipe_fd; /* its output; -1 once that has ended */
     int status;  /* from waitpid() */
     bool hung;
-    int64_t deadline;
+    int64_t began, deadline, duration;
     char *output; /* a ring of OUTPUT_KEPT bytes */
     uint64_t output_size;
     int log_fd;
-    struct step_log *shared_log;
-    struct step_log log; /* a copy, from when it ended or hung */
+    struct step_log *log; /* shared with it; once it has ended, its texts have terminators */
 };
 
-/* These two print why they fail. `detail_from` is that of the step log. */
+struct trial_plan {
+    uint64_t seed;
+    uint64_t detail_from;            /* as in the step log */
+    bool records;                    /* its schedule */
+    const struct schedule *schedule; /* to follow, or NULL */
+    int64_t timeout;                 /* if that is not the usual one */
+};
+
+/* These two print why they fail. */
 bool trial_create(struct trial *trial);
-bool trial_start(struct trial *trial, const struct stress_options *options, uint64_t seed,
-                 uint64_t detail_from);
+bool trial_start(struct trial *trial, const struct stress_options *options, struct trial_plan plan);
 void trial_destroy(struct trial *trial);
 
 /* Reads its output and enforces its deadline, without waiting. True once it has ended. */
@@ -54,11 +57,85 @@ bool trial_service(struct trial *trial);
 void trial_kill(struct trial *trial);
 
 bool trial_failed(const struct trial *trial);
-/* Prints all about a failed trial to standard output, except how to replay it. */
-void trial_report(struct trial *trial, const struct stress_options *options);
-void trial_print_replay(const struct trial *trial, const struct stress_options *options);
+/* What is kept of its output, for the caller to free; NULL if there is no memory. */
+char *trial_output(const struct trial *trial, size_t *size);
 
-/* Turns the offsets in the places of the log into files and lines, if addr2line can. */
-void find_source_lines(struct step_log *log);
+/* ---- cause.c ---- */
+
+#define CAUSE_SIZE 512
+
+/* What went wrong in a failed trial. With no reader it has no source lines, and is quick. */
+void find_cause(const struct trial *trial, const struct step_reader *reader,
+                char cause[CAUSE_SIZE]);
+/* Whether two causes are the same but for their numbers. */
+bool causes_are_alike(const char *one, const char *other);
+
+/* ---- lines.c ---- */
+
+/* Names the addresses of a trial, with files and lines if addr2line can. */
+struct source_lines {
+    struct step_reader reader;
+    const struct step_log *log;
+    struct known_place *places;
+    size_t count, capacity;
+};
+
+/* `output` is looked through for frames. */
+void source_lines_open(struct source_lines *lines, const struct step_log *log, const char *output,
+                       size_t size);
+void source_lines_close(struct source_lines *lines);
+/* Writes the output, with source lines in the place of the offsets of frames. */
+void write_with_lines(const struct source_lines *lines, const char *output, size_t size, FILE *to);
+/* The innermost frame of a crash that is not the C or C++ library's; 0 if there is none. */
+uint64_t crash_place(const struct step_log *log);
+/* NULL if it is in none. */
+const struct step_module *module_of(const struct step_log *log, uint64_t address);
+
+/* ---- failure.c, page.c, junit.c and markup.c ---- */
+
+enum replay {
+    REPLAY_NOT_TRIED,
+    REPLAY_DIFFERS,
+    REPLAY_BY_SEED,
+    REPLAY_BY_SCHEDULE
+};
+
+struct failure {
+    const struct stress_options *options;
+    const struct trial *trial;
+    enum replay replay;
+    uint64_t unshrunk_length; /* of its schedule */
+    bool may_shrink_further;
+    uint64_t failures, runs;
+
+    /* Filled in by failure_describe(). */
+    struct source_lines lines;
+    char cause[CAUSE_SIZE];
+    char *output, *command, *text;
+    size_t output_size, text_size;
+};
+
+/* False if there is no memory. */
+bool failure_describe(struct failure *failure);
+void failure_free(struct failure *failure);
+
+struct hunt_summary {
+    const struct stress_options *options;
+    const struct failure *failure; /* or NULL */
+    uint64_t runs;
+    double seconds;
+    bool was_interrupted;
+};
+
+void write_lanes_page(FILE *to, const struct hunt_summary *summary);
+void write_junit(FILE *to, const struct hunt_summary *summary);
+/* As text of an XML or HTML document. What is not valid there becomes U+FFFD. */
+void write_markup_text(FILE *to, const char *text, size_t size);
+void write_markup_command(FILE *to, const struct stress_options *options);
+
+static inline void write_markup(FILE *to, const char *text)
+{
+    write_markup_text(to, text, strlen(text));
+}
 
 #endif

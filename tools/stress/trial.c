@@ -20,13 +20,13 @@
 
 bool trial_create(struct trial *trial)
 {
-    *trial = (struct trial){.pipe_fd = -1, .shared_log = MAP_FAILED};
+    *trial = (struct trial){.pipe_fd = -1, .log = MAP_FAILED};
     trial->output = malloc(OUTPUT_KEPT);
     trial->log_fd = memfd_create("polder-steps", MFD_CLOEXEC);
-    if (trial->output && trial->log_fd >= 0 && ftruncate(trial->log_fd, sizeof trial->log) == 0)
-        trial->shared_log =
-            mmap(NULL, sizeof trial->log, PROT_READ | PROT_WRITE, MAP_SHARED, trial->log_fd, 0);
-    if (trial->shared_log != MAP_FAILED)
+    if (trial->output && trial->log_fd >= 0 && ftruncate(trial->log_fd, sizeof *trial->log) == 0)
+        trial->log =
+            mmap(NULL, sizeof *trial->log, PROT_READ | PROT_WRITE, MAP_SHARED, trial->log_fd, 0);
+    if (trial->log != MAP_FAILED)
         return true;
     perror("polder stress: cannot set up a job");
     free(trial->output);
@@ -36,7 +36,7 @@ bool trial_create(struct trial *trial)
 void trial_destroy(struct trial *trial)
 {
     trial_kill(trial);
-    munmap(trial->shared_log, sizeof trial->log);
+    munmap(trial->log, sizeof *trial->log);
     close(trial->log_fd);
     free(trial->output);
 }
@@ -51,8 +51,8 @@ static int set_number(const char *variable, uint64_t number)
 /* Returns 0 or an error number. */
 static int spawn(struct trial *trial, const struct stress_options *options, int output_fd)
 {
-    if (!options->unseeded && (set_number("POLDER_SEED", trial->seed) != 0 ||
-                               set_number(STEP_LOG_VARIABLE, (uint64_t)trial->log_fd) != 0))
+    if ((!options->unseeded && set_number("POLDER_SEED", trial->seed) != 0) ||
+        set_number(STEP_LOG_VARIABLE, (uint64_t)trial->log_fd) != 0)
         return errno;
     posix_spawn_file_actions_t files;
     posix_spawn_file_actions_init(&files);
@@ -81,16 +81,22 @@ static int spawn(struct trial *trial, const struct stress_options *options, int 
     return error;
 }
 
-bool trial_start(struct trial *trial, const struct stress_options *options, uint64_t seed,
-                 uint64_t detail_from)
+bool trial_start(struct trial *trial, const struct stress_options *options, struct trial_plan plan)
 {
-    memset(trial->shared_log, 0, offsetof(struct step_log, steps));
-    trial->shared_log->magic = STEP_LOG_MAGIC;
-    trial->shared_log->detail_from = detail_from;
-    trial->seed = seed;
+    struct step_log *log = trial->log;
+    memset(log, 0, offsetof(struct step_log, modules));
+    log->magic = STEP_LOG_MAGIC;
+    log->detail_from = plan.detail_from;
+    log->time_limit = options->timeout;
+    log->records = plan.records;
+    log->given.run = log->taken.run = log->taken.length = 0;
+    if (plan.schedule)
+        pol__schedule_copy(&log->given, plan.schedule);
+    trial->seed = plan.seed;
     trial->hung = false;
     trial->output_size = 0;
-    trial->deadline = time_after(real_now(), options->timeout);
+    trial->began = real_now();
+    trial->deadline = time_after(trial->began, plan.timeout ? plan.timeout : options->timeout);
 
     int ends[2];
     int error = pipe2(ends, O_CLOEXEC) == 0 ? 0 : errno;
@@ -149,19 +155,28 @@ static bool has_exited(pid_t pid)
     return waitid(P_PID, (id_t)pid, &info, WEXITED | WNOHANG | WNOWAIT) != 0 || info.si_pid == pid;
 }
 
+/* The program could write anything there. */
+static void terminate_texts(struct step_log *log)
+{
+    log->cause[sizeof log->cause - 1] = log->outside[sizeof log->outside - 1] = '\0';
+    for (uint32_t i = 0; i < log->module_count && i < STEP_LOG_MODULES; i++)
+        log->modules[i].path[sizeof log->modules[i].path - 1] = '\0';
+}
+
 bool trial_service(struct trial *trial)
 {
     read_output(trial);
     bool exited = has_exited(trial->pid);
     if (!exited && real_now() < trial->deadline)
         return false;
-    if (!trial->hung)
-        trial->log = *trial->shared_log;
     if (exited || trial->hung) {
         trial_kill(trial);
+        trial->duration = real_now() - trial->began;
+        terminate_texts(trial->log);
         return true;
     }
     trial->hung = true;
+    atomic_store(&trial->log->is_sealed, true);
     trial->deadline = real_now() + DUMP_TIME;
     kill(-trial->pid, SIGQUIT);
     return false;
@@ -169,5 +184,18 @@ bool trial_service(struct trial *trial)
 
 bool trial_failed(const struct trial *trial)
 {
-    return trial->hung || trial->status != 0 || trial->log.failure != 0;
+    return trial->hung || trial->status != 0 || trial->log->failure != 0;
+}
+
+char *trial_output(const struct trial *trial, size_t *size)
+{
+    size_t end = trial->output_size % OUTPUT_KEPT;
+    size_t older = trial->output_size >= OUTPUT_KEPT ? OUTPUT_KEPT - end : 0;
+    char *output = malloc((*size = older + end) + 1);
+    if (output) {
+        memcpy(output, trial->output + end, older);
+        memcpy(output + older, trial->output, end);
+        output[*size] = '\0';
+    }
+    return output;
 }

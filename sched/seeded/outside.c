@@ -1,0 +1,83 @@
+#include "sched/seeded/outside.h"
+
+#include "platform/clock.h"
+#include "platform/tasks.h"
+#include "sched/choices.h"
+#include "sched/seeded/step_log.h"
+
+#include <inttypes.h>
+
+/* Starting a thread or a process takes longer than this, and asking the system about them longer
+ * still. So between two jumps that come closer together, there is no need to ask. */
+#define QUICKER_THAN_A_START (3 * POL_USEC)
+
+static struct surroundings {
+    long waiters[AWAITED_KINDS];
+    bool was_seen;
+    int64_t alone_at; /* when we last knew that there is no other thread and no child; or 0 */
+} around;
+
+void pol__outside_start(void)
+{
+    around = (struct surroundings){0};
+}
+
+void pol__outside_note_wait(enum awaited before, enum awaited after)
+{
+    around.waiters[before]--;
+    around.waiters[after]++;
+}
+
+void pol__may_not_replay(const char *because)
+{
+    static bool has_said;
+    around.was_seen = true;
+    if (pol__step_log_note_outside(because) || has_said)
+        return;
+    has_said = true;
+    pol__print("polder: seed %" PRIu64 " may not replay: %s\n", run_seed(), because);
+}
+
+bool pol__outside_was_seen(void)
+{
+    return around.was_seen;
+}
+
+static enum outside found(bool is_awaited, const char *because)
+{
+    pol__may_not_replay(because);
+    return is_awaited ? OUTSIDE_SURELY : OUTSIDE_PERHAPS;
+}
+
+/* A child answers through a descriptor or a signal, and a thread through any wait. Where nobody
+ * waits so, the program can still be polling for them between sleeps. */
+static enum outside from_threads_and_children(void)
+{
+    int64_t real = real_now();
+    if (around.alone_at && real - around.alone_at < QUICKER_THAN_A_START) {
+        around.alone_at = real;
+        return OUTSIDE_NONE;
+    }
+    around.alone_at = 0;
+    enum foreign_threads threads = pol__foreign_threads();
+    if (threads == FOREIGN_GOROUTINE)
+        return found(around.waiters[AWAITS_ANYBODY] || around.waiters[AWAITS_GOROUTINES], "a goroutine was blocked in a system call for over a second");
+    if (threads == FOREIGN_ACTIVE)
+        return found(around.waiters[AWAITS_ANYBODY],
+                     "it waited while a thread that is not Polder's was at work");
+    if (pol__has_live_children())
+        return found(descriptors_are_awaited(),
+                     "it waited while a child process was running");
+    around.alone_at = threads == FOREIGN_NONE ? real_now() : 0;
+    return OUTSIDE_NONE;
+}
+
+enum outside pol__outside(void)
+{
+    enum outside descriptors =
+        descriptors_are_awaited() ? pol__descriptors_outside() : OUTSIDE_NONE;
+    if (descriptors != OUTSIDE_NONE)
+        pol__may_not_replay("it waited on a descriptor that another process may answer");
+    enum outside others = descriptors == OUTSIDE_SURELY ? descriptors : from_threads_and_children();
+    return others > descriptors ? others : descriptors;
+}
