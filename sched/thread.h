@@ -50,6 +50,7 @@ struct thread {
     struct stack *shared_stack;     /* that goroutine's stack, which is the lower part of ours */
     bool awaits_end;                /* it must not end before the run does */
     const ucontext_t *interrupted;
+    _Atomic bool awaits_turn;               /* its bound goroutine is parked or queued */
     _Atomic uint32_t *_Atomic awaited_word; /* what it sleeps on in pol__wait_while() */
     void *signal_stack;
     stack_t signal_stack_before;

@@ -61,13 +61,13 @@ static enum outside from_threads_and_children(void)
     around.alone_at = 0;
     enum foreign_threads threads = pol__foreign_threads();
     if (threads == FOREIGN_GOROUTINE)
-        return found(around.waiters[AWAITS_ANYBODY] || around.waiters[AWAITS_GOROUTINES], "a goroutine was blocked in a system call for over a second");
+        return found(around.waiters[AWAITS_ANYBODY] || around.waiters[AWAITS_GOROUTINES],
+                     "it waited for a goroutine that had blocked its thread, or had attached");
     if (threads == FOREIGN_ACTIVE)
         return found(around.waiters[AWAITS_ANYBODY],
                      "it waited while a thread that is not Polder's was at work");
     if (pol__has_live_children())
-        return found(descriptors_are_awaited(),
-                     "it waited while a child process was running");
+        return found(descriptors_are_awaited(), "it waited while a child process was running");
     around.alone_at = threads == FOREIGN_NONE ? real_now() : 0;
     return OUTSIDE_NONE;
 }

@@ -343,7 +343,12 @@ struct goroutine *pol__chooser_pick(struct worker *worker)
         gather_events(worker, false);
     while (pol__runnable.length == 0) {
         gather_events(worker, true);
-        if (has_runnable() || !pol__time_idle())
+        if (has_runnable())
+            break;
+        /* What was outside may have answered and ended since we gathered. */
+        enum outside outside = pol__outside();
+        gather_events(worker, true);
+        if (has_runnable() || !pol__time_idle(outside))
             break;
         deliver_timers(worker, worker, pol__virtual_now());
     }
@@ -427,8 +432,9 @@ void pol__chooser_note_park(struct goroutine *self)
     const struct wait_reason *reason = self->wait_reason;
     struct actor *actor = actor_of(self);
     actor->parked_at = progress();
-    note_awaited(actor, reason->is_for_goroutines ? AWAITS_GOROUTINES
-                        : reason->kind || reason->on_watch ? AWAITS_ANYBODY : AWAITS_NOBODY);
+    note_awaited(actor, reason->is_for_goroutines          ? AWAITS_GOROUTINES
+                        : reason->kind || reason->on_watch ? AWAITS_ANYBODY
+                                                           : AWAITS_NOBODY);
     if (!reason->is_own)
         pol__step_log_add(STEP_PARK, self, reason->text);
 }

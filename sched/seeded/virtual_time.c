@@ -196,11 +196,10 @@ static int64_t least(int64_t one, int64_t other)
     return one < other ? one : other;
 }
 
-bool pol__time_idle(void)
+bool pol__time_idle(enum outside outside)
 {
     int64_t ahead = until_next_timer();
-    enum outside outside = ahead > 0 ? pol__outside() : OUTSIDE_NONE;
-    if (outside == OUTSIDE_NONE && ahead != POL_FOREVER) {
+    if (ahead <= 0 || (outside == OUTSIDE_NONE && ahead != POL_FOREVER)) {
         jump(ahead);
         return true;
     }

@@ -3,6 +3,7 @@
 #define POL_SCHED_SEEDED_VIRTUAL_TIME_H
 
 #include "sched/clock.h"
+#include "sched/poller.h"
 
 #define START_TIME (1000 * POL_SEC)
 
@@ -29,7 +30,7 @@ void pol__time_stall(void);
 
 /* Nothing can run. Moves on to the next timer and returns true; or returns false, because there is
  * none or because real time has to pass first. */
-bool pol__time_idle(void);
+bool pol__time_idle(enum outside outside);
 /* Before anything else after that: catches up with the real time that has passed. */
 void pol__time_resume(void);
 /* A goroutine runs again. */

@@ -160,8 +160,10 @@ void pol__await_turn_bound(struct goroutine *self)
 {
     int saved = errno;
     pol__stack_shed_own(self);
+    atomic_store(&self->thread->awaits_turn, true);
     pol__pool_give_up_worker(self);
     pol__quietly(self, await_hand_over, NULL);
+    atomic_store(&self->thread->awaits_turn, false);
     handle_attention(self, true);
     errno = saved;
 }

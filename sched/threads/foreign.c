@@ -39,12 +39,10 @@ void pol__own_threads_expect(int change)
     atomic_fetch_add(&expected, change);
 }
 
-void pol__own_thread_note(const struct thread *thread, bool is_ours)
+void pol__own_thread_begins(const struct thread *thread)
 {
-    if (is_ours)
-        atomic_fetch_or(word_of(thread->id), bit_of(thread->id));
-    else
-        atomic_fetch_and(word_of(thread->id), ~bit_of(thread->id));
+    atomic_fetch_or(word_of(thread->id), bit_of(thread->id));
+    pol__own_threads_expect(-1);
 }
 
 static bool is_foreign(pid_t id)
@@ -59,17 +57,15 @@ static bool is_foreign_and_active(pid_t id)
     return is_foreign(id) && !pol__task_is_dormant(id);
 }
 
-enum foreign_threads pol__foreign_threads(void)
+static enum foreign_threads look_at_threads(void)
 {
-    if (pol__pool_count_threads(pol__runs_without_worker, NULL) > 0)
-        return FOREIGN_GOROUTINE;
     /* If the pool has not changed meanwhile, equal counts spare us the list. */
     struct pool_status before = pol__pool_status();
     bool none_expected = atomic_load(&expected) == 0;
     unsigned threads = pol__process_threads();
     struct pool_status after = pol__pool_status();
-    if (none_expected && threads <= 1 + after.threads && before.threads == after.threads &&
-        before.threads_started == after.threads_started)
+    if (none_expected && threads <= 1 + after.threads - after.attached &&
+        before.threads == after.threads && before.activations == after.activations)
         return FOREIGN_NONE;
     /* One may wake another that we have passed, and fall asleep before we come to it. */
     size_t hidden = pol__hidden_threads();
@@ -78,4 +74,16 @@ enum foreign_threads pol__foreign_threads(void)
             return FOREIGN_ACTIVE;
     }
     return FOREIGN_DORMANT;
+}
+
+static bool goes_on_alone(struct thread *thread, void *unused)
+{
+    return !atomic_load(&thread->awaits_turn) && pol__runs_without_worker(thread, unused);
+}
+
+/* A thread that has attached meanwhile looks dormant while it asks for the worker. */
+enum foreign_threads pol__foreign_threads(void)
+{
+    enum foreign_threads threads = look_at_threads();
+    return pol__pool_count_threads(goes_on_alone, NULL) > 0 ? FOREIGN_GOROUTINE : threads;
 }

@@ -9,7 +9,7 @@
 void pol__own_threads_start(void);
 /* Counts the threads that have been asked of the system, and have not yet said who they are. */
 void pol__own_threads_expect(int change);
-/* On that thread: it is ours from now on, or the program's again. */
-void pol__own_thread_note(const struct thread *thread, bool is_ours);
+/* On such a thread, as it does. An attached thread stays the program's. */
+void pol__own_thread_begins(const struct thread *thread);
 
 #endif

@@ -69,7 +69,6 @@ static void thread_set_up(struct thread *thread)
     thread->errno_location = &errno;
     thread->exceptions = exceptions_of_thread();
     thread->id = gettid();
-    pol__own_thread_note(thread, true);
     pthread_getcpuclockid(pthread_self(), &thread->cpu_clock);
     stack_t ours = {.ss_sp = (char *)thread->signal_stack + STACK_GUARD_SIZE,
                     .ss_size = SIGNAL_STACK_SIZE};
@@ -134,7 +133,7 @@ static void *thread_main(void *argument)
 {
     struct thread *thread = argument;
     thread_set_up(thread);
-    pol__own_threads_expect(-1);
+    pol__own_thread_begins(thread);
     REQUIRE(!thread->shared_stack ||
                 (char *)__builtin_frame_address(0) > thread->shared_stack->high + STACK_GUARD_SIZE,
             "thread-local storage has left a thread no stack");
@@ -298,7 +297,6 @@ struct thread *pol__thread_adopt(void)
 
 void pol__thread_disown(struct thread *thread)
 {
-    pol__own_thread_note(thread, false);
     thread_tear_down(thread);
     thread_free(thread);
     sanitizer_thread_end(true);

@@ -194,9 +194,26 @@ TEST(idle_thread_and_ended_child_hold_no_time_back, ONCE, .skip = UNDER_TOOL)
     pthread_join(thread, NULL);
 }
 
+static void yield_while_bound(int64_t until)
+{
+    pol_bind_thread();
+    while (pol_now() < until)
+        pol_yield();
+}
+POL_ROUTINE(yield_while_bound, int64_t);
+
+static void poll_on_two_threads(void *unused)
+{
+    (void)unused;
+    for (int i = 0; i < 2; i++)
+        POL_GO(yield_while_bound, pol_now() + 2 * POL_MSEC);
+    pol_sleep(POL_SEC);
+}
+
 static void explore_timeouts(void *unused)
 {
     passes(time_out_often, unused);
+    passes(poll_on_two_threads, unused);
 }
 
 TEST(threads_of_our_own_are_not_outside, ONCE, .skip = UNDER_VALGRIND | UNDER_QEMU)
