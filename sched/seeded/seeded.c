@@ -25,6 +25,8 @@
 
 /* A poll is more likely than other steps to be waiting for the laggard. */
 #define LAG_PER_POLL 32
+/* A switch that may change threads takes as long as this many steps. */
+#define LAG_PER_HAND_OVER 256
 #define STEPS_PER_LAG_CHECK 256
 #define LONGEST_REAL_LAG (3 * POL_SEC)
 
@@ -40,10 +42,10 @@
 #define SETTLING_STEPS (UINT64_C(1) << 20)
 
 struct lag {
-    struct actor *laggard; /* or NULL */
-    bool is_aside;         /* it is runnable, but not in the set */
-    bool was_chosen;       /* there is one for each run */
-    uint64_t steps_left;
+    struct actor *laggard;     /* or NULL */
+    bool is_aside;             /* it is runnable, but not in the set */
+    bool was_chosen;           /* there is one for each run */
+    uint64_t steps_left, debt; /* the second is taken off at the next step */
     int64_t real_deadline;
 };
 
@@ -160,7 +162,10 @@ static void consider_lag(struct actor *self, const struct step_cause *cause)
                                                       : pol__strategy_laggard(self, run.started);
     if (!laggard)
         return;
-    run.lag = (struct lag){laggard, laggard != self, true, pol__strategy_lag_limit(), 0};
+    run.lag = (struct lag){.laggard = laggard,
+                           .is_aside = laggard != self,
+                           .was_chosen = true,
+                           .steps_left = pol__strategy_lag_limit()};
     if (run.lag.is_aside)
         pol__runnable_remove(laggard);
     decide(decision, laggard->id, cause);
@@ -168,10 +173,11 @@ static void consider_lag(struct actor *self, const struct step_cause *cause)
 
 /* The others may be waiting for the laggard in a loop. If each round of that is slow, only the real
  * clock can keep it from looking like a hang. */
-static void spend_lag(enum effort effort)
+static void spend_lag(uint64_t cost)
 {
     struct lag *lag = &run.lag;
-    uint64_t cost = effort == EFFORT_POLL ? LAG_PER_POLL : 1;
+    cost += lag->debt;
+    lag->debt = 0;
     if (lag->steps_left <= cost) {
         end_lag();
         return;
@@ -263,6 +269,8 @@ void pol__chooser_add(struct goroutine *goroutine, enum arrival how)
         run.started = actor;
         run.goroutines++;
     }
+    if (run.lag.is_aside && how != ARRIVAL_PREEMPTED && goroutine->bound)
+        run.lag.debt += LAG_PER_HAND_OVER;
     note_awaited(actor, AWAITS_NOBODY);
     pol__strategy_rank(actor, how);
     if (actor == run.lag.laggard)
@@ -391,7 +399,7 @@ static void count_step(struct actor *actor, const struct step_cause *cause)
     if (cause->call || cause->access)
         pol__time_spend(effort, cause->call != NULL, run.lag.is_aside);
     if (run.lag.is_aside)
-        spend_lag(effort);
+        spend_lag(effort == EFFORT_POLL ? LAG_PER_POLL : 1);
 }
 
 static struct actor *choose_at_step(struct actor *self, const struct step_cause *cause)
@@ -420,6 +428,8 @@ bool pol__chooser_step(struct goroutine *self, const struct step_cause *cause)
         consider_lag(actor, cause);
     run.started = NULL;
     struct actor *next = choose_at_step(actor, cause);
+    if (run.lag.is_aside && next != actor && (cause->access || self->bound))
+        run.lag.debt += LAG_PER_HAND_OVER;
     /* A thread that asks for the worker gets it at a pick. */
     if (next == actor && !pol__pool_has_requests())
         return false;
