@@ -30,6 +30,7 @@
 /* What has come to one address. */
 struct traffic {
     _Atomic uint32_t sent_from_here, received;
+    _Atomic int owner; /* a guess at the number of a socket that has the address */
     _Atomic bool has_foreign;
 };
 
@@ -104,19 +105,20 @@ static int access_mode_of(int number)
     return (int)syscall(SYS_fcntl, number, F_GETFL) & O_ACCMODE;
 }
 
-/* Outwards from `start`, since the two ends are mostly made at about the same time. */
-static bool find_descriptor(const struct search *search, int start)
+/* Outwards from `start`, since the two ends are mostly made at about the same time. Returns
+ * the number, or -1. */
+static int find_descriptor(const struct search *search, int start)
 {
     struct stat status;
     for (int distance = 1, gap = 0; gap < LONGEST_GAP || distance <= start; distance++) {
         int below = start - distance, above = start + distance;
         if (below >= 0 && get_status(below, &status) && search->matches(search, below, &status))
-            return true;
+            return below;
         gap = gap < LONGEST_GAP && get_status(above, &status) ? 0 : gap + 1;
         if (gap == 0 && search->matches(search, above, &status))
-            return true;
+            return above;
     }
-    return false;
+    return -1;
 }
 
 static bool is_other_end(const struct search *search, int number, const struct stat *status)
@@ -138,15 +140,6 @@ static bool is_peer(const struct search *search, int number, const struct stat *
     return ip_same_host(&name.ip, &peer->ip) ||
            (ip_is_wildcard(&name.ip) &&
             (is_on_this_machine(peer) || ip_same_host(&peer->ip, &search->own.ip)));
-}
-
-static bool peer_is_here(int number, struct name peer)
-{
-    struct search search = {.matches = is_peer,
-                            .socket_type = inspect_int(number, SO_TYPE),
-                            .own = ask_name(SYS_getsockname, number),
-                            .peer = peer};
-    return peer.family != AF_UNSPEC && find_descriptor(&search, number);
 }
 
 /* ---- Traffic ---- */
@@ -172,6 +165,23 @@ static struct traffic *traffic_of(int number)
     return traffic_at(number, ask_name(SYS_getsockname, number));
 }
 
+/* A socket that has the name now, or had it lately, saves a search among thousands. */
+static bool peer_is_here(int number, struct name peer)
+{
+    struct search search = {.matches = is_peer,
+                            .socket_type = inspect_int(number, SO_TYPE),
+                            .own = ask_name(SYS_getsockname, number),
+                            .peer = peer};
+    struct traffic *entry = traffic_at(number, peer);
+    int found = entry ? atomic_load(&entry->owner) : -1;
+    struct stat status;
+    if (found == number || !get_status(found, &status) || !is_peer(&search, found, &status))
+        found = peer.family == AF_UNSPEC ? -1 : find_descriptor(&search, number);
+    if (entry && found >= 0)
+        atomic_store(&entry->owner, found);
+    return found >= 0;
+}
+
 static void count_departure(int number, struct name to)
 {
     struct traffic *entry = is_on_this_machine(&to) ? traffic_at(number, to) : NULL;
@@ -181,6 +191,9 @@ static void count_departure(int number, struct name to)
 
 void pol__outside_note_connected(int number, const pol_address *to)
 {
+    struct traffic *own = traffic_of(number);
+    if (own)
+        atomic_store(&own->owner, number);
     if (inspect_int(number, SO_TYPE) != SOCK_DGRAM)
         count_departure(number, name_from(address_raw(to), to->size));
 }
@@ -262,7 +275,7 @@ static enum outside judge_pipe(int number, const struct stat *status, bool *last
 {
     struct search search = {
         .matches = is_other_end, .pipe = *status, .access_mode = access_mode_of(number)};
-    if (find_descriptor(&search, number)) {
+    if (find_descriptor(&search, number) >= 0) {
         *lasts = true;
         return OUTSIDE_NONE;
     }
