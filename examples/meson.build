@@ -8,6 +8,23 @@ http_server = executable(
   dependencies: polder_dep,
 )
 
+replicated_log = executable(
+  'replicated_log',
+  'replicated_log.c',
+  'replicated_log/node.c',
+  dependencies: polder_dep,
+)
+if cmocka_dep.found() and not meson.is_cross_build() and wanted['tools'].allowed()
+  test(
+    'examples_replicated_log',
+    find_program('../tests/examples/test_replicated_log.py'),
+    env: {'POLDER': polder_command.full_path(), 'REPLICATED_LOG': replicated_log.full_path()},
+    depends: [polder_command, replicated_log],
+    suite: 'release',
+    timeout: 300,
+  )
+endif
+
 # Each entry: a class of tests/examples/test_services.py, its suite, and the example that it runs.
 service_tests = [['Http', 'programs', http_server], ['Load', 'release', http_server]]
 if nats_dep.found()

@@ -32,7 +32,17 @@ torture = executable(
   dependencies: polder_dep,
 )
 
+http_clients = executable(
+  'http_clients',
+  'http_clients.c',
+  '../examples/http/parse.c',
+  '../examples/http/read.c',
+  dependencies: polder_dep,
+)
+
 if cmocka_dep.found() and not meson.is_cross_build()
+  test('http_simulated', http_clients, args: '1000', suite: 'release', timeout: 600)
+  test('http_simulated_briefly', http_clients, args: '20', suite: 'programs', timeout: 600)
   test(
     'torture',
     find_program('check_torture'),
