@@ -249,6 +249,9 @@ static bool serve_request(Server *server, Connection *connection)
     Reply reply = verdict == ACCEPTED ? route(server, &request) : text_reply(verdict, verdict);
     if (verdict != ACCEPTED || (server->draining && !request_has_begun(&connection->input)))
         request.keep_alive = false;
+    // A 408 comes when the time is up, and would be cut short if it had to wait for room.
+    if (verdict != ACCEPTED && deadline < pol_now() + LINGER_TIME)
+        deadline = pol_now() + LINGER_TIME;
     if (send_reply(connection, &request, reply, deadline) != POL_OK)
         return false;
     if (!request.keep_alive)
