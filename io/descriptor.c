@@ -159,7 +159,7 @@ static void use_end(struct descriptor *descriptor, pol_fd fd)
 static int await_event(const struct io_operation *operation, struct descriptor *descriptor,
                        pol_fd fd, struct watch_ticket *ticket, int64_t deadline)
 {
-    struct goroutine *self = pol__enter(operation->call);
+    struct goroutine *self = io_reenter(operation->call);
     bool is_judged = watches_outside() && deadline != POL_NOWAIT;
     if (is_judged)
         pol__outside_wait_begins(descriptor, fd);
@@ -203,7 +203,7 @@ static ssize_t retry_in_turn(const struct io_operation *operation, pol_fd fd, vo
         (void)await_event(operation, descriptor, fd, &ticket, deadline);
     ssize_t result = keep_trying(operation, descriptor, fd, context, &ticket, deadline);
     if (ticket.has_turn) {
-        struct goroutine *self = pol__enter(operation->call);
+        struct goroutine *self = io_reenter(operation->call);
         pol__watch_pass_turn(self, &descriptor->watch, ticket.epoch, operation->interest);
         pol__leave(self);
     }
@@ -222,6 +222,8 @@ ssize_t pol__io_retry(const struct io_operation *operation, pol_fd fd, void *con
 ssize_t pol__io_wait_and_retry(const struct io_operation *operation, pol_fd fd, void *context,
                                uint32_t event_count, int64_t deadline)
 {
+    if (unlikely(calls_are_steps()))
+        pol__leave(io_enter(operation->call, fd));
     struct watch_ticket ticket = {
         .epoch = handle_epoch(fd), .event_count = event_count, .found_unready = true};
     return retry_in_turn(operation, fd, context, ticket, deadline);
@@ -262,14 +264,14 @@ static struct descriptor *end_handle(pol_fd fd, struct wake_list *woken)
 
 static struct descriptor *begin_closing(pol_fd fd, const char *call)
 {
-    struct goroutine *self = pol__enter(call);
+    struct goroutine *self = io_enter(call, fd);
     struct wake_list woken = {0};
     struct descriptor *descriptor = end_handle(fd, &woken);
     if (unlikely(pol__settings.simulate))
         pol__network_settle(&woken);
     if (woken.length)
         pol__wake_all(self->worker, &woken);
-    pol__leave(self);
+    (void)leave_with_status(self, descriptor ? POL_OK : POL_ECLOSED);
     return descriptor;
 }
 
@@ -356,7 +358,7 @@ static bool is_still_open(const void *handle)
 
 int pol_fd_close_with(pol_fd fd, pol_region *region)
 {
-    pol__leave(pol__enter(__func__));
+    pol__leave(io_enter(__func__, fd));
     if (!pol__descriptor_is_open(fd))
         return POL_ECLOSED;
     return pol__region_defer_while(region, close_deferred, (void *)(uintptr_t)fd.pol_impl_handle,
@@ -520,7 +522,7 @@ int pol_fd_adopt(pol_fd *fd, int number)
     int result = pol__io_begin(__func__);
     if (result == POL_OK && (result = adopt(fd, number)) == POL_OK && pol__settings.simulate)
         pol__simulated_note_adopted(number);
-    return result;
+    return io_return_new(fd, result);
 }
 
 int pol_open(pol_fd *fd, const char *path, int flags, mode_t mode)
@@ -530,7 +532,8 @@ int pol_open(pol_fd *fd, const char *path, int flags, mode_t mode)
     if (result != POL_OK)
         return result;
     int number = pol__above_standard(TEMP_FAILURE_RETRY(open(path, flags | O_CLOEXEC, mode)));
-    return number < 0 ? -errno : check_fresh(adopt(fd, number), number, __func__);
+    return io_return_new(fd,
+                         number < 0 ? -errno : check_fresh(adopt(fd, number), number, __func__));
 }
 
 static int open_pipe_end(pol_fd *fd, int number)
@@ -553,7 +556,7 @@ int pol_pipe(pol_fd *reader, pol_fd *writer)
     if (result == POL_OK && pol__settings.simulate)
         result = pol__simulated_pipe(*reader, *writer);
     if (result == POL_OK)
-        return POL_OK;
+        return io_return_new(reader, POL_OK);
     (void)pol_fd_close(*reader);
     (void)pol_fd_close(*writer);
     return result;

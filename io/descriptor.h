@@ -7,6 +7,7 @@
 #include "polder/io.h"
 #include "sched/poller.h"
 #include "sched/settings.h"
+#include "sched/steps.h"
 #include "sched/watch.h"
 
 enum descriptor_kind {
@@ -136,7 +137,8 @@ static inline ssize_t io_attempt_in_order(const struct io_operation *operation,
     return result;
 }
 
-/* Repeats the attempt for as long as it gives -EINTR or, after a wait, -EAGAIN. */
+/* Repeats the attempt for as long as it gives -EINTR or, after a wait, -EAGAIN. The call must
+ * have entered the runtime before. */
 ssize_t pol__io_retry(const struct io_operation *operation, pol_fd fd, void *context,
                       int64_t deadline);
 
@@ -144,13 +146,44 @@ ssize_t pol__io_retry(const struct io_operation *operation, pol_fd fd, void *con
 ssize_t pol__io_wait_and_retry(const struct io_operation *operation, pol_fd fd, void *context,
                                uint32_t event_count, int64_t deadline);
 
+/* ---- A call enters the runtime several times, and is one line in a seeded run's report ---- */
+
+static inline struct goroutine *io_enter(const char *call, pol_fd fd)
+{
+    struct goroutine *self = pol__enter(call);
+    if (unlikely(calls_are_steps()) && fd.pol_impl_handle)
+        pol__step_on_descriptor(self, handle_number(fd));
+    return self;
+}
+
+/* For a call that has entered before. A step with no name leaves its line open. */
+static inline struct goroutine *io_reenter(const char *call)
+{
+    return pol__enter(unlikely(calls_are_steps()) ? NULL : call);
+}
+
+static inline ssize_t io_return(enum result_kind kind, ssize_t result)
+{
+    return unlikely(calls_are_steps()) ? leave_with(pol__enter(NULL), kind, result) : result;
+}
+
+/* The same for a call that has made a descriptor, unless it has failed. */
+static inline int io_return_new(const pol_fd *fd, int result)
+{
+    if (likely(!calls_are_steps()))
+        return result;
+    struct goroutine *self = pol__enter(NULL);
+    if (result == POL_OK)
+        pol__step_on_descriptor(self, handle_number(*fd));
+    return leave_with_status(self, result);
+}
+
 /* A call that need not wait still enters the runtime once, so that misuse is caught, a seeded run
  * can switch, and a goroutine whose descriptor is always ready can be preempted. */
 static inline ssize_t io_perform(const struct io_operation *operation, pol_fd fd, void *context,
                                  int64_t deadline)
 {
-    if (!is_simulated(fd))
-        pol__leave(pol__enter(operation->call));
+    pol__leave(io_enter(operation->call, fd));
     return pol__io_retry(operation, fd, context, deadline);
 }
 

@@ -48,8 +48,10 @@ static int begin_connect(pol_fd fd, const pol_address *address, int64_t deadline
     int result = pol__settings.simulate ? pol__simulated_route(fd, address, call) : POL_OK;
     if (result != POL_OK)
         return result;
+    const struct io_operation operation = {call, 0, try_connect};
     /* A Unix listener with a full queue turns us away, and nothing tells us when it has room. */
-    while ((result = perform_once(call, try_connect, fd, (void *)address)) == -EAGAIN &&
+    while ((result = io_return_new(
+                &fd, (int)pol__io_retry(&operation, fd, (void *)address, POL_NOWAIT))) == -EAGAIN &&
            address_family(address) == AF_UNIX)
         if ((result = pause_within(FULL_QUEUE_PAUSE, deadline)) != POL_OK)
             return result;
@@ -58,6 +60,7 @@ static int begin_connect(pol_fd fd, const pol_address *address, int64_t deadline
 
 int pol_connect(pol_fd fd, const pol_address *address, int64_t deadline)
 {
+    pol__leave(io_enter(__func__, fd));
     int result = begin_connect(fd, address, deadline, __func__);
     if (result != -EINPROGRESS)
         return result;
@@ -88,8 +91,10 @@ static bool is_own_peer(pol_fd fd)
 
 static int64_t share_of_time(int64_t deadline, int addresses_left)
 {
+    if (deadline == POL_FOREVER || addresses_left == 1)
+        return deadline;
     int64_t now = pol_now();
-    if (deadline == POL_FOREVER || deadline <= now)
+    if (deadline <= now)
         return deadline;
     int64_t share = (deadline - now) / addresses_left;
     int64_t end = time_after(now, share > MIN_DIAL_SHARE ? share : MIN_DIAL_SHARE);
@@ -133,7 +138,8 @@ static int pursue(struct lane *lane, int64_t until)
     bool is_tcp = lane->network == POL_TCP;
     while (lane->failed < lane->count) {
         int result = try_address(lane, until);
-        bool met_itself = result == POL_OK && is_tcp && is_own_peer(lane->fd);
+        bool met_itself =
+            result == POL_OK && is_tcp && !is_simulated(lane->fd) && is_own_peer(lane->fd);
         if ((result == POL_OK && !met_itself) || result == -EINPROGRESS || result == POL_ECANCELED)
             return result;
         socket_discard(&lane->fd);
@@ -197,6 +203,6 @@ int pol_dial(pol_fd *connection, pol_network network, const char *address, int64
     int result = pol__io_begin(__func__);
     if (result < 0 ||
         (result = pol__resolve(&list, network, address, EMPTY_IS_LOOPBACK, deadline)) < 0)
-        return result;
+        return io_return_new(connection, result);
     return pol__dial(connection, network, &list, deadline);
 }

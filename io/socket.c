@@ -154,12 +154,14 @@ int pol_listen(pol_fd *listener, pol_network network, const char *address)
     int result = pol__io_begin(__func__);
     if (result < 0 ||
         (result = pol__resolve(&list, network, address, EMPTY_IS_ANY, POL_FOREVER)) < 0)
-        return result;
+        return io_return_new(listener, result);
     for (int i = 0; i < list.count; i++) {
         struct binding binding = {network, &list.addresses[i]};
         if ((result = pol__socket_open(listener, network, binding.address, __func__)) == POL_OK &&
-            (result = perform_once(__func__, try_listen, *listener, &binding)) == POL_OK)
-            break;
+            (result = (int)pol__io_retry(&(struct io_operation){__func__, 0, try_listen}, *listener,
+                                         &binding, POL_NOWAIT)) == POL_OK)
+            return io_return_new(listener, POL_OK);
+        (void)io_return(RESULT_STATUS, result);
         socket_discard(listener);
         /* Only an address that this machine lacks is passed over; a busy port is an error. */
         if (result != -EAFNOSUPPORT && result != -EADDRNOTAVAIL)
@@ -242,6 +244,7 @@ int pol_accept(pol_fd listener, pol_fd *connection, pol_address *peer, int64_t d
     struct acceptance acceptance = {connection, peer};
     *connection = (pol_fd){0};
     int result = (int)io_perform(&operation, listener, &acceptance, deadline);
+    (void)io_return(RESULT_COUNT, result == POL_OK ? handle_number(*connection) : result);
     if (is_shortage(-result) && pause_within(SHORTAGE_PAUSE, deadline) == POL_ECANCELED)
         return POL_ECANCELED;
     return result;
@@ -287,8 +290,8 @@ ssize_t pol_recvmsg(pol_fd fd, struct msghdr *message, int flags, int64_t deadli
     /* These take nothing that the readers in line are waiting for. */
     unsigned interest = flags & (MSG_OOB | MSG_ERRQUEUE) ? WATCH_READ : READ_IN_LINE;
     const struct io_operation operation = {__func__, interest, try_recvmsg};
-    return io_perform(&operation, fd, &(struct transfer){message, flags},
-                      flags & MSG_DONTWAIT ? POL_NOWAIT : deadline);
+    return io_return(RESULT_COUNT, io_perform(&operation, fd, &(struct transfer){message, flags},
+                                              flags & MSG_DONTWAIT ? POL_NOWAIT : deadline));
 }
 
 static ssize_t send_message(pol_fd fd, struct transfer transfer, int64_t deadline, const char *call)
@@ -296,13 +299,13 @@ static ssize_t send_message(pol_fd fd, struct transfer transfer, int64_t deadlin
     const struct io_operation operation = {call, WRITE_IN_LINE, try_sendmsg};
     const struct sockaddr *to = transfer.message->msg_name;
     if (!to || transfer.message->msg_namelen < sizeof to->sa_family || to->sa_family != AF_UNIX)
-        return io_perform(&operation, fd, &transfer, deadline);
+        return io_return(RESULT_COUNT, io_perform(&operation, fd, &transfer, deadline));
     /* A full Unix receiver tells only the sockets that are connected to it when it has room. */
     ssize_t result;
     while ((result = io_perform(&operation, fd, &transfer, POL_NOWAIT)) == POL_ETIMEDOUT)
         if ((result = pause_within(FULL_QUEUE_PAUSE, deadline)) != POL_OK)
-            break;
-    return result;
+            return result;
+    return io_return(RESULT_COUNT, result);
 }
 
 ssize_t pol_sendmsg(pol_fd fd, const struct msghdr *message, int flags, int64_t deadline)
@@ -323,7 +326,7 @@ ssize_t pol_recvfrom(pol_fd fd, void *buffer, size_t size, pol_address *from, in
     sender.size = result < 0 ? 0 : message.msg_namelen;
     if (from)
         *from = sender;
-    return result;
+    return io_return(RESULT_COUNT, result);
 }
 
 ssize_t pol_sendto(pol_fd fd, const void *data, size_t size, const pol_address *to,

@@ -42,7 +42,8 @@ static inline int pause_within(int64_t pause, int64_t deadline)
 /* For a system call that never waits. */
 static inline int perform_once(const char *call, io_attempt *attempt, pol_fd fd, void *context)
 {
-    return (int)io_perform(&(struct io_operation){call, 0, attempt}, fd, context, POL_NOWAIT);
+    return (int)io_return(RESULT_STATUS, io_perform(&(struct io_operation){call, 0, attempt}, fd,
+                                                    context, POL_NOWAIT));
 }
 
 #endif

@@ -67,9 +67,10 @@ static ssize_t read_some(pol_fd fd, void *buffer, size_t size, int64_t deadline,
         uint32_t event_count = atomic_load(&descriptor->watch.event_count);
         if (atomic_load(&descriptor->drained) == drained_at(event_count) &&
             !atomic_load(&descriptor->watch.irregular))
-            return pol__io_wait_and_retry(&operation, fd, &space, event_count, deadline);
+            return io_return(RESULT_COUNT,
+                             pol__io_wait_and_retry(&operation, fd, &space, event_count, deadline));
     }
-    return io_perform(&operation, fd, &space, deadline);
+    return io_return(RESULT_COUNT, io_perform(&operation, fd, &space, deadline));
 }
 
 ssize_t pol_read(pol_fd fd, void *buffer, size_t size, int64_t deadline)
@@ -99,7 +100,7 @@ static int take_turn(struct descriptor *descriptor, pol_fd fd, int64_t deadline,
 {
     static const struct wait_reason reason = {
         .text = "for its turn to write to a descriptor", .cancelable = true, .on_watch = true};
-    struct goroutine *self = pol__enter(call);
+    struct goroutine *self = io_enter(call, fd);
     struct watch *watch = &descriptor->watch;
     pol__lock(&watch->lock);
     int result = !pol__descriptor_is_open(fd) ? POL_ECLOSED
@@ -123,7 +124,7 @@ static int take_turn(struct descriptor *descriptor, pol_fd fd, int64_t deadline,
 
 static void pass_turn(struct descriptor *descriptor, pol_fd fd, const char *call)
 {
-    struct goroutine *self = pol__enter(call), *next = NULL;
+    struct goroutine *self = io_reenter(call), *next = NULL;
     pol__lock(&descriptor->watch.lock);
     if (atomic_load(&descriptor->watch.epoch) == handle_epoch(fd)) {
         struct waiter *waiter = wait_queue_claim(&descriptor->writers, POL_OK);
@@ -211,7 +212,7 @@ static int write_all(pol_fd fd, struct output output, size_t *done, int64_t dead
     }
     if (done)
         *done = written;
-    return result;
+    return descriptor ? (int)io_return(RESULT_STATUS, result) : result;
 }
 
 int pol_write(pol_fd fd, const void *data, size_t size, size_t *done, int64_t deadline)
@@ -257,12 +258,15 @@ static bool are_events(int events)
     return events != 0 && !(events & ~(POL_READABLE | POL_WRITABLE));
 }
 
+static int wait_for(pol_fd fd, int events, int64_t deadline, const char *call)
+{
+    const struct io_operation operation = {call, (unsigned)events, try_poll};
+    return (int)io_return(RESULT_COUNT, io_perform(&operation, fd, &events, deadline));
+}
+
 int pol_fd_wait(pol_fd fd, int events, int64_t deadline)
 {
-    if (!are_events(events))
-        return POL_EINVAL;
-    const struct io_operation operation = {__func__, (unsigned)events, try_poll};
-    return (int)io_perform(&operation, fd, &events, deadline);
+    return are_events(events) ? wait_for(fd, events, deadline, __func__) : POL_EINVAL;
 }
 
 /* The descriptor is the caller's, who may close it and reuse the number without telling us. So each
@@ -273,14 +277,14 @@ int pol_poll(int number, int events, int64_t deadline)
         return POL_EINVAL;
     pol_fd fd = pol__settings.simulate ? pol__descriptor_simulated_at(number) : (pol_fd){0};
     if (is_simulated(fd))
-        return (int)io_perform(&(struct io_operation){__func__, (unsigned)events, try_poll}, fd,
-                               &events, deadline);
+        return wait_for(fd, events, deadline, __func__);
     struct goroutine *self = pol__enter(__func__);
+    step_on_descriptor(self, number);
     int refusal = wait_refusal(self, deadline);
     pol__leave(self);
     int result = number < 0 ? -EBADF : (int)try_poll(NULL, number, &events);
     if (result != -EAGAIN)
-        return result;
+        return (int)io_return(RESULT_COUNT, result);
     if ((result = refusal) != POL_OK || (result = pol__io_begin(__func__)) != POL_OK)
         return result;
 

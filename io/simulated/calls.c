@@ -25,7 +25,7 @@ static ssize_t attempt(struct goroutine *self, const struct io_operation *operat
 ssize_t pol__simulated_retry(const struct io_operation *operation, pol_fd fd, void *context,
                              int64_t deadline)
 {
-    struct goroutine *self = pol__enter(operation->call);
+    struct goroutine *self = io_reenter(operation->call);
     struct descriptor *descriptor = pol__descriptor_slot(fd);
     struct watch *watch = &descriptor->watch;
     struct watch_ticket ticket = {.epoch = handle_epoch(fd)};

@@ -129,7 +129,7 @@ struct host *pol__host_at(struct host *from, const struct ip *ip)
 
 int pol__simulated_look_up(const char *name, char *text, size_t size)
 {
-    struct goroutine *self = pol__enter("pol_resolve");
+    struct goroutine *self = io_reenter("pol_resolve");
     int result = pol__io_start();
     if (result == POL_OK && !has_main_host())
         result = POL_ENOMEM;
@@ -181,8 +181,7 @@ int pol_host_enter(const char *name)
 {
     struct goroutine *self = pol__enter_simulation(__func__);
     int result = enter(self, name ? name : "main");
-    pol__leave(self);
-    return result;
+    return leave_with_status(self, result);
 }
 
 const char *pol_host_name(void)
@@ -257,8 +256,7 @@ static int change_pairs(const char *one_name, const char *other_name,
             if (result == POL_OK && one != other && (!second || other == second))
                 result = change(one, other);
     touch_all(self);
-    pol__leave(self);
-    return result;
+    return leave_with_status(self, result);
 }
 
 int pol_host_partition(const char *one, const char *other)
@@ -298,8 +296,7 @@ int pol_host_crash(const char *name)
         result = !host ? POL_ENOHOST : host == hosts ? POL_EINVAL : POL_OK;
     if (result == POL_OK)
         crash(self, host);
-    pol__leave(self);
-    return result;
+    return leave_with_status(self, result);
 }
 
 void pol__simulated_stop(void)

@@ -186,7 +186,10 @@ static int aim_over_ip(struct socket *socket, pol_address *to, struct host **hos
         return -EINVAL;
 
     if (!source.port) {
-        if (!(source.port = free_port(socket)))
+        source.port = free_port(socket);
+        if (source.port == target.port) /* so that it cannot meet itself */
+            source.port = free_port(socket);
+        if (!source.port)
             return -EADDRNOTAVAIL;
         take_port(socket, &source);
         if (socket->transport == TRANSPORT_UDP)

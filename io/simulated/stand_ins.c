@@ -60,7 +60,7 @@ static int simulate_socket(struct goroutine *self, pol_fd fd, int family, struct
 
 int pol__simulated_socket(pol_fd fd, int family, const char *call)
 {
-    struct goroutine *self = pol__enter(call);
+    struct goroutine *self = io_reenter(call);
     int result = simulate_socket(self, fd, family, &(struct socket *){NULL});
     pol__network_settle_in(self);
     pol__leave(self);
@@ -86,7 +86,7 @@ static int simulate_pipe(struct host *host, pol_fd reader, pol_fd writer)
 
 int pol__simulated_pipe(pol_fd reader, pol_fd writer)
 {
-    struct goroutine *self = pol__enter("pol_pipe");
+    struct goroutine *self = io_reenter("pol_pipe");
     struct host *host;
     int result = pol__host_of(self, &host);
     if (result == POL_OK)
@@ -234,7 +234,7 @@ static void note_stand_in(int number)
 
 static void expose(pol_fd fd, bool for_good, const char *call)
 {
-    struct goroutine *self = pol__enter(call);
+    struct goroutine *self = io_enter(call, fd);
     struct socket *socket =
         pol__descriptor_is_open(fd) ? simulated(pol__descriptor_slot(fd)) : NULL;
     if (socket && socket->transport == TRANSPORT_PIPE) {
@@ -357,7 +357,7 @@ static int route(struct goroutine *self, pol_fd fd, const pol_address *to)
 
 int pol__simulated_route(pol_fd fd, const pol_address *to, const char *call)
 {
-    struct goroutine *self = pol__enter(call);
+    struct goroutine *self = io_reenter(call);
     int result = pol__descriptor_is_open(fd) ? route(self, fd, to) : POL_ECLOSED;
     pol__network_settle_in(self);
     pol__leave(self);

@@ -251,11 +251,23 @@ struct step *pol__step_log_open_call(struct goroutine *self)
                : NULL;
 }
 
+/* For a call that takes several steps, as those of io/ do. */
+static bool was_interrupted(uint64_t call_entry)
+{
+    const struct step_log *log = pol__step_log_current();
+    for (uint64_t i = call_entry; log && i < log->count; i++) {
+        uint8_t kind = log->steps[i % STEP_LOG_LENGTH].kind;
+        if (kind == STEP_PARK || kind == STEP_CALL || kind == STEP_RETURN)
+            return true;
+    }
+    return false;
+}
+
 void pol__step_result(struct goroutine *self, enum result_kind kind, int64_t result)
 {
     struct actor *actor = actor_of(self);
     struct step *step = pol__step_log_open_call(self);
-    if (actor->picks > 0 && actor->call_entry) {
+    if (actor->call_entry && (actor->picks > 0 || was_interrupted(actor->call_entry))) {
         struct step_subject subject = step ? step->subject : (struct step_subject){0};
         if ((step = pol__step_log_add(STEP_RETURN, self, actor->call)))
             step->subject = subject;

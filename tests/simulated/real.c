@@ -158,3 +158,22 @@ TEST(run_leaves_nothing_of_its_network_to_the_next, .outside = true, .workers = 
     assert_int_equal(pol_explore(&options, leave_everything_in_flight, &(pol_fd){0}), 0);
     assert_ok(pol_run(NULL, use_the_real_network, NULL));
 }
+
+static void time_out_and_fail(void *unused)
+{
+    (void)unused;
+    (void)pol_network_faults(0);
+    struct link link = link_open(LINK_PIPE);
+    write_text(link.out, "abc");
+    expect_text(link.in, "abc");
+    pol_explore_fail("with %d", (int)pol_read(link.in, &(char){0}, 1, soon()));
+}
+
+TEST(steps_name_their_descriptor_and_result, .outside = true, .workers = 1,
+     .prints =
+         "calls pol_write[^\n]* on descriptor [0-9]+: ok\n[^\n]*calls pol_read[^\n]* on "
+         "descriptor [0-9]+: 3\n.*returns from pol_read on descriptor [0-9]+: [^\n]*(time|dead)")
+{
+    assert_int_equal(pol_explore(&(pol_explore_options){.simulate = true}, time_out_and_fail, NULL),
+                     1);
+}
