@@ -25,6 +25,8 @@
 #define MADV_GUARD_INSTALL 102
 #endif
 
+void (*pol__mapping_observer)(void *start, size_t size, bool mapped);
+
 size_t pol__page_size(void)
 {
     return (size_t)getpagesize();
@@ -58,6 +60,8 @@ void *pol__map(size_t size)
     errno = saved;
     if (start == MAP_FAILED)
         return NULL;
+    if (pol__mapping_observer)
+        pol__mapping_observer(start, size, true);
     /* Small mappings too: neighbours merge into one that is large enough for a huge page. */
     pol__advise_huge(start, size, false);
     if (set_access(start, size, PROT_READ | PROT_WRITE))
@@ -84,6 +88,8 @@ void *pol__map_aligned(size_t size, size_t alignment)
 
 void pol__unmap(void *start, size_t size)
 {
+    if (pol__mapping_observer)
+        pol__mapping_observer(start, size, false);
     int saved = errno;
     /* Unmapping can need one more mapping than we may have. The pages go back all the same. */
     if (munmap(start, size) != 0)

@@ -14,6 +14,9 @@ void *pol__map(size_t size);
 /* The same, at a multiple of `alignment`, which is a power of two. */
 void *pol__map_aligned(size_t size, size_t alignment);
 void pol__unmap(void *start, size_t size);
+/* Unless it is NULL, these three tell it of each range after mapping it, and before unmapping it.
+ */
+extern void (*pol__mapping_observer)(void *start, size_t size, bool mapped);
 
 /* Gives the pages back to the system. They read as zero afterwards. */
 void pol__discard(void *start, size_t size);

@@ -12,6 +12,7 @@ polder_sources += files(
   'meta.c',
   'module.c',
   'output.c',
+  'peek.c',
   'print.c',
   'process.c',
   'sanitizer.c',

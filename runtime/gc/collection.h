@@ -57,6 +57,9 @@ struct collection {
     int64_t real_deadline;      /* 0 if there is none */
     int64_t dormant_until;      /* likewise on the real clock: see pol__scan_dormant() */
     const void *own_frames_end; /* the collector's stack is a root only above this */
+    /* If the span is not 0, all items are blocks of malloc (see preload/) at these addresses. They
+     * are untyped and never move, so a word only marks, and every guess is believed. */
+    uintptr_t blocks_start, blocks_span;
     bool minor;
     bool incremental;    /* it is a cycle's */
     bool holders_run;    /* which is between two stops */
@@ -323,8 +326,8 @@ void pol__scan_biased(struct collection *collection, const void *start, size_t s
 typedef void base_visitor(void *context, uintptr_t base, uintptr_t slot);
 void pol__visit_slots_after(const struct collection *collection, uintptr_t word,
                             base_visitor *visit, void *context);
-/* Keeps what the registers of a stopped holder may mean, if it was between two calls. */
-void pol__scan_registers(struct collection *collection, const struct goroutine *goroutine);
+/* Keeps what the registers may mean that a signal found between two calls. NULL is none. */
+void pol__scan_registers(struct collection *collection, const uintptr_t *registers);
 
 /* ---- statics.c ---- */
 

@@ -10,8 +10,6 @@
  * only if the words have no other plain meaning. */
 #include "runtime/gc/collection.h"
 
-#include "sched/suspend/suspend.h"
-
 enum {
     REGISTER_BIAS_MAX = 64, /* in either direction */
     SCALE_SHIFT_MAX = 3,
@@ -48,9 +46,8 @@ static bool is_distance(uintptr_t word)
     return word + DISTANCE_MIN >= 2 * DISTANCE_MIN;
 }
 
-void pol__scan_registers(struct collection *collection, const struct goroutine *goroutine)
+void pol__scan_registers(struct collection *collection, const uintptr_t *registers)
 {
-    const uintptr_t *registers = pol__interrupted_registers(goroutine);
     for (size_t i = 0; registers && i < CONTEXT_REGISTERS; i++) {
         uintptr_t base = read_ambiguous(registers + i);
         for (intptr_t bias = -REGISTER_BIAS_MAX; bias <= REGISTER_BIAS_MAX; bias += POL_IMPL_WORD)

@@ -50,13 +50,23 @@ static inline struct shape shape_of_item(const pol_type *type)
                           slot_size + POL_IMPL_WORD};
 }
 
-/* `size` bytes and one more, so that a pointer just past them is still inside the slot. Size
- * classes are 16 bytes apart up to 128, and then four to a doubling. */
+/* Size classes are 16 bytes apart up to 128, and then four to a doubling. */
+static inline unsigned class_shift(size_t size)
+{
+    return 61 - (unsigned)__builtin_clzl(size | 64);
+}
+
+static inline size_t class_of_bytes(size_t size)
+{
+    return (size >> class_shift(size)) + 1 + 4 * (class_shift(size) - 4);
+}
+
+/* `size` bytes and one more, so that a pointer just past them is still inside the slot. */
 static inline struct shape shape_of_bytes(const pol_type *type, size_t size)
 {
-    unsigned shift = size < 128 ? 4 : 61 - (unsigned)__builtin_clzl(size);
-    size_t steps = (size >> shift) + 1, slot_size = round_up(steps << shift, type->align);
-    uintptr_t class = steps + 4 * (shift - 4);
+    unsigned shift = class_shift(size);
+    size_t slot_size = round_up(((size >> shift) + 1) << shift, type->align);
+    uintptr_t class = class_of_bytes(size);
     if (slot_size > LARGE_ITEM) {
         class = LARGE_CLASS;
         slot_size = round_up(size + 1, slot_align(type));

@@ -207,7 +207,7 @@ void pol__scan_roots(struct collection *collection)
     for (size_t i = 0; (goroutine = paused_goroutine(&collection->pause, i)); i++) {
         pol__scan_holder(collection, goroutine);
         if (i > 0)
-            pol__scan_registers(collection, goroutine);
+            pol__scan_registers(collection, pol__interrupted_registers(goroutine));
         collection->cost += i ? HOLDER_COST : 0;
     }
     struct heap *heap = collection->target->heap;

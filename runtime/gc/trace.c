@@ -23,7 +23,8 @@ void pol__breathe(struct collection *collection)
 {
     collection->work_done += collection->tracer.work;
     collection->tracer.work = 0;
-    pol__lend_worker(collection->pause.self);
+    if (collection->pause.self)
+        pol__lend_worker(collection->pause.self);
     if ((collection->deadline != POL_FOREVER && pol_now() >= collection->deadline) ||
         (collection->real_deadline && real_now() >= collection->real_deadline))
         collection->abandoned = true;
@@ -122,6 +123,11 @@ static void pin_item_ending_at(struct collection *collection, uintptr_t word, bo
 void pol__trace_words(struct collection *collection, const void *start, size_t size,
                       enum ambiguity ambiguity)
 {
+    if (unlikely(collection->blocks_span)) {
+        if (ambiguity != WORDS_PIN)
+            pol__tracer_mark_blocks(&collection->tracer, start, size);
+        return;
+    }
     uintptr_t end = (uintptr_t)start + size;
     for (uintptr_t at = round_up((uintptr_t)start, sizeof at); at + sizeof at <= end;
          at += sizeof at) {

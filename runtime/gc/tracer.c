@@ -309,6 +309,27 @@ static ALWAYS_INLINE void scan_fields(struct tracer *tracer, struct page *page, 
     }
 }
 
+/* The last word is taken first, for the reason that drain_zone() gives. */
+static ALWAYS_INLINE void mark_blocks(struct tracer *tracer, const char *start, const char *end)
+{
+    const struct collection *collection = tracer->collection;
+    const uintptr_t low = collection->blocks_start, span = collection->blocks_span;
+    while (end > start) {
+        end -= sizeof(uintptr_t);
+        uintptr_t word = read_word(end);
+        struct page *page = word - low < span ? condemned_page(collection, word) : NULL;
+        if (page)
+            reach_alone(tracer, page, word, NULL, is_far(end, word), false);
+    }
+}
+
+void pol__tracer_mark_blocks(struct tracer *tracer, const char *start, size_t size)
+{
+    const char *end = start + size;
+    mark_blocks(tracer, start + -(uintptr_t)start % sizeof(uintptr_t),
+                end - (uintptr_t)end % sizeof(uintptr_t));
+}
+
 /* What they point to has been pinned already, if anything can move. */
 static void scan_words_shared(struct tracer *tracer, const char *start, const char *end)
 {
@@ -518,9 +539,26 @@ static ALWAYS_INLINE bool has_top(struct tracer *tracer)
     return tracer->top != tracer->bottom;
 }
 
+static NOINLINE void drain_blocks(struct tracer *tracer)
+{
+    while (tracer->work < tracer->work_limit && has_top(tracer)) {
+        struct grey grey = *--tracer->top;
+        if (unlikely(grey.end - grey.start > PIECE)) {
+            push(tracer, (struct grey){grey.start + PIECE, grey.end, grey.page});
+            grey.end = grey.start + PIECE;
+        }
+        mark_blocks(tracer, grey.start, grey.end);
+        tracer->work += (size_t)(grey.end - grey.start);
+    }
+}
+
 void pol__tracer_drain(struct tracer *tracer)
 {
     struct collection *collection = tracer->collection;
+    if (unlikely(collection->blocks_span)) {
+        drain_blocks(tracer);
+        return;
+    }
     const bool plain_run = !pol__settings.check && !sanitizer_is_watching();
     while (tracer->work < tracer->work_limit && has_top(tracer)) {
         struct zone *zone = tracer->top[-1].page->zone;

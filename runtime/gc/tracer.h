@@ -86,6 +86,8 @@ void pol__each_run(struct tracer *tracer, struct grey range, bool unmarked_too,
 void pol__tracer_follow(struct tracer *tracer, char *slot);
 /* Follows a word that may not. Returns whether it leads to an item of a condemned page. */
 bool pol__tracer_mark(struct tracer *tracer, uintptr_t word);
+/* The same for a range of words, in a collection of blocks. */
+void pol__tracer_mark_blocks(struct tracer *tracer, const char *start, size_t size);
 void pol__tracer_push(struct tracer *tracer, struct page *page, char *start, char *end);
 /* Moves what waits in the ring to the stack. */
 void pol__tracer_unfetch(struct tracer *tracer);

@@ -80,6 +80,21 @@ static struct page *take_page(struct worker *here, const struct heap *heap, cons
                                          : pol__page_take(here, size);
 }
 
+void pol__zone_format_page(struct zone *zone, struct page *page, size_t slot_size)
+{
+    page->zone = zone;
+    page->slot_size = slot_size;
+    page->slots = zone->slot_size ? (uint16_t)(page->size / slot_size) : 1;
+    page->reciprocal = zone->slot_size ? (uint32_t)(UINT32_MAX / slot_size + 1) : 0;
+    page->old = page->search_from = 0;
+    page->item_size = slot_size - 1;
+    page->pointer_free = zone->scan == SCAN_NOTHING;
+    page->young = page->available = page->evacuate = page->reserved = page->overflowed = false;
+    page->write_tracked = page->may_be_protected = false;
+    size_t last = slot_index(page, (uintptr_t)page->start + page->size - 1);
+    memset(page->bits, 0, (last / 64 + 1) * sizeof *page->bits);
+}
+
 struct page *pol__zone_page_new(struct goroutine *self, struct region *region, struct zone *zone,
                                 size_t slot_size)
 {
@@ -92,19 +107,9 @@ struct page *pol__zone_page_new(struct goroutine *self, struct region *region, s
     if (!page)
         return NULL;
     zone->pages_taken += zone->pages_taken < UINT_MAX && !region->heap->squeezing;
-    page->zone = zone;
-    page->slot_size = slot_size;
-    page->slots = zone->slot_size ? (uint16_t)(size / slot_size) : 1;
-    page->reciprocal = zone->slot_size ? (uint32_t)(UINT32_MAX / slot_size + 1) : 0;
-    page->old = page->search_from = 0;
-    page->item_size = slot_size - 1;
-    page->pointer_free = zone->scan == SCAN_NOTHING;
-    page->young = page->available = page->evacuate = page->reserved = page->overflowed = false;
-    page->write_tracked = page->may_be_protected = false;
+    pol__zone_format_page(zone, page, slot_size);
     region->heap->page_count++;
     region->heap->scanned_zone_bytes += zone_is_scanned(zone) ? size : 0;
-    memset(page->bits, 0,
-           (slot_index(page, (uintptr_t)page->start + size - 1) / 64 + 1) * sizeof *page->bits);
     page_set_owner(page, region);
     region_set_bytes(self, region, region->bytes + size);
     return page;

@@ -295,6 +295,8 @@ static inline struct page **page_home(struct heap *heap, const struct page *page
 struct zone *pol__zone_for(struct heap *heap, struct shape shape);
 /* The size of its next page. Only a squeeze may rely on it: it does not change during one. */
 size_t pol__zone_page_size(const struct region *region, const struct zone *zone);
+/* Cuts a page that was just taken into free slots. */
+void pol__zone_format_page(struct zone *zone, struct page *page, size_t slot_size);
 /* An empty page, charged to the region but on no list; NULL at its limit or without memory. `self`
  * is NULL on a helper's thread. */
 struct page *pol__zone_page_new(struct goroutine *self, struct region *region, struct zone *zone,

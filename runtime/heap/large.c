@@ -78,13 +78,18 @@ struct page *pol__run_take(size_t size, size_t *clean)
     return page;
 }
 
+void pol__run_renew(struct page *page)
+{
+    struct chunk *chunk = chunk_of(page);
+    for (size_t i = 0; i < chunk->run; i++)
+        raise_to(&chunk->dirty_bytes[i], least(chunk->large->size - i * CHUNK_SIZE, CHUNK_SIZE));
+}
+
 void pol__run_give(struct page *page)
 {
     struct chunk *chunk = chunk_of(page);
-    size_t size = chunk->large->size;
-    for (size_t i = 0; i < chunk->run; i++)
-        raise_to(&chunk->dirty_bytes[i], least(size - i * CHUNK_SIZE, CHUNK_SIZE));
-    atomic_fetch_sub(&pol__page_totals.in_use, size);
+    pol__run_renew(page);
+    atomic_fetch_sub(&pol__page_totals.in_use, chunk->large->size);
     pol__chunk_give(chunk);
 }
 

@@ -38,7 +38,7 @@ struct cache {
     bool foreign;    /* the pages came from the pool, so another core may have used them last */
 };
 
-struct caches {
+struct page_caches {
     _Alignas(2 * CACHE_LINE) struct spinlock lock; /* protects those from FIRST_LOCKED_CLASS up */
     size_t locked_bytes;                           /* what they hold */
     struct cache of_class[CLASSES];
@@ -46,7 +46,7 @@ struct caches {
 
 struct page_totals pol__page_totals;
 
-static struct caches *caches;
+static struct page_caches *caches;
 static unsigned cache_count;
 
 size_t pol__pages_release(size_t wanted)
@@ -81,7 +81,7 @@ static unsigned batch_size(unsigned size_class)
 }
 
 /* The lowest page ends up on top. Returns the bytes that were clean. */
-static NOINLINE size_t cache_fill(struct caches *mine, unsigned size_class)
+static NOINLINE size_t cache_fill(struct page_caches *mine, unsigned size_class)
 {
     struct cache *cache = &mine->of_class[size_class];
     size_t clean = 0;
@@ -94,7 +94,7 @@ static NOINLINE size_t cache_fill(struct caches *mine, unsigned size_class)
 }
 
 /* Gives up to `count` pages to the pool. */
-static NOINLINE void cache_drain(struct caches *mine, unsigned size_class, unsigned count)
+static NOINLINE void cache_drain(struct page_caches *mine, unsigned size_class, unsigned count)
 {
     struct cache *cache = &mine->of_class[size_class];
     count = count < cache->count ? count : cache->count;
@@ -132,7 +132,7 @@ static void prefetch_page(const struct page *page, size_t span)
     prefetch_to_write(&page->size);
 }
 
-static ALWAYS_INLINE struct page *take_small(struct caches *mine, unsigned size_class)
+static ALWAYS_INLINE struct page *take_small(struct page_caches *mine, unsigned size_class)
 {
     struct cache *cache = &mine->of_class[size_class];
     if (unlikely(!cache->pages))
@@ -143,7 +143,7 @@ static ALWAYS_INLINE struct page *take_small(struct caches *mine, unsigned size_
     return page;
 }
 
-static struct page *take_locked(struct caches *mine, unsigned size_class, size_t *clean)
+static struct page *take_locked(struct page_caches *mine, unsigned size_class, size_t *clean)
 {
     struct cache *cache = &mine->of_class[size_class];
     spin_lock(&mine->lock);
@@ -156,27 +156,37 @@ static struct page *take_locked(struct caches *mine, unsigned size_class, size_t
     return page;
 }
 
-static NOINLINE struct page *take_slow(struct worker *here, unsigned size_class, size_t size)
+static NOINLINE struct page *take_slow(struct page_caches *mine, unsigned size_class, size_t size)
 {
     struct page *page;
     size_t clean = 0;
     if (size_class == RUN_CLASS)
         page = pol__run_take(size, &clean);
-    else if (here)
-        page = take_locked(&caches[here->index], size_class, &clean);
+    else if (mine)
+        page = take_locked(mine, size_class, &clean);
     else
         pol__pool_take(size_class, 1, &page, &clean);
     offset_growth(clean);
     return page;
 }
 
-static ALWAYS_INLINE struct page *take(struct worker *here, unsigned size_class, size_t size)
+static ALWAYS_INLINE struct page_caches *caches_of(const struct worker *here)
+{
+    if (!here)
+        return NULL;
+    struct page_caches *mine = &caches[here->index];
+    if (!mine)
+        __builtin_unreachable();
+    return mine;
+}
+
+static ALWAYS_INLINE struct page *take(struct page_caches *mine, unsigned size_class, size_t size)
 {
     if (unlikely(pol__fault(FAULT_PAGE)))
         return NULL;
-    struct page *page = likely(here && size_class < FIRST_LOCKED_CLASS)
-                            ? take_small(&caches[here->index], size_class)
-                            : take_slow(here, size_class, size);
+    struct page *page = likely(mine && size_class < FIRST_LOCKED_CLASS)
+                            ? take_small(mine, size_class)
+                            : take_slow(mine, size_class, size);
     if (unlikely(!page))
         return NULL;
     sanitizer_forget(page->start, size);
@@ -190,7 +200,7 @@ static ALWAYS_INLINE struct page *take(struct worker *here, unsigned size_class,
 struct page *pol__page_take(struct worker *here, size_t size)
 {
     REQUIRE(size <= (size_t)1 << PAGE_SHIFT_MAX, "a page for many items is too large");
-    return take(here, log2_ceiling(size) - PAGE_SHIFT_MIN, size);
+    return take(caches_of(here), log2_ceiling(size) - PAGE_SHIFT_MIN, size);
 }
 
 struct page *pol__page_take_promptly(struct worker *here, size_t size)
@@ -201,18 +211,28 @@ struct page *pol__page_take_promptly(struct worker *here, size_t size)
 
 struct page *pol__page_take_to_protect(struct worker *here)
 {
-    return take(here, PROTECTED_CLASS, PROTECTED_PAGE_SIZE);
+    return take(caches_of(here), PROTECTED_CLASS, PROTECTED_PAGE_SIZE);
 }
 
-struct page *pol__page_take_large(struct worker *here, size_t size, size_t align)
+struct page *pol__caches_take(struct page_caches *mine, size_t size)
 {
-    struct page *page = take(here, pol__large_class(size, align), size);
+    return take(mine, log2_ceiling(size) - PAGE_SHIFT_MIN, size);
+}
+
+struct page *pol__caches_take_large(struct page_caches *mine, size_t size, size_t align)
+{
+    struct page *page = take(mine, pol__large_class(size, align), size);
     if (page)
         pol__large_begin(page);
     return page;
 }
 
-static unsigned fullest_locked_class(const struct caches *mine)
+struct page *pol__page_take_large(struct worker *here, size_t size, size_t align)
+{
+    return pol__caches_take_large(caches_of(here), size, align);
+}
+
+static unsigned fullest_locked_class(const struct page_caches *mine)
 {
     unsigned fullest = FIRST_LOCKED_CLASS;
     size_t most = 0;
@@ -226,7 +246,7 @@ static unsigned fullest_locked_class(const struct caches *mine)
     return fullest;
 }
 
-static void recycle_locked(struct caches *mine, struct page *page)
+static void recycle_locked(struct page_caches *mine, struct page *page)
 {
     spin_lock(&mine->lock);
     while (mine->locked_bytes + class_span(page->size_class) > LOCKED_CACHES_BYTES) {
@@ -238,26 +258,25 @@ static void recycle_locked(struct caches *mine, struct page *page)
     spin_unlock(&mine->lock);
 }
 
-static NOINLINE void recycle_slow(struct worker *here, struct page *page)
+static NOINLINE void recycle_slow(struct page_caches *mine, struct page *page)
 {
     if (page->size_class >= FIRST_LARGE_CLASS)
         pol__large_end(page);
     if (page->size_class == RUN_CLASS)
         pol__run_give(page);
-    else if (here)
-        recycle_locked(&caches[here->index], page);
+    else if (mine)
+        recycle_locked(mine, page);
     else
         pol__pool_give(page->size_class, 1, page);
 }
 
-static ALWAYS_INLINE void recycle(struct worker *here, struct page *page)
+static ALWAYS_INLINE void recycle(struct page_caches *mine, struct page *page)
 {
     unsigned size_class = page->size_class;
-    if (unlikely(!here || size_class >= FIRST_LOCKED_CLASS)) {
-        recycle_slow(here, page);
+    if (unlikely(!mine || size_class >= FIRST_LOCKED_CLASS)) {
+        recycle_slow(mine, page);
         return;
     }
-    struct caches *mine = &caches[here->index];
     if (unlikely(mine->of_class[size_class].count == SMALL_CACHE_BYTES / KIB >> size_class))
         cache_drain(mine, size_class, batch_size(size_class));
     cache_push(&mine->of_class[size_class], page);
@@ -273,7 +292,7 @@ static COLD void quarantine(struct worker *here, struct page *page, size_t kept_
 {
     for (struct page *each = pol__quarantine(page, kept_bytes), *next; each; each = next) {
         next = each->next;
-        recycle(here, each);
+        recycle(caches_of(here), each);
     }
 }
 
@@ -288,11 +307,22 @@ void pol__page_give(struct worker *here, struct page *page)
         sanitizer_poison(page->start, page->size);
         quarantine(here, page, QUARANTINE_BYTES);
     } else {
-        recycle(here, page);
+        recycle(caches_of(here), page);
     }
 }
 
-static bool caches_housekeep(struct caches *theirs)
+void pol__caches_give(struct page_caches *mine, struct page *page)
+{
+    page_set_owner(page, NULL);
+    recycle(mine, page);
+}
+
+struct page_caches *pol__caches_new(void)
+{
+    return pol__meta_alloc(sizeof(struct page_caches));
+}
+
+bool pol__caches_housekeep(struct page_caches *theirs)
 {
     spin_lock(&theirs->lock);
     for (unsigned size_class = FIRST_LOCKED_CLASS; size_class < CLASSES; size_class++) {
@@ -309,7 +339,7 @@ bool pol__pages_housekeep(void)
 {
     bool left = false;
     for (unsigned i = 0; i < cache_count; i++)
-        left |= caches_housekeep(&caches[i]);
+        left |= pol__caches_housekeep(&caches[i]);
     left |= pol__pools_housekeep();
     return pol__arenas_housekeep() || left;
 }

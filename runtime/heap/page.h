@@ -76,8 +76,16 @@ struct page {
         size_t item_size;                 /* of a large untyped item: see struct item_extent */
         struct free_record *free_records; /* of a page of records; `used` counts them */
     };
-    struct trim *trim;
-    struct leak_site **sites; /* for each slot, if leaks are traced */
+    /* All but the first of each union are for preload/, which has a heap to itself. */
+    union {
+        struct trim *trim;
+        struct page *previous_available;
+        uint64_t only_record;
+    };
+    union {
+        struct leak_site **sites; /* for each slot, if leaks are traced */
+        struct block_record *records;
+    };
 };
 
 _Static_assert(sizeof(struct page) == 2 * CACHE_LINE, "the tracer needs only the first line");
@@ -209,5 +217,13 @@ void pol__page_discard(struct page *page, char *start, size_t size);
 void pol__page_give(struct worker *here, struct page *page);
 /* Gives back a whole list, from a thread without a worker. */
 void pol__pages_give(struct page **pages);
+
+/* Caches like a worker's, for one thread at a time that has no worker, and the same calls for them.
+ * Any thread may do the housekeeping. */
+struct page_caches *pol__caches_new(void);
+struct page *pol__caches_take(struct page_caches *mine, size_t size);
+struct page *pol__caches_take_large(struct page_caches *mine, size_t size, size_t align);
+void pol__caches_give(struct page_caches *mine, struct page *page);
+bool pol__caches_housekeep(struct page_caches *theirs);
 
 #endif

@@ -6,7 +6,7 @@
  * attempt. Otherwise it might be back at the lock each time. But a lingerer may own the lock
  * itself, so they are all let go if a goroutine is late twice running. */
 #include "platform/clock.h"
-#include "platform/process.h"
+#include "sched/suspend/interrupt.h"
 #include "sched/suspend/signals.h"
 #include "sched/suspend/suspend.h"
 #include "sched/thread.h"
@@ -43,29 +43,12 @@ static void signal_from(struct wait *wait, size_t first)
     wait->signalled_at = real_now();
 }
 
-/* Tells a thread that ignores its signal from one that only lacks a CPU. */
-struct cpu_samples {
-    int64_t next_look;
-    int64_t cpu_at_first_look;
-    bool has_looked;
-};
-
 static bool ignores_signal(const struct goroutine *goroutine, struct cpu_samples *samples,
                            int64_t patience)
 {
-    int64_t now = real_now();
-    if (now < samples->next_look)
-        return false;
-    samples->next_look = now + patience / 2;
-    int64_t cpu = clock_read(goroutine->thread->cpu_clock);
-    if (!samples->has_looked) {
-        samples->has_looked = true;
-        samples->cpu_at_first_look = cpu;
-        return false;
-    }
-    bool ignores = cpu - samples->cpu_at_first_look > patience / 4 ||
-                   pol__thread_is_asleep(goroutine->thread->id);
-    return ignores && activity_of(goroutine) == ACTIVITY_USER;
+    const struct thread *thread = goroutine->thread;
+    return pol__ignores_interrupt(thread->id, thread->cpu_clock, samples, patience) &&
+           activity_of(goroutine) == ACTIVITY_USER;
 }
 
 static bool await_one(struct wait *wait, size_t index)

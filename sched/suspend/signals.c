@@ -5,6 +5,7 @@
 #include "sched/seeded/crash.h"
 #include "sched/seeded/step_log.h"
 #include "sched/settings.h"
+#include "sched/suspend/interrupt.h"
 #include "sched/suspend/safepoint.h"
 #include "sched/thread.h"
 #include "sched/threads/loop.h"
@@ -152,24 +153,14 @@ static void on_stop_signal(int number, siginfo_t *info, void *ucontext)
         pass_on(&handled[HANDLED_STOP], info, ucontext);
 }
 
-/* A seccomp filter may refuse any of the three calls. */
 bool pol__signal_stop(struct thread *thread)
 {
-    int saved = errno;
-    siginfo_t info = {.si_signo = STOP_SIGNAL, .si_code = SI_QUEUE};
-    info.si_value.sival_ptr = handled;
     atomic_fetch_add(&thread->stops.begun, 1);
-    bool sent = syscall(SYS_rt_tgsigqueueinfo, getpid(), thread->id, STOP_SIGNAL, &info) == 0;
-    if (!sent) {
-        atomic_store(&thread->stops.unmarked, true);
-        sent = syscall(SYS_tgkill, getpid(), thread->id, STOP_SIGNAL) == 0 ||
-               syscall(SYS_tkill, thread->id, STOP_SIGNAL) == 0;
-    }
+    bool sent = pol__interrupt(thread->id, STOP_SIGNAL, handled, &thread->stops.unmarked);
     if (sent)
         atomic_fetch_add(&thread->stops.sent, 1);
     else
         atomic_fetch_sub(&thread->stops.begun, 1);
-    errno = saved;
     return sent;
 }
 
