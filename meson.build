@@ -141,6 +141,7 @@ has_explore = get_option('b_sanitize') == 'none'
 if has_explore
   subdir('extras/explore')
 endif
+subdir('preload')
 
 # A project that embeds Polder gets the library alone, unless it enables more.
 wanted = {}
@@ -164,6 +165,9 @@ if cmocka_dep.found()
 endif
 if wanted['tools'].allowed()
   subdir('tools')
+  if has_preload and cmocka_dep.found() and not meson.is_cross_build()
+    subdir('tests/preload')
+  endif
 endif
 if wanted['examples'].allowed()
   subdir('examples')

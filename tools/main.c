@@ -1,4 +1,5 @@
 /* The `polder` command. */
+#include "tools/leaks/leaks.h"
 #include "tools/report/report.h"
 #include "tools/scale/scale.h"
 #include "tools/stress/command.h"
@@ -12,6 +13,10 @@ static const struct command {
     const char *summary;
 } commands[] = {
     {"stress", stress_main, "run a program under many schedules, until one fails"},
+#ifdef WITH_PRELOAD
+    {"leaks", leaks_main, "run any program, and name the memory that it loses"},
+    {"gc", gc_main, "run any program with a malloc that collects garbage"},
+#endif
 #ifdef WITH_REPORT
     {"report", report_main, "draw a trace from POLDER_TRACE as an HTML page"},
     {"scale", scale_main, "time a program on 1, 2, 4 and more CPUs, and show what it waits for"},

@@ -46,6 +46,26 @@ if has_report
   tool_args += '-DWITH_REPORT'
 endif
 
+if has_preload
+  tool_sources += files(
+    'leaks/frames.c',
+    'leaks/gc.c',
+    'leaks/json.c',
+    'leaks/leaks.c',
+    'leaks/message.c',
+    'leaks/options.c',
+    'leaks/program.c',
+    'leaks/suppressions.c',
+    'leaks/text.c',
+  )
+  tool_args += [
+    '-DWITH_PRELOAD',
+    '-DMALLOC_LIBRARY="libpolder-malloc.so.0"',
+    '-DMALLOC_LIBDIR="@0@"'.format(get_option('libdir')),
+    '-DMALLOC_INSTALL_DIR="@0@"'.format(libdir),
+  ]
+endif
+
 polder_command = executable(
   'polder',
   tool_sources,

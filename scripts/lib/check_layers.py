@@ -23,9 +23,11 @@ LAYERS = [
     ["runtime"],
     ["channels"],
     ["io"],
+    ["preload"],
     ["tools/common"],
     ["tools/report", "tools/stress"],
     ["tools/scale"],
+    ["tools/leaks"],
     ["tools"],
 ]
 HEIGHTS = {folder: height for height, layer in enumerate(LAYERS) for folder in layer}
@@ -77,7 +79,8 @@ def complaint(source: Path, bracket: str, name: str) -> str:
     if name in PRIVATE and str(source) not in PRIVATE[name]:
         return f"{name} is private to {', '.join(PRIVATE[name])}"
     home = str(Path(name).parent)
-    if home in GATEWAYS and name != GATEWAYS[home] and str(source.parent) != home:
+    is_inside = str(source.parent) == home or (folder, home) == ("preload", "runtime/gc")
+    if home in GATEWAYS and name != GATEWAYS[home] and not is_inside:
         return f"{home}/ may be used only through {GATEWAYS[home]}"
     if source.parts[0] == "extras":
         allowed = bracket == "<" or (source.parent / name).is_file()

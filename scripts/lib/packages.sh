@@ -57,3 +57,21 @@ configure() {
         return 1
     fi
 }
+
+# unpack_sources NAME...: unpacks source packages here, from wherever apt gets this release, with
+# lists of our own so that its settings stay as they are.
+unpack_sources() {
+    local release apt=(apt-get -qq -o "Dir::Etc::SourceList=$PWD/sources.list"
+        -o Dir::Etc::SourceParts=- -o "Dir::State::Lists=$PWD/lists" -o "Dir::Cache=$PWD/cache")
+    release=$(sed -n 's/^VERSION_CODENAME=//p' /etc/os-release)
+    # shellcheck disable=SC2016
+    apt-get indextargets --no-release-info --format 'deb-src $(REPO_URI) $(RELEASE) $(COMPONENT)' \
+        "Release: $release" | sort -u >sources.list
+    mkdir -p lists/partial cache
+    "${apt[@]}" update
+    "${apt[@]}" source --download-only "$@"
+    for name in "$@"; do
+        mkdir "$name"
+        tar -xf "$name"_*.orig.tar.*[z2] -C "$name" --strip-components=1
+    done
+}

@@ -38,35 +38,32 @@ static bool is_users(const char *function, const char *line)
 }
 
 /* Each address is echoed, and followed by a function and a line for each level of inlining,
- * innermost first. The first level that is not one of Polder's inline functions is the user's. */
+ * innermost first. */
 static void read_answers(FILE *answers, size_t count, line_taker *take, void *context)
 {
     char *function = NULL, *path = NULL;
     size_t function_size = 0, path_size = 0, echoed = 0;
-    bool is_wanted = false;
     while (getline(&function, &function_size, answers) > 0) {
         if (strncmp(function, "0x", 2) == 0) {
-            is_wanted = echoed++ < count;
+            echoed++;
             continue;
         }
         if (getline(&path, &path_size, answers) <= 0)
             break;
         function[strcspn(function, "\n")] = '\0';
         path[strcspn(path, "\n")] = '\0';
-        char *line = basename(path), *remark = strstr(line, " (discriminator");
+        char *remark = strstr(path, " (discriminator");
         if (remark)
             *remark = '\0';
-        if (is_wanted && is_users(function, line)) {
-            take(echoed - 1, function, line, context);
-            is_wanted = false;
-        }
+        if (echoed && echoed <= count)
+            take(echoed - 1, function, path, context);
     }
     free(function);
     free(path);
 }
 
-void addr2line(const char *file, const uint64_t *offsets, size_t count, line_taker *take,
-               void *context)
+void addr2line_levels(const char *file, const uint64_t *offsets, size_t count, line_taker *take,
+                      void *context)
 {
     char **argv = (char **)calloc(FIXED_ARGUMENTS + count + 1, sizeof *argv);
     char *texts = calloc(count + 1, OFFSET_SIZE);
@@ -89,4 +86,26 @@ void addr2line(const char *file, const uint64_t *offsets, size_t count, line_tak
     }
     free(texts);
     free((void *)argv);
+}
+
+struct users_lines {
+    line_taker *take;
+    void *context;
+    size_t next; /* the first offset that may still need its line */
+};
+
+/* The first level that is not one of Polder's inline functions is the user's. */
+static void take_if_users(size_t index, const char *function, const char *path, void *context)
+{
+    struct users_lines *lines = context;
+    if (index >= lines->next && is_users(function, basename(path))) {
+        lines->take(index, function, basename(path), lines->context);
+        lines->next = index + 1;
+    }
+}
+
+void addr2line(const char *file, const uint64_t *offsets, size_t count, line_taker *take,
+               void *context)
+{
+    addr2line_levels(file, offsets, count, take_if_users, &(struct users_lines){take, context, 0});
 }

@@ -11,5 +11,9 @@ typedef void line_taker(size_t index, const char *function, const char *line, vo
 /* Calls `take` once for each offset in `file` that has a line in the user's own code. */
 void addr2line(const char *file, const uint64_t *offsets, size_t count, line_taker *take,
                void *context);
+/* Calls it for each level of inlining, innermost first, with the whole path. What is not known is
+ * "??", or "?" for a line's number. */
+void addr2line_levels(const char *file, const uint64_t *offsets, size_t count, line_taker *take,
+                      void *context);
 
 #endif

@@ -1,0 +1,297 @@
+/* A collection is the runtime's tracer, run once over the regions of all threads. It works on a
+ * stack of its own: the caller's may be a small one, and must not be left with pointers on it. */
+#include "preload/collect.h"
+
+#include "platform/clock.h"
+#include "platform/memory.h"
+#include "preload/allocator.h"
+#include "preload/own_memory.h"
+#include "preload/process.h"
+#include "preload/roots.h"
+#include "preload/settings.h"
+#include "preload/signals.h"
+#include "preload/stop.h"
+
+#include <inttypes.h>
+#include <sys/single_threaded.h>
+
+#define STACK_SIZE (256 * KIB)
+#define GROWTH_MIN (4 * MIB)
+#define PATIENCE_MIN (8 * POL_MSEC)
+#define ENTRY_PATIENCE (60 * POL_SEC)
+
+enum {
+    ATTEMPTS_MAX = 8,  /* for a report, or before a warning */
+    DOUBLINGS_MAX = 4, /* of the patience, for collections that can be put off */
+    /* A collection was in vain if it freed less than this part of the growth. */
+    FRUITFUL_SHARE = 16,
+};
+
+static const char late[] = "a thread has SIGSTKFLT blocked, or does not leave a system call";
+static const char no_proc[] = "/proc cannot be read, for want of it or of a descriptor";
+static const char no_memory[] = "there is no memory";
+static const char inside_malloc[] = "a signal handler has interrupted malloc";
+
+struct job {
+    inspector *inspect; /* NULL to free the garbage */
+    void *context;
+    int64_t patience;
+    const char *failure;
+};
+
+/* In our own memory, where it is no root. It belongs to whoever has set `is_taken`. */
+static struct collector {
+    char stack[STACK_SIZE];
+    struct context own;
+    struct job *job;
+    struct collection collection;
+    struct roots roots;
+    size_t growth; /* that was allowed before this collection */
+    unsigned failures;
+    bool has_warned;
+    struct collector_stats {
+        uint64_t collections, freed_bytes, freed_blocks;
+        int64_t pause_total, pause_max;
+    } stats;
+} * collector;
+
+static _Atomic bool is_taken;
+static _Atomic size_t next_at = GROWTH_MIN; /* bytes of pages in use */
+/* For collections on request. Without a rest, the threads that one stopped might never run. */
+static _Alignas(CACHE_LINE) _Atomic size_t counted;
+static _Atomic int64_t rest_until;
+
+bool collector_start(void)
+{
+    return (collector = pol__map(round_up(sizeof *collector, pol__page_size()))) != NULL;
+}
+
+/* ---- Pacing ---- */
+
+/* The heap may grow by what the next collection has to scan. A program that frees what it allocates
+ * gets twice that, since collections only cost it time. */
+static void plan_next(const struct sweep_totals *totals)
+{
+    size_t growth = larger(GROWTH_MIN, totals->live_bytes + collector->roots.bytes);
+    if (totals->freed_bytes < larger(collector->growth, GROWTH_MIN) / FRUITFUL_SHARE)
+        growth *= 2;
+    size_t in_use = atomic_load(&pol__page_totals.in_use);
+    atomic_store(&next_at, larger(totals->live_bytes + growth, in_use + growth / 4));
+    collector->growth = growth;
+    collector->failures = 0;
+}
+
+static void put_off(const char *failure)
+{
+    size_t in_use = atomic_load(&pol__page_totals.in_use);
+    atomic_store(&next_at, in_use + larger(GROWTH_MIN, in_use / 8));
+    if (++collector->failures < ATTEMPTS_MAX || collector->has_warned)
+        return;
+    collector->has_warned = true;
+    pol__print("polder: garbage is not being collected: %s\n", failure);
+}
+
+/* ---- One collection ---- */
+
+static const char *mark(struct collection *collection)
+{
+    FOR_EACH_MUTATOR(mutator)
+    {
+        struct allocator *allocator = atomic_load(&mutator->allocator);
+        if (!allocator)
+            continue;
+        if (!pol__set_add(&collection->pause.regions, &allocator->region))
+            return no_memory;
+        allocator_condemn(allocator, collection);
+    }
+    int error = roots_mark(&collector->roots, collection);
+    return !error ? NULL : error == ENOMEM ? no_memory : no_proc;
+}
+
+static void collect_stopped(struct job *job, const struct stop *stop)
+{
+    struct collection *collection = &collector->collection;
+    struct range bounds = own_memory_bounds();
+    *collection = (struct collection){.deadline = POL_FOREVER,
+                                      .blocks_start = bounds.start,
+                                      .blocks_span = bounds.end - bounds.start};
+    pol__trace_begin(collection);
+    job->failure = mark(collection);
+    if (!job->failure && !stop_has_held(stop))
+        job->failure = late;
+    if (!job->failure && job->inspect)
+        job->inspect(collection, job->context);
+    pol__trace_end(collection);
+
+    bool frees = !job->failure && !job->inspect;
+    struct sweep_totals totals = {0};
+    struct region *region;
+    for (size_t i = 0; (region = claimed_region(collection, i)); i++)
+        allocator_sweep(allocator_of(region), frees, &totals);
+    pol__set_clear(&collection->pause.regions);
+    if (frees)
+        plan_next(&totals);
+    collector->stats.collections += !job->failure;
+    collector->stats.freed_bytes += totals.freed_bytes;
+    collector->stats.freed_blocks += totals.freed_blocks;
+}
+
+static void run_job(void)
+{
+    struct job *job = collector->job;
+    int64_t began = real_now();
+    struct stop stop = {.patience = job->patience};
+    enum stop_result result = stop_others(&stop);
+    if (result == STOP_DONE)
+        collect_stopped(job, &stop);
+    else
+        job->failure = result == STOP_LATE ? late : no_proc;
+    resume_others(&stop);
+    if (job->failure && !job->inspect)
+        put_off(job->failure);
+
+    int64_t pause = real_now() - began;
+    if (!__libc_single_threaded)
+        atomic_store(&rest_until, began + 2 * pause);
+    collector->stats.pause_total += pause;
+    if (pause > collector->stats.pause_max)
+        collector->stats.pause_max = pause;
+    _Atomic uint8_t unused;
+    context_jump(&collector->own, &local.mutator->quiet->context, &unused, 0);
+}
+
+/* The switch saves the caller's registers in this frame. */
+static NOINLINE void run_on_own_stack(struct mutator *self)
+{
+    struct quiet quiet = {.outer = self->quiet};
+    _Atomic uint8_t unused;
+    self->quiet = &quiet;
+    context_prepare(&collector->own, collector->stack + STACK_SIZE, run_job);
+    context_inherit_modes(&collector->own);
+    context_jump(&quiet.context, &collector->own, &unused, 0);
+    self->quiet = quiet.outer;
+}
+
+static bool try_to_take(void)
+{
+    return !atomic_load(&is_taken) && !atomic_exchange(&is_taken, true);
+}
+
+static bool is_due(size_t coming)
+{
+    uint64_t every = malloc_settings.collect_every;
+    return atomic_load(&pol__page_totals.in_use) + coming >= atomic_load(&next_at) ||
+           (every && atomic_load(&counted) >= every);
+}
+
+/* False if another thread has the collector. Neither a handler of the program's nor cancellation
+ * may come in between. Our own signal cannot be meant for us while we have it. */
+static bool try_job(struct job *job)
+{
+    if (atomic_load(&is_taken))
+        return false;
+    int saved = errno, cancel_state;
+    pthread_setcancelstate(PTHREAD_CANCEL_DISABLE, &cancel_state);
+    uint64_t mask = signals_set_mask(UINT64_MAX);
+    bool has_taken = try_to_take();
+    if (has_taken) {
+        busy_begin();
+        if (!job->patience)
+            job->patience = PATIENCE_MIN << smaller(collector->failures, DOUBLINGS_MAX);
+        collector->job = job;
+        run_on_own_stack(local.mutator);
+        atomic_store(&counted, 0);
+        busy_end();
+        collector_admit();
+    }
+    signals_set_mask(mask);
+    pthread_setcancelstate(cancel_state, NULL);
+    errno = saved;
+    return has_taken;
+}
+
+static bool run_when_free(struct job *job)
+{
+    int64_t deadline = real_now() + ENTRY_PATIENCE;
+    for (unsigned attempts = 0; !try_job(job); pol__back_off(&attempts)) {
+        if (real_now() > deadline)
+            return false;
+    }
+    return true;
+}
+
+static void sleep_until(int64_t deadline)
+{
+    for (_Atomic uint32_t nobody = 0; real_now() < deadline;)
+        pol__futex_wait(&nobody, 0, deadline);
+}
+
+static bool may_collect(void)
+{
+    return process_has_started() && is_own_process() && !is_quiet(local.mutator);
+}
+
+void collect_if_due(size_t coming)
+{
+    if (!malloc_settings.collects || likely(!is_due(coming)) || !may_collect())
+        return;
+    if (malloc_settings.collect_every)
+        sleep_until(atomic_load(&rest_until));
+    if (is_due(coming))
+        try_job(&(struct job){0});
+}
+
+void collect_for_room(void)
+{
+    if (malloc_settings.collects && may_collect())
+        run_when_free(&(struct job){0});
+}
+
+void collector_count(size_t bytes)
+{
+    if (unlikely(malloc_settings.collect_every))
+        atomic_fetch_add(&counted, bytes);
+}
+
+const char *collector_inspect(inspector *inspect, void *context)
+{
+    if (local.busy)
+        return inside_malloc;
+    if (!own_mutator())
+        return no_memory;
+    struct job job = {inspect, context, PATIENCE_MIN, late};
+    for (int attempt = 0; job.failure == late && attempt < ATTEMPTS_MAX; attempt++) {
+        if (attempt)
+            sleep_until(real_now() + job.patience / 4);
+        if (!may_collect() || !run_when_free(&job))
+            break;
+        job.patience *= 2;
+    }
+    return job.failure;
+}
+
+void collector_exclude(void)
+{
+    for (unsigned attempts = 0; !try_to_take();)
+        pol__back_off(&attempts);
+}
+
+void collector_admit(void)
+{
+    atomic_store(&is_taken, false);
+}
+
+void collector_forget_stats(void)
+{
+    collector->stats = (struct collector_stats){0};
+}
+
+void collector_print_stats(int fd)
+{
+    const struct collector_stats *stats = &collector->stats;
+    pol__print_to(fd,
+                  "polder: %s: %" PRIu64 " collections freed %" PRIu64 " bytes in %" PRIu64
+                  " blocks; paused for %" PRId64 " us in all, %" PRId64 " us at most\n",
+                  program_invocation_short_name, stats->collections, stats->freed_bytes,
+                  stats->freed_blocks, stats->pause_total / POL_USEC, stats->pause_max / POL_USEC);
+}

@@ -1,0 +1,193 @@
+#include "preload/roots.h"
+
+#include "platform/memory.h"
+#include "preload/ended_stacks.h"
+#include "preload/interpose.h"
+#include "preload/own_memory.h"
+#include "preload/settings.h"
+
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/epoll.h>
+
+enum {
+    POLLERS_MAX = 1 << 20 /* the kernel's default ceiling on descriptors */
+};
+
+static void mark_word(struct roots *roots, uintptr_t word)
+{
+    pol__tracer_mark(&roots->collection->tracer, word);
+}
+
+/* Tracing each piece at once keeps the mark stack short. */
+static void scan(void *context, const void *start, size_t size)
+{
+    struct roots *roots = context;
+    roots->bytes += size;
+    for (size_t offset = 0; offset < size; offset += PIECE) {
+        pol__trace_words(roots->collection, (const char *)start + offset,
+                         smaller(size - offset, PIECE), WORDS_ROOT);
+        while (has_grey(&roots->collection->tracer)) {
+            pol__tracer_drain(&roots->collection->tracer);
+            pol__breathe(roots->collection);
+        }
+    }
+}
+
+/* ---- Blocks that the program has protected, or mapped something over ---- */
+
+static void spare_pages(struct roots *roots, uintptr_t start, uintptr_t end, struct page **spared)
+{
+    for (; start < end; start += KIB) {
+        struct page *page = condemned_page(roots->collection, start);
+        if (page) {
+            set_condemned(page, NULL);
+            page->next_dirty = *spared;
+            *spared = page;
+        }
+    }
+}
+
+/* The gaps between mappings count too, since it may have unmapped a part of a block. */
+static struct page *spare_unusual_pages(struct roots *roots)
+{
+    struct page *spared = NULL;
+    uintptr_t start = 0;
+    for (size_t i = 0; i < roots->mappings.count; i++) {
+        const struct mapping *mapping = &roots->mappings.all[i];
+        if (!mapping_is_plain(mapping))
+            continue;
+        for (struct range own;
+             (own = own_memory_after(start)).start < mapping->start && start < mapping->start;
+             start = own.end)
+            spare_pages(roots, larger(start, own.start), smaller(own.end, mapping->start), &spared);
+        start = mapping->end;
+    }
+    return spared;
+}
+
+/* ---- Threads ---- */
+
+static bool is_on_own_stack(const struct mutator *mutator, uintptr_t address)
+{
+    return address >= mutator->stack_low && address < mutator->stack_base;
+}
+
+static bool bound_by_mapping(struct roots *roots, struct foreign_stack *frame)
+{
+    const struct mapping *mapping = mapping_at(&roots->mappings, frame->sp);
+    if (!mapping || !mapping->readable)
+        return false;
+    frame->low = mapping->start;
+    frame->high = mapping->end;
+    return true;
+}
+
+/* The lowest address in use on the thread's own stack; 0 if that is not certain. The stack pointer
+ * does not tell: it may be on a coroutine's or a handler's stack that is an array in a frame, with
+ * other frames below. So we follow the calls, and must arrive at the thread's first. */
+static uintptr_t lowest_in_use(struct roots *roots, const struct mutator *mutator)
+{
+    struct foreign_stack frame = saved_stack(&mutator->quiet->context);
+    frame.pc++;
+    uintptr_t lowest = UINTPTR_MAX, margin = 0;
+    for (bool is_first = true;; is_first = false) {
+        if (is_on_own_stack(mutator, frame.sp))
+            lowest = smaller(lowest, frame.sp - margin);
+        else if (frame.sp - mutator->stack_base < PIECE)
+            return lowest == UINTPTR_MAX ? 0 : lowest;
+        if ((is_first || margin) && !bound_by_mapping(roots, &frame))
+            return 0;
+        uintptr_t before = frame.sp;
+        const struct frame_rules *rules = rules_before(&roots->frames, frame.pc);
+        if (!rules || !pol__step_out(&frame, rules) || frame.sp == before)
+            return 0;
+        margin = rules->signal_frame ? CONTEXT_RED_ZONE : 0;
+    }
+}
+
+static void scan_thread(struct roots *roots, const struct mutator *mutator)
+{
+    const struct quiet *quiet = mutator->quiet;
+    /* A stack or a control block may be a block that nothing else points to. */
+    mark_word(roots, quiet->context.sp);
+    mark_word(roots, mutator->handle);
+    pol__scan_registers(roots->collection, quiet->registers);
+    struct mapping *stack = mapping_at(&roots->mappings, mutator->stack_base);
+    uintptr_t lowest = stack ? lowest_in_use(roots, mutator) : 0;
+    if (!lowest || lowest < stack->start)
+        return;
+    if (malloc_settings.collects)
+        pol__scan_biased(roots->collection, (const void *)lowest, mutator->stack_base - lowest);
+    else if (mutator == local.mutator && is_on_own_stack(mutator, mutator->exit_frame))
+        lowest = larger(lowest, mutator->exit_frame);
+    mapping_exclude(stack, larger(stack->start, mutator->stack_low), lowest);
+}
+
+/* ---- Pointers that only epoll has ---- */
+
+DECLARE_NEXT(epoll_ctl);
+
+static _Atomic uint64_t pollers[POLLERS_MAX / 64]; /* descriptors that are or were instances */
+static _Atomic unsigned poller_words;
+
+EXPORT int epoll_ctl(int poller, int operation, int fd, struct epoll_event *event)
+{
+    unsigned word = (unsigned)poller / 64, words = atomic_load(&poller_words);
+    uint64_t bit = slot_bit((unsigned)poller);
+    if (word < POLLERS_MAX / 64 && !(atomic_load(&pollers[word]) & bit))
+        atomic_fetch_or(&pollers[word], bit);
+    while (word < POLLERS_MAX / 64 && words <= word &&
+           !atomic_compare_exchange_weak(&poller_words, &words, word + 1))
+        continue;
+    return NEXT(epoll_ctl)(poller, operation, fd, event);
+}
+
+static int scan_poller(struct roots *roots, unsigned poller)
+{
+    char path[64];
+    (void)snprintf(path, sizeof path, "/proc/thread-self/fdinfo/%u", poller);
+    int error = proc_text_read(&roots->mappings.file, path);
+    for (char *at = roots->mappings.file.text; !error && (at = strstr(at, " data:"));) {
+        mark_word(roots, strtoul(at + strlen(" data:"), &at, 16));
+        roots->bytes += PIECE / 4;
+    }
+    return error == ENOENT || error == EACCES ? 0 : error;
+}
+
+static int scan_pollers(struct roots *roots)
+{
+    int error = 0;
+    for (unsigned word = 0; word < atomic_load(&poller_words); word++) {
+        for (uint64_t rest = atomic_load(&pollers[word]); rest && !error; rest &= rest - 1)
+            error = scan_poller(roots, word * 64 + (unsigned)__builtin_ctzl(rest));
+    }
+    return error;
+}
+
+int roots_mark(struct roots *roots, struct collection *collection)
+{
+    roots->collection = collection;
+    roots->bytes = 0;
+    roots->frames.generation++;
+    int error = mappings_open(&roots->mappings);
+    if (error)
+        return error;
+    for (struct page *page = spare_unusual_pages(roots); page; page = page->next_dirty)
+        pol__peek(&roots->mappings.peeker, page->start, page->slots * page->slot_size, scan, roots);
+    FOR_EACH_MUTATOR(mutator)
+    {
+        uint32_t state = atomic_load(&mutator->state);
+        if (state == MUTATOR_HELD || mutator == local.mutator)
+            scan_thread(roots, mutator);
+        else if (state == MUTATOR_RESERVED)
+            mark_word(roots, (uintptr_t)mutator->argument);
+    }
+    ended_stacks_exclude(&roots->mappings);
+    mappings_visit_roots(&roots->mappings, scan, roots);
+    mappings_close(&roots->mappings);
+    error = scan_pollers(roots);
+    pol__trace_drain(collection);
+    return error;
+}

@@ -1,0 +1,396 @@
+/* Programs have no frame pointers, and unwinding by the tables costs many times what malloc does.
+ * But a walk depends only on the words that it reads: return addresses, and a few saved frame
+ * pointers. So each thread remembers its walks as *paths*, lists of "this word of the stack has
+ * this value". Checking one takes a load and a comparison for each frame, and none waits for
+ * another.
+ *
+ * The paths form a tree. One that parts from an earlier one at some step is found in a hash table,
+ * by the first path to have come that far, the step, and the value. Each word is read only after
+ * all before it have matched, so it is one that a walk would read too. */
+#include "preload/sites.h"
+
+#include "platform/memory.h"
+#include "platform/module.h"
+#include "preload/allocator.h"
+#include "preload/frames.h"
+#include "preload/interpose.h"
+#include "preload/protocol.h"
+#include "preload/settings.h"
+
+#include <dlfcn.h>
+#include <unistd.h>
+
+#define PATHS_SIZE (8 * MIB) /* a thread forgets them all when that is full */
+
+enum {
+    SEGMENT_WORDS = 1 << 18,
+    SEGMENT_SIZE = SEGMENT_WORDS * sizeof(uint64_t),
+    SEGMENTS = 2048,
+    SITE_BUCKET_SHIFT = 15,
+    FORK_BUCKET_SHIFT = 13,
+    RECENT_SHIFT = 10,
+    STEPS_MAX = 3 * DEPTH_MAX + 1,
+    MODULES_MAX = (1 << (64 - FRAME_OFFSET_BITS)) - 1,
+};
+
+/* ---- Sites and modules: any thread adds them, with no lock ---- */
+
+/* Things are known by their offset in words, as if the segments were one. */
+static struct store {
+    _Atomic size_t used;
+    _Atomic uint32_t modules;
+    _Atomic uint32_t module_count;
+    uint64_t *_Atomic segments[SEGMENTS];
+    _Atomic uint32_t buckets[1 << SITE_BUCKET_SHIFT];
+} * store;
+
+static _Atomic uint32_t unloads; /* what threads remember is good only until the next */
+static uintptr_t own_bias;
+
+bool sites_start(void)
+{
+    if (!(store = pol__map(round_up(sizeof *store, pol__page_size()))))
+        return false;
+    atomic_store(&store->used, UNKNOWN_SITE + sizeof(struct site) / sizeof(uint64_t));
+    atomic_store(&store->segments[0], pol__map(SEGMENT_SIZE));
+    return atomic_load(&store->segments[0]) != NULL;
+}
+
+static bool add_segment(uint64_t *_Atomic *place)
+{
+    section_begin(local.mutator);
+    uint64_t *segment = pol__map(SEGMENT_SIZE), *none = NULL;
+    if (segment && !atomic_compare_exchange_strong(place, &none, segment))
+        pol__unmap(segment, SEGMENT_SIZE);
+    section_end(local.mutator);
+    return atomic_load(place) != NULL;
+}
+
+/* 0 if there is no memory. */
+static uint32_t store_take(size_t size)
+{
+    size_t words = round_up(size, sizeof(uint64_t)) / sizeof(uint64_t), first;
+    do
+        first = atomic_fetch_add(&store->used, words);
+    while (first % SEGMENT_WORDS + words > SEGMENT_WORDS);
+    if (first / SEGMENT_WORDS >= SEGMENTS)
+        return 0;
+    uint64_t *_Atomic *place = &store->segments[first / SEGMENT_WORDS];
+    return atomic_load(place) || add_segment(place) ? (uint32_t)first : 0;
+}
+
+static void *stored(uint32_t offset)
+{
+    return offset ? atomic_load(&store->segments[offset / SEGMENT_WORDS]) + offset % SEGMENT_WORDS
+                  : NULL;
+}
+
+static void store_link(_Atomic uint32_t *list, uint32_t *next, uint32_t offset)
+{
+    *next = atomic_load(list);
+    while (!atomic_compare_exchange_weak(list, next, offset))
+        continue;
+}
+
+const struct site_module *site_module_after(const struct site_module *module)
+{
+    return stored(module ? module->next : atomic_load(&store->modules));
+}
+
+/* The loader's name for a library may be relative, and the program has none. The path is followed
+ * by that name, which is what we compare. */
+static uint32_t add_module(const struct module *module)
+{
+    char prefix[1024] = "";
+    int saved = errno;
+    if (!module->path[0] && readlink("/proc/thread-self/exe", prefix, sizeof prefix - 1) < 0)
+        (void)snprintf(prefix, sizeof prefix, "%s", program_invocation_name);
+    bool is_relative = module->path[0] && module->path[0] != '/' && getcwd(prefix, sizeof prefix);
+    errno = saved;
+    size_t name_size = strlen(module->path) + 1, path_size = strlen(prefix) + 1 + name_size;
+    uint32_t offset = store_take(sizeof(struct site_module) + path_size + name_size);
+    struct site_module *known = stored(offset);
+    if (!known || (known->number = atomic_fetch_add(&store->module_count, 1) + 1) > MODULES_MAX)
+        return 0;
+    known->bias = module->bias;
+    char *end = stpcpy(stpcpy(stpcpy(known->path, prefix), is_relative ? "/" : ""), module->path);
+    memcpy(end + 1, module->path, name_size);
+    store_link(&store->modules, &known->next, offset);
+    return known->number;
+}
+
+static uint32_t module_number(const struct module *module)
+{
+    for (const struct site_module *known = NULL; (known = site_module_after(known));) {
+        if (known->bias == module->bias &&
+            strcmp(known->path + strlen(known->path) + 1, module->path) == 0)
+            return known->number;
+    }
+    return add_module(module);
+}
+
+static _Atomic uint32_t *bucket_of(const uint64_t *frames, size_t count)
+{
+    uint64_t hash = 0;
+    for (size_t i = 0; i < count; i++)
+        hash = hash_word(hash + (hash >> 32) + frames[i]);
+    return &store->buckets[hash >> (64 - SITE_BUCKET_SHIFT)];
+}
+
+/* Two threads may add the same one. The command joins them again. */
+static uint32_t site_for(const uint64_t *frames, size_t count)
+{
+    _Atomic uint32_t *bucket = bucket_of(frames, count);
+    struct site *site;
+    for (uint32_t offset = atomic_load(bucket); (site = stored(offset)); offset = site->next) {
+        if (site->count == count && memcmp(site->frames, frames, count * sizeof *frames) == 0)
+            return offset;
+    }
+    uint32_t offset = store_take(sizeof *site + count * sizeof *frames);
+    if (!(site = stored(offset)))
+        return UNKNOWN_SITE;
+    site->count = (uint32_t)count;
+    memcpy(site->frames, frames, count * sizeof *frames);
+    store_link(bucket, &site->next, offset);
+    return offset;
+}
+
+struct site *site_numbered(uint32_t *number)
+{
+    size_t segment = *number / SEGMENT_WORDS, room = SEGMENT_WORDS - *number % SEGMENT_WORDS;
+    bool is_stored = segment < SEGMENTS && atomic_load(&store->segments[segment]);
+    const struct site *site = is_stored ? stored(*number) : NULL;
+    bool fits = site && sizeof *site / sizeof(uint64_t) + site->count <= room;
+    uint32_t offset = fits ? atomic_load(bucket_of(site->frames, site->count)) : 0;
+    while (offset && offset != *number)
+        offset = ((const struct site *)stored(offset))->next;
+    return stored(*number = offset ? offset : UNKNOWN_SITE);
+}
+
+/* ---- Paths: each thread has its own ---- */
+
+struct step {
+    uintptr_t value;
+    int32_t offset; /* from malloc's frame */
+    int32_t mask;   /* all ones if the value is an address on the stack, and so counts from there */
+};
+
+struct path {
+    uint32_t site;
+    uint32_t parent, next; /* offsets, like all that follow */
+    int16_t fork;          /* the step at which it parts from its parent */
+    int16_t count;
+    struct step steps[];
+};
+
+/* The root is at offset 0, and matches nothing. */
+struct path_cache {
+    uint32_t unloads, used;
+    uint32_t recent[1 << RECENT_SHIFT]; /* by the caller and the depth of its stack */
+    uint32_t forks[1 << FORK_BUCKET_SHIFT];
+    struct frame_cache frames;
+    _Alignas(CACHE_LINE) char paths[PATHS_SIZE];
+};
+
+static struct path *path_at(struct path_cache *cache, uint32_t offset)
+{
+    return (struct path *)(void *)(cache->paths + offset);
+}
+
+static void forget_paths(struct path_cache *cache)
+{
+    if (cache->used) {
+        memset(cache->recent, 0, sizeof cache->recent);
+        memset(cache->forks, 0, sizeof cache->forks);
+    }
+    cache->frames.generation++;
+    cache->unloads = atomic_load(&unloads);
+    struct path *root = path_at(cache, 0);
+    *root = (struct path){.fork = -1, .count = 1};
+    root->steps[0] = (struct step){.offset = sizeof(uintptr_t)};
+    cache->used = sizeof *root + sizeof *root->steps;
+}
+
+static uint32_t *fork_bucket(struct path_cache *cache, uint32_t parent, int fork, uintptr_t value)
+{
+    uint64_t hash = hash_word(value + ((uintptr_t)(parent + (uint32_t)fork) << 24));
+    return &cache->forks[hash >> (64 - FORK_BUCKET_SHIFT)];
+}
+
+static ALWAYS_INLINE uintptr_t read_step(uintptr_t base, const struct step *step)
+{
+    return *(const uintptr_t *)(base + (uintptr_t)(intptr_t)step->offset) -
+           (base & (uintptr_t)(intptr_t)step->mask);
+}
+
+struct walk {
+    uintptr_t base;
+    uintptr_t safe_end; /* from `base` to here, the stack can be read */
+    struct foreign_stack frame;
+    uintptr_t fp_address; /* that the frame pointer was read from, until that is a step */
+    int step_count;
+};
+
+/* A coroutine's outermost frame may claim a caller beyond the end of its stack. */
+static bool is_readable(const struct walk *walk, uintptr_t address)
+{
+    intptr_t offset = (intptr_t)(address - walk->base);
+    return address % sizeof address == 0 && offset == (int32_t)offset &&
+           ((offset >= 0 && address < walk->safe_end) ||
+            pol__probe_word((const void *)address) != WORD_IS_UNREADABLE);
+}
+
+static bool add_step(struct walk *walk, struct step *steps, uintptr_t address, bool is_relative)
+{
+    if (!is_readable(walk, address))
+        return false;
+    struct step *step = &steps[walk->step_count++];
+    *step = (struct step){.offset = (int32_t)(address - walk->base), .mask = -is_relative};
+    step->value = read_step(walk->base, step);
+    return true;
+}
+
+static uintptr_t address_of(const struct foreign_stack *frame, struct unwind_rule rule,
+                            uintptr_t cfa)
+{
+    uintptr_t base = rule.base == BASE_CFA  ? cfa
+                     : rule.base == BASE_SP ? frame->sp
+                     : rule.base == BASE_FP ? frame->fp
+                                            : 0;
+    return base ? base + (uintptr_t)rule.offset : 0;
+}
+
+/* Like pol__step_out(), and notes each word that the result depends on. */
+static bool step_out(struct walk *walk, struct step *steps, const struct frame_rules *rules)
+{
+    struct foreign_stack *frame = &walk->frame;
+    if (walk->fp_address && (rules->cfa.base == BASE_FP || rules->fp.base == BASE_FP ||
+                             rules->return_address.base == BASE_FP)) {
+        if (!add_step(walk, steps, walk->fp_address, true))
+            return false;
+        walk->fp_address = 0;
+    }
+    uintptr_t cfa = address_of(frame, rules->cfa, 0);
+    if (rules->cfa.load) {
+        if (!add_step(walk, steps, cfa, true))
+            return false;
+        cfa = *(const uintptr_t *)cfa;
+    }
+    if (!rules->return_address.load ||
+        !add_step(walk, steps, address_of(frame, rules->return_address, cfa), false))
+        return false;
+    if (rules->fp.base != BASE_UNCHANGED)
+        walk->fp_address = rules->fp.load ? address_of(frame, rules->fp, cfa) : 0;
+    return (!walk->fp_address || is_readable(walk, walk->fp_address)) &&
+           pol__step_out(frame, rules);
+}
+
+/* It ends at our own frames, which are around main() and around each thread. */
+static void walk_stack(struct path_cache *cache, const uintptr_t *base, struct path *path)
+{
+    const struct mutator *self = local.mutator;
+    struct walk walk = {.base = (uintptr_t)base,
+                        .frame = {.sp = (uintptr_t)(base + 2), .pc = base[1], .fp = base[0]},
+                        .fp_address = (uintptr_t)base};
+    walk.frame.high = UINTPTR_MAX;
+    walk.safe_end = walk.base >= self->stack_low ? self->stack_base : 0;
+    add_step(&walk, path->steps, (uintptr_t)(base + 1), false);
+    uint64_t frames[DEPTH_MAX], number = 0;
+    size_t count = 0;
+    struct module module, last = {0};
+    for (bool is_known;
+         !(is_known = pol__module_at(walk.frame.pc - 1, &module)) || module.bias != own_bias;) {
+        if (is_known && module.path != last.path)
+            number = module_number(&module), last = module;
+        frames[count++] = is_known && number
+                              ? number << FRAME_OFFSET_BITS | (walk.frame.pc - 1 - module.bias)
+                              : (walk.frame.pc - 1) % (UINT64_C(1) << FRAME_OFFSET_BITS);
+        const struct frame_rules *rules =
+            count < malloc_settings.depth ? rules_before(&cache->frames, walk.frame.pc) : NULL;
+        if (!rules || !step_out(&walk, path->steps, rules))
+            break;
+    }
+    path->count = (int16_t)walk.step_count;
+    path->site = site_for(frames, count);
+}
+
+/* The stack has matched the parent up to the step `fork`. */
+static NOINLINE uint32_t add_path(struct path_cache *cache, const uintptr_t *base, uint32_t parent,
+                                  int fork)
+{
+    if (cache->used + sizeof(struct path) + STEPS_MAX * sizeof(struct step) > PATHS_SIZE) {
+        forget_paths(cache);
+        parent = 0, fork = 0;
+    }
+    uint32_t offset = cache->used;
+    struct path *path = path_at(cache, offset);
+    walk_stack(cache, base, path);
+    if (path->count <= fork) {
+        uint32_t site = path->site;
+        forget_paths(cache); /* a library was replaced without a call of dlclose() */
+        return site;
+    }
+    uint32_t *bucket = fork_bucket(cache, parent, fork, path->steps[fork].value);
+    path->parent = parent;
+    path->fork = (int16_t)fork;
+    path->next = *bucket;
+    *bucket = offset;
+    cache->used += (uint32_t)(sizeof *path + (size_t)path->count * sizeof *path->steps);
+    return path->site;
+}
+
+static NOINLINE struct path_cache *renew_cache(void)
+{
+    struct mutator *self = local.mutator;
+    struct allocator *allocator = local.allocator;
+    struct module module;
+    if (!own_bias && pol__module_at((uintptr_t)renew_cache, &module))
+        own_bias = module.bias;
+    if (allocator && !allocator->paths) {
+        section_begin(self);
+        allocator->paths = pol__map(round_up(sizeof *allocator->paths, pol__page_size()));
+        section_end(self);
+    }
+    if (allocator && allocator->paths)
+        forget_paths(allocator->paths);
+    return allocator ? allocator->paths : NULL;
+}
+
+uint32_t site_of_caller(const uintptr_t *frame)
+{
+    struct path_cache *cache = local.allocator ? local.allocator->paths : NULL;
+    if (unlikely(!cache || cache->unloads != atomic_load(&unloads)) && !(cache = renew_cache()))
+        return UNKNOWN_SITE;
+    const uintptr_t base = (uintptr_t)frame;
+    uint32_t *recent = &cache->recent[hash_word(base + (frame[1] << 16)) >> (64 - RECENT_SHIFT)];
+    uint32_t offset = *recent;
+    const struct path *path = path_at(cache, offset);
+    for (int i = 0; i < path->count; i++) {
+        uintptr_t value = read_step(base, &path->steps[i]);
+        if (likely(value == path->steps[i].value))
+            continue;
+        while (path->fork >= i)
+            path = path_at(cache, offset = path->parent);
+        if (path->steps[i].value == value)
+            continue;
+        uint32_t parent = offset;
+        for (offset = *fork_bucket(cache, parent, i, value); offset; offset = path->next) {
+            path = path_at(cache, offset);
+            if (path->parent == parent && path->fork == i && path->steps[i].value == value)
+                break;
+        }
+        if (!offset)
+            return add_path(cache, frame, parent, i);
+    }
+    *recent = offset;
+    return path->site;
+}
+
+DECLARE_NEXT(dlclose);
+
+EXPORT int dlclose(void *library)
+{
+    int result = NEXT(dlclose)(library);
+    atomic_fetch_add(&unloads, 1);
+    return result;
+}

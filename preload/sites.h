@@ -1,0 +1,39 @@
+/* The call stacks that allocate. Each is kept once, for good, and known by a number. */
+#ifndef POL_PRELOAD_SITES_H
+#define POL_PRELOAD_SITES_H
+
+#include <stdbool.h>
+#include <stddef.h>
+#include <stdint.h>
+
+/* A program or library, which may have been unloaded since. */
+struct site_module {
+    uint32_t next;
+    uint32_t number; /* from 1 */
+    uintptr_t bias;
+    char path[];
+};
+
+struct site {
+    uint32_t next;
+    uint32_t count;
+    struct loss *losses; /* see leaks.c */
+    uint64_t frames[];   /* a module's number, above the offset of a call in its file */
+};
+
+enum {
+    FRAME_OFFSET_BITS = 48,
+    UNKNOWN_SITE = 1, /* it has no frames, and stands in when there is no memory */
+};
+
+/* False if there is no memory. */
+bool sites_start(void);
+
+/* `frame` is the frame address of the function that the program called. Not while busy. */
+uint32_t site_of_caller(const uintptr_t *frame);
+
+/* These two are for a collector. An overflow can spoil a record, so any number gives some site. */
+struct site *site_numbered(uint32_t *number);
+const struct site_module *site_module_after(const struct site_module *module);
+
+#endif

@@ -1,0 +1,337 @@
+/* Threads, signals and processes. The scenarios named "works_..." hold under glibc's malloc too. */
+#include "subject.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <poll.h>
+#include <semaphore.h>
+#include <setjmp.h>
+#include <signal.h>
+#include <stdatomic.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/epoll.h>
+#include <sys/resource.h>
+#include <sys/socket.h>
+#include <sys/syscall.h>
+#include <time.h>
+#include <unistd.h>
+
+enum {
+    SHELF_SIZE = 512
+};
+
+static _Atomic bool is_done;
+
+/* ---- Blocks that pass from thread to thread ---- */
+
+struct parcel {
+    size_t size;
+    struct parcel *inner;
+    unsigned char bytes[];
+};
+
+static struct parcel *_Atomic shelf[SHELF_SIZE];
+
+static struct parcel *wrap(unsigned *seed, struct parcel *inner)
+{
+    unsigned draw = (unsigned)rand_r(seed);
+    size_t size = draw / 512 % (draw % 512 == 0 ? 200000 : draw % 16 == 0 ? 5000 : 120);
+    struct parcel *parcel = malloc(sizeof *parcel + size / 2);
+    parcel->inner = inner;
+    parcel = realloc(parcel, sizeof *parcel + size);
+    parcel->size = size;
+    memset(parcel->bytes, (int)(size % 251), size);
+    return parcel;
+}
+
+static void unwrap(struct parcel *parcel)
+{
+    for (struct parcel *inner; parcel; parcel = inner) {
+        for (size_t i = 0; i < parcel->size; i += 1 + i / 4)
+            CHECK(parcel->bytes[i] == parcel->size % 251);
+        inner = parcel->inner;
+        free(parcel);
+    }
+}
+
+static void *trade(void *count)
+{
+    unsigned seed = (unsigned)gettid();
+    for (size_t i = 0; count ? i < (size_t)count : !atomic_load(&is_done); i++)
+        unwrap(atomic_exchange(&shelf[rand_r(&seed) % SHELF_SIZE], wrap(&seed, wrap(&seed, NULL))));
+    return NULL;
+}
+
+static size_t rounds(size_t usual)
+{
+    return usual * (scenario_argument ? strtoul(scenario_argument, NULL, 10) : 1);
+}
+
+static pthread_key_t key;
+
+static void trade_late(void *turns)
+{
+    trade((void *)5);
+    pthread_setspecific(key, (char *)turns - 1);
+}
+
+static void *trade_briefly(void *count)
+{
+    pthread_setspecific(key, (void *)3);
+    trade(count);
+    if (gettid() % 2)
+        pthread_exit(NULL);
+    return NULL;
+}
+
+SCENARIO(works_with_threads_that_come_and_go)
+{
+    CHECK(pthread_key_create(&key, trade_late) == 0);
+    for (size_t round = 0; round < rounds(20); round++) {
+        pthread_t threads[6];
+        for (int i = 0; i < 6; i++)
+            threads[i] = start_thread(trade_briefly, (void *)200);
+        pthread_detach(start_thread(trade_briefly, (void *)10));
+        for (int i = 0; i < 6; i++)
+            join_thread(threads[i]);
+    }
+}
+
+static void *fill_shelf(void *unused)
+{
+    for (size_t i = 0; i < SHELF_SIZE; i++)
+        shelf[i] = memset(malloc(20000), 1, 20000);
+    return unused;
+}
+
+SCENARIO(reuses_what_other_threads_free)
+{
+    for (int round = 0; round < 30; round++) {
+        join_thread(start_thread(fill_shelf, NULL));
+        for (size_t i = 0; i < SHELF_SIZE; i++)
+            free(shelf[i]);
+    }
+    CHECK(peak_mebibytes() < 48);
+}
+
+SCENARIO(works_with_fork_among_threads)
+{
+    pthread_t threads[] = {start_thread(trade, NULL), start_thread(trade, NULL)};
+    for (size_t i = 0; i < rounds(15); i++) {
+        int child = fork();
+        if (child == 0) {
+            trade((void *)200);
+            join_thread(start_thread(trade, (void *)200));
+            _exit(0);
+        }
+        expect_success_of(child);
+    }
+    atomic_store(&is_done, true);
+    join_thread(threads[0]), join_thread(threads[1]);
+}
+
+SCENARIO(works_with_exec_among_threads)
+{
+    size_t left = scenario_argument ? rounds(1) : 10;
+    if (!left)
+        return;
+    start_thread(trade, NULL);
+    CHECK(system("exit 0") == 0);
+    int child = vfork(); /* NOLINT(bugprone-unsafe-functions) */
+    if (child == 0)
+        _exit(execlp("true", "true", NULL));
+    expect_success_of(child);
+    trade((void *)100);
+    char count[24];
+    (void)snprintf(count, sizeof count, "%zu", left - 1);
+    execle("/proc/self/exe", "subject", __func__, count, NULL, environ);
+    CHECK(false);
+}
+
+static void *outlive_main(void *unused)
+{
+    usleep(5000);
+    churn();
+    return unused;
+}
+
+SCENARIO(works_when_the_main_thread_ends_first)
+{
+    start_thread(outlive_main, NULL);
+    pthread_exit(NULL);
+}
+
+static sem_t ticks;
+
+static void on_tick(union sigval unused)
+{
+    (void)unused;
+    trade((void *)20);
+    sem_post(&ticks);
+}
+
+/* libc makes these threads itself, and one of them sleeps with every signal blocked. */
+SCENARIO(works_with_threads_of_libc)
+{
+    static timer_t timer;
+    struct sigevent event = {.sigev_notify = SIGEV_THREAD, .sigev_notify_function = on_tick};
+    CHECK(sem_init(&ticks, 0, 0) == 0 && timer_create(CLOCK_MONOTONIC, &event, &timer) == 0);
+    churn();
+    for (int i = 0; i < 10; i++) {
+        timer_settime(timer, 0, &(struct itimerspec){.it_value.tv_nsec = 100000}, NULL);
+        trade((void *)200);
+        CHECK(sem_wait(&ticks) == 0);
+    }
+}
+
+SCENARIO(works_after_closing_all_descriptors)
+{
+    CHECK(close_range(0, ~0U, 0) == 0);
+    churn();
+    for (int fd = 0; fd < 10; fd++)
+        CHECK(open("/dev/null", O_RDWR) == fd);
+}
+
+/* ---- Calls that a signal would cut short ---- */
+
+#define TAKES_ITS_TIME(condition)                          \
+    do {                                                   \
+        int64_t began = milliseconds();                    \
+        CHECK((condition) && milliseconds() - began >= 8); \
+    } while (0)
+
+static void *drain(void *fd)
+{
+    char bytes[4096];
+    while (read((int)(intptr_t)fd, bytes, sizeof bytes) > 0)
+        continue;
+    return NULL;
+}
+
+SCENARIO(works_with_blocking_calls)
+{
+    pthread_t trader = start_thread(trade, NULL);
+    const struct timespec span = {.tv_nsec = 20000000};
+    sigset_t all;
+    sigfillset(&all);
+    int ends[2];
+    CHECK(socketpair(AF_UNIX, SOCK_STREAM, 0, ends) == 0);
+    setsockopt(ends[0], SOL_SOCKET, SO_RCVTIMEO, &(struct timeval){.tv_usec = 20000},
+               sizeof(struct timeval));
+    static char bytes[4 << 20];
+    TAKES_ITS_TIME(usleep(20000) == 0);
+    TAKES_ITS_TIME(nanosleep(&span, NULL) == 0);
+    TAKES_ITS_TIME(poll(NULL, 0, 20) == 0);
+    TAKES_ITS_TIME(pselect(0, NULL, NULL, NULL, &span, &all) == 0);
+    TAKES_ITS_TIME(epoll_wait(epoll_create1(0), &(struct epoll_event){0}, 1, 20) == 0);
+    TAKES_ITS_TIME(sigtimedwait(&all, NULL, &span) == -1 && errno == EAGAIN);
+    TAKES_ITS_TIME(read(ends[0], bytes, 1) == -1 && errno == EAGAIN);
+    pthread_t drainer = start_thread(drain, (void *)(intptr_t)ends[1]);
+    CHECK(write(ends[0], bytes, sizeof bytes) == sizeof bytes && close(ends[0]) == 0);
+    join_thread(drainer);
+    atomic_store(&is_done, true);
+    join_thread(trader);
+}
+
+static void keep_while_churning(void *unused)
+{
+    (void)unused;
+    char *volatile treasure = new_treasure();
+    churn();
+    check_treasure(treasure);
+    free(treasure);
+}
+
+static void *pause_until_cancelled(void *unused)
+{
+    pthread_cleanup_push(keep_while_churning, NULL);
+    pause();
+    pthread_cleanup_pop(false);
+    return unused;
+}
+
+static sigjmp_buf escape;
+
+static void jump_out(int number)
+{
+    siglongjmp(escape, number);
+}
+
+SCENARIO(works_when_a_blocking_call_never_returns)
+{
+    sigset_t alarm;
+    sigemptyset(&alarm);
+    sigaddset(&alarm, SIGALRM);
+    pthread_sigmask(SIG_BLOCK, &alarm, NULL);
+    pthread_t trader = start_thread(trade, NULL),
+              victim = start_thread(pause_until_cancelled, NULL);
+    usleep(2000);
+    CHECK(pthread_cancel(victim) == 0 && join_thread(victim) == PTHREAD_CANCELED);
+    signal(SIGALRM, jump_out);
+    pthread_sigmask(SIG_UNBLOCK, &alarm, NULL);
+    if (!sigsetjmp(escape, true)) {
+        ualarm(2000, 0);
+        pause();
+    }
+    keep_while_churning(NULL);
+    atomic_store(&is_done, true);
+    join_thread(trader);
+}
+
+static volatile sig_atomic_t caught;
+
+static void count_signal(int number)
+{
+    (void)number;
+    caught++;
+}
+
+SCENARIO(works_with_a_handler_for_every_signal)
+{
+    for (int number = 1; number < 32; number++) {
+        struct sigaction action = {.sa_handler = count_signal}, old;
+        sigfillset(&action.sa_mask);
+        if (number == SIGKILL || number == SIGSTOP || number == SIGABRT || number == SIGSEGV)
+            continue;
+        CHECK(sigaction(number, &action, NULL) == 0 && sigaction(number, NULL, &old) == 0);
+        CHECK(old.sa_handler == count_signal && signal(number, count_signal) == count_signal);
+    }
+    join_thread(start_thread(trade, (void *)3000));
+    CHECK(caught == 0 && raise(SIGSTKFLT) == 0 && raise(SIGURG) == 0 && caught == 2);
+}
+
+/* ---- When no collection is possible ---- */
+
+static void leak_and_keep(void)
+{
+    char *volatile treasure = new_treasure();
+    for (int i = 0; i < 60; i++)
+        KEEP(malloc(1 << 20));
+    churn();
+    check_treasure(treasure);
+}
+
+SCENARIO(has_no_descriptors_left)
+{
+    CHECK(setrlimit(RLIMIT_NOFILE, &(struct rlimit){3, 3}) == 0);
+    leak_and_keep();
+}
+
+static void *block_by_force(void *unused)
+{
+    uint64_t all = UINT64_MAX;
+    syscall(SYS_rt_sigprocmask, SIG_SETMASK, &all, NULL, sizeof all);
+    sem_post(&ticks);
+    syscall(SYS_pause);
+    return unused;
+}
+
+SCENARIO(has_a_thread_that_cannot_be_stopped)
+{
+    CHECK(sem_init(&ticks, 0, 0) == 0);
+    start_thread(block_by_force, NULL);
+    CHECK(sem_wait(&ticks) == 0);
+    leak_and_keep();
+}
