@@ -450,8 +450,8 @@ static int take_slot(pol_fd *fd, int number, enum descriptor_kind kind,
         return -EEXIST;
     uint32_t epoch = atomic_load(&descriptor->watch.epoch);
     atomic_store(&descriptor->watch.number, number);
-    descriptor->kind = kind;
-    atomic_store(&descriptor->origin, origin);
+    descriptor->kind = (uint8_t)kind;
+    atomic_store(&descriptor->origin, (uint8_t)origin);
     atomic_store(&descriptor->was_blocking, was_blocking);
     atomic_store(&descriptor->drained, 0);
     sanitizer_release(own_fiber(), edge_from_opening(descriptor));

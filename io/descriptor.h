@@ -38,11 +38,13 @@ struct descriptor {
     struct wait_queue writers; /* waiting for their turn; under the watch's lock, as `writing` is */
     bool writing;
     _Atomic bool was_blocking; /* we set O_NONBLOCK, and must clear it again */
-    enum descriptor_kind kind; /* fixed while it is open, as `origin` is */
-    _Atomic enum descriptor_origin origin;
+    uint8_t kind;              /* of enum descriptor_kind; fixed while it is open, as `origin` is */
+    _Atomic uint8_t origin;    /* of enum descriptor_origin */
     struct outlook outlook;
     struct socket *_Atomic simulated; /* see io/simulated/simulated.h; NULL for a real one */
 };
+
+_Static_assert(sizeof(struct descriptor) <= 128, "a system call touches no third cache line");
 
 /* The top bit keeps a handle from looking like a pointer into a region. */
 static inline pol_fd handle_make(int number, uint32_t epoch)
