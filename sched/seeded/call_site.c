@@ -9,7 +9,7 @@
 #include <stdatomic.h>
 #include <string.h>
 
-#define DEEPEST_CALL 14
+#define DEEPEST_CALL 16
 #define MOST_HELPERS 3
 #define KNOWN_FRAMES 509
 
@@ -76,15 +76,16 @@ static bool is_ours(void *const *frames, size_t index, size_t count)
     return false;
 }
 
-NOINLINE const void *pol__call_site(void)
+NOINLINE void pol__call_sites(const void **sites, size_t count)
 {
     void *frames[DEEPEST_CALL];
-    size_t count = pol__backtrace(frames, DEEPEST_CALL, 0);
-    for (size_t i = 0; i < count; i++) {
-        if (!is_ours(frames, i, count))
-            return frames[i];
+    size_t depth = pol__backtrace(frames, DEEPEST_CALL, 0), found = 0;
+    for (size_t i = 0; i < depth && found < count; i++) {
+        if (!is_ours(frames, i, depth))
+            sites[found++] = frames[i];
     }
-    return NULL;
+    while (found < count)
+        sites[found++] = NULL;
 }
 
 size_t pol__drop_own_frames(void **frames, size_t count)

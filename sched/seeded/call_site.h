@@ -4,9 +4,9 @@
 
 #include <stddef.h>
 
-/* The return address of the program's call that the caller is in; NULL if there is none. Between
- * this and the function that entered the runtime, there may only be functions named pol__. */
-const void *pol__call_site(void);
+/* Stores the return address of the program's call that the caller is in, and those of the calls
+ * around that. What is missing is NULL. */
+void pol__call_sites(const void **sites, size_t count);
 
 /* On any thread: takes our own out of a backtrace, and returns how many frames are left. */
 size_t pol__drop_own_frames(void **frames, size_t count);

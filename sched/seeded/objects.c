@@ -80,9 +80,9 @@ static ALWAYS_INLINE void identify(const struct step_object *object, struct step
     if (object->is_new || record->noun != object->noun) {
         while (record->owners)
             unlink_owner(&record->owners);
-        *record = (struct record){.first_use = described.made_at ? NULL : pol__call_site(),
-                                  .number = ++known.numbers[object->noun],
-                                  .noun = object->noun};
+        *record = (struct record){.number = ++known.numbers[object->noun], .noun = object->noun};
+        if (!described.made_at)
+            pol__call_sites(&record->first_use, 1);
     }
     subject->number = record->number;
     if (!subject->was_made)

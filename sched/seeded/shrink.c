@@ -1,12 +1,16 @@
 /* Shrinking a schedule: delta debugging (Zeller and Hildebrandt, 2002), which leaves out ever
- * smaller stretches of decisions. A short one then gets two more kinds of attempt, for the
- * decisions that cannot go singly: a switch away and the switch back, or a detour through a third
- * goroutine. */
+ * smaller stretches of decisions. A short one then gets more kinds of attempt, for the decisions
+ * that cannot go singly: a switch away and back, a detour through a third goroutine, or two
+ * switches that do what one elsewhere would. */
 #include "sched/seeded/schedule.h"
 
 #include <string.h>
 
 #define SHORT 24
+#define VERY_SHORT 4
+#define GOROUTINES_TRIED 6
+/* A switch to a goroutine that cannot run goes to the one that has been runnable longest. */
+#define ANY_GOROUTINE UINT64_MAX
 
 static bool attempt_wins(struct shrinker *shrinker, uint64_t longest)
 {
@@ -97,6 +101,28 @@ static bool lag_instead(struct shrinker *shrinker, size_t index)
     return attempt_is_shorter(shrinker);
 }
 
+/* Goroutines often run the same code, so the step that matters in one may matter in another. */
+static bool switch_elsewhere(struct shrinker *shrinker, size_t first, size_t second)
+{
+    const struct decision pair[] = {shrinker->best->decisions[first],
+                                    shrinker->best->decisions[second]};
+    if (pair[0].kind >= DECIDE_STALL || pair[1].kind >= DECIDE_STALL)
+        return false;
+    uint64_t lowest =
+        pair[1].goroutine > GOROUTINES_TRIED ? pair[1].goroutine - GOROUTINES_TRIED / 2 : 1;
+    for (int i = 0; i < 2 * 3 * GOROUTINES_TRIED; i++) {
+        struct decision single = {.goroutine = lowest + (uint64_t)i % GOROUTINES_TRIED,
+                                  .step = pair[i / GOROUTINES_TRIED % 2].step - 1 +
+                                          (uint64_t)(i / GOROUTINES_TRIED / 2),
+                                  .kind = DECIDE_SWITCH,
+                                  .value = ANY_GOROUTINE};
+        best_without(shrinker, second, 1)->decisions[first] = single;
+        if (attempt_is_shorter(shrinker))
+            return true;
+    }
+    return false;
+}
+
 static bool simplify_once(struct shrinker *shrinker)
 {
     size_t length = shrinker->best->length;
@@ -107,6 +133,10 @@ static bool simplify_once(struct shrinker *shrinker)
             if (drop_pair(shrinker, first, second))
                 return true;
         }
+    }
+    for (size_t first = 0; length <= VERY_SHORT && first + 1 < length; first++) {
+        if (switch_elsewhere(shrinker, first, first + 1))
+            return true;
     }
     return false;
 }

@@ -197,11 +197,14 @@ struct step *pol__step_log_add(enum step_kind kind, const struct goroutine *goro
     return step;
 }
 
-static void set_place(struct step *step, const void *place)
+static ALWAYS_INLINE void find_place(struct step *step)
 {
-    step->place = (uintptr_t)place;
-    if (place)
-        pol__step_log_note_module(place);
+    const void *sites[1 + STEP_OUTER_PLACES];
+    pol__call_sites(sites, 1 + STEP_OUTER_PLACES);
+    step->place = (uintptr_t)sites[0];
+    for (int i = 0; i < STEP_OUTER_PLACES; i++)
+        step->outer_places[i] = (uintptr_t)sites[1 + i];
+    pol__step_log_note_module(sites[0]);
 }
 
 static bool wants_places(void)
@@ -216,8 +219,9 @@ static void describe_access(struct step *step, const struct access *access)
     step->subject = (struct step_subject){.noun = NOUN_MEMORY,
                                           .number = (uint32_t)access->size,
                                           .address = (uintptr_t)access->address};
+    memset(step->outer_places, 0, sizeof step->outer_places);
     if (wants_places())
-        set_place(step, access->place);
+        pol__step_log_note_module(access->place);
 }
 
 /* The runtime also enters itself, with a phrase for a name. Those are not the program's calls. */
@@ -238,7 +242,7 @@ void pol__chooser_note_step(struct goroutine *self, const struct step_cause *cau
         step = actor->call ? pol__step_log_add(STEP_CALL, self, cause->call) : NULL;
         actor->call_entry = step ? pol__step_log_for_failure()->count : 0;
         if (step && wants_places())
-            set_place(step, pol__call_site());
+            find_place(step);
     }
 }
 
@@ -302,7 +306,7 @@ void pol__step_log_decision(const struct actor *actor, const struct decision *de
     if (cause && cause->access)
         describe_access(step, cause->access);
     else if (text[0] && actor->goroutine == pol__current() && (is_listed || wants_places()))
-        set_place(step, pol__call_site());
+        find_place(step);
     if (is_listed)
         log->decisions[log->decision_count++] = *step;
 }

@@ -16,6 +16,7 @@
 #define STEP_LOG_DECISIONS 64
 #define STEP_LOG_MODULES 64
 #define STEP_LOG_FRAMES 32
+#define STEP_OUTER_PLACES 3
 #define STEP_LOG_NO_DETAIL UINT64_MAX
 
 enum step_kind {
@@ -44,6 +45,9 @@ struct step {
     int64_t time; /* since the start of the run */
     uint64_t goroutine;
     uint64_t place; /* a return address, or 0 */
+    /* Of the calls around that, for when it lies in one of our headers. Valid if there is a place.
+     */
+    uint64_t outer_places[STEP_OUTER_PLACES];
     int64_t number; /* the result; the index of a case; the value of a decision */
     uint8_t kind;
     uint8_t variety; /* an `enum result_kind`, `enum access_kind` or `enum decision_kind` */

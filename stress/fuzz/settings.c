@@ -2,11 +2,13 @@
  *
  * - A refusal prints one message, which names a variable that is set. Success prints nothing.
  * - What is accepted has the value that a second, plainer parser finds.
- * - What that parser accepts is not refused. */
+ * - What that parser accepts is not refused.
+ * - A schedule that is understood is the same after it has been written and read again. */
 #include "sched/settings.h"
 
 #include "platform/print.h"
 #include "platform/process.h"
+#include "sched/seeded/schedule.h"
 #include "stress/fuzz/fuzz.h"
 
 #include <errno.h>
@@ -82,6 +84,12 @@ static bool is_debug_list(const char *text, struct settings *settings)
             settings->leaks = true;
         else if (strcmp(word, "stats") == 0)
             settings->stats = true;
+        else if (strcmp(word, "strict") == 0)
+            settings->strict = true;
+        else if (strcmp(word, "simulate") == 0)
+            settings->simulate = true;
+        else if (strcmp(word, "nomem") == 0)
+            settings->nomem = true;
         else if (*word)
             break;
     }
@@ -94,6 +102,17 @@ static bool is_debug_list(const char *text, struct settings *settings)
 static void check_verdict(const char *name, bool valid, const char *refused)
 {
     CHECK(refused ? !valid || strcmp(refused, name) != 0 : valid);
+}
+
+static void check_schedule(const char *text)
+{
+    static struct schedule read, again;
+    static char written[1 << 16];
+    if (!pol__schedule_read(&read, text) || !pol__schedule_write(&read, written, sizeof written))
+        return;
+    CHECK(strlen(written) <= strlen(text) && pol__schedule_read(&again, written));
+    CHECK(read.run == again.run && read.length == again.length);
+    CHECK(memcmp(read.decisions, again.decisions, read.length * sizeof *read.decisions) == 0);
 }
 
 static void check_environment(void)
@@ -131,6 +150,10 @@ static void check_environment(void)
     CHECK(found.check == expected.check && found.gcstress == expected.gcstress);
     CHECK(found.incremental == expected.incremental && found.untracked == expected.untracked);
     CHECK(found.leaks == expected.leaks && found.stats == expected.stats);
+    CHECK(found.strict == expected.strict && found.simulate == expected.simulate);
+    CHECK(found.nomem == expected.nomem);
+    if (found.schedule)
+        check_schedule(found.schedule);
     CHECK(found.trace_path == value_of("POLDER_TRACE"));
 }
 

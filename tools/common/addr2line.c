@@ -31,10 +31,10 @@ static FILE *start_addr2line(char **argv, pid_t *pid)
     return answers;
 }
 
-static bool is_users(const char *function, const char *line)
+static bool is_users(const char *function, const char *path)
 {
-    return !strchr(line, '?') && strncmp(function, "pol_", 4) != 0 &&
-           strncmp(line, "polder.hpp:", 11) != 0;
+    return !strchr(basename(path), '?') && strncmp(function, "pol_", 4) != 0 &&
+           !strstr(path, "/polder/cpp/");
 }
 
 /* Each address is echoed, and followed by a function and a line for each level of inlining,
@@ -98,7 +98,7 @@ struct users_lines {
 static void take_if_users(size_t index, const char *function, const char *path, void *context)
 {
     struct users_lines *lines = context;
-    if (index >= lines->next && is_users(function, basename(path))) {
+    if (index >= lines->next && is_users(function, path)) {
         lines->take(index, function, basename(path), lines->context);
         lines->next = index + 1;
     }

@@ -9,6 +9,7 @@
 #include <string.h>
 
 #define MOST_PLACES 8192
+#define INDENT 4           /* of a frame */
 #define FILE_NAME_SHOWN 48 /* by pol__frame_text() */
 
 struct known_place {
@@ -83,6 +84,8 @@ static void want_steps(struct source_lines *lines, const struct step *steps, uin
 {
     for (uint64_t i = 0; i < count; i++) {
         want_address(lines, steps[i].place);
+        for (int outer = 0; steps[i].place && outer < STEP_OUTER_PLACES; outer++)
+            want_address(lines, steps[i].outer_places[outer]);
         if (steps[i].subject.noun)
             want_address(lines, steps[i].subject.origin);
     }
@@ -182,12 +185,33 @@ static void read_variable(void *context, uint64_t address, char text[SYMBOL_TEXT
         pol__variable_text(pol__symbol_in_file(module->path, address - module->bias), text);
 }
 
+static bool has_line(const struct source_lines *lines, uint64_t address)
+{
+    const struct step_module *module = address ? module_of(lines->log, address) : NULL;
+    const struct known_place *place =
+        module ? find(lines, module, address - 1 - module->bias) : NULL;
+    return place && place->text[0];
+}
+
+/* Without optimisation, the functions in our headers have frames of their own. */
+static void prefer_places_with_lines(const struct source_lines *lines, struct step *steps,
+                                     uint64_t count)
+{
+    for (struct step *step = steps; step < steps + count; step++) {
+        for (int i = 0; step->place && !has_line(lines, step->place) && i < STEP_OUTER_PLACES;
+             i++) {
+            if (has_line(lines, step->outer_places[i]))
+                step->place = step->outer_places[i];
+        }
+    }
+}
+
 static uint64_t at_most(uint64_t count, uint64_t most)
 {
     return count < most ? count : most;
 }
 
-void source_lines_open(struct source_lines *lines, const struct step_log *log, const char *output,
+void source_lines_open(struct source_lines *lines, struct step_log *log, const char *output,
                        size_t size)
 {
     *lines = (struct source_lines){.reader = {read_place, read_variable, lines},
@@ -201,6 +225,9 @@ void source_lines_open(struct source_lines *lines, const struct step_log *log, c
         want(lines, frame.module, frame.offset);
     for (uint32_t i = 0; i < module_count(log); i++)
         look_up(lines, &log->modules[i]);
+    prefer_places_with_lines(lines, log->decisions,
+                             at_most(log->decision_count, STEP_LOG_DECISIONS));
+    prefer_places_with_lines(lines, log->steps, at_most(log->count, STEP_LOG_LENGTH));
 }
 
 void source_lines_close(struct source_lines *lines)
@@ -208,13 +235,38 @@ void source_lines_close(struct source_lines *lines)
     free(lines->places);
 }
 
+/* A frame of a backtrace, in a function that our headers have put into the program. */
+static bool is_line_from_our_headers(const struct frame *frame, const char *earliest)
+{
+    static const char *const starts[] = {"pol_", "_ZN6polder", "_ZNK6polder", "_ZZN6polder"};
+    if (frame->start - earliest < INDENT || strspn(frame->start - INDENT, " ") != INDENT ||
+        *frame->end != '\n')
+        return false;
+    for (size_t i = 0; i < sizeof starts / sizeof *starts; i++) {
+        if (strncmp(frame->start, starts[i], strlen(starts[i])) == 0)
+            return true;
+    }
+    return false;
+}
+
 void write_with_lines(const struct source_lines *lines, const char *output, size_t size, FILE *to)
 {
     const char *written = output, *end = output + size;
+    /* Where there are no lines at all, the program's function may have been inlined into ours. */
+    bool has_lines = false;
+    for (size_t i = 0; i < lines->count; i++)
+        has_lines |= lines->places[i].text[0] != '\0';
     for (struct frame frame = {.end = output}; next_frame(lines->log, frame.end, end, &frame);) {
         const struct known_place *place = find(lines, frame.module, frame.offset);
-        if (!place || !place->text[0])
+        if (!place)
             continue;
+        if (!place->text[0]) {
+            if (has_lines && is_line_from_our_headers(&frame, written)) {
+                fwrite(written, 1, (size_t)(frame.start - INDENT - written), to);
+                written = frame.end + 1;
+            }
+            continue;
+        }
         fwrite(written, 1, (size_t)(frame.start - written), to);
         fputs(place->text, to);
         written = frame.end;

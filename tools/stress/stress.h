@@ -81,7 +81,7 @@ struct source_lines {
 };
 
 /* `output` is looked through for frames. */
-void source_lines_open(struct source_lines *lines, const struct step_log *log, const char *output,
+void source_lines_open(struct source_lines *lines, struct step_log *log, const char *output,
                        size_t size);
 void source_lines_close(struct source_lines *lines);
 /* Writes the output, with source lines in the place of the offsets of frames. */

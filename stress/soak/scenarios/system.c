@@ -136,6 +136,7 @@ static void dumps(struct actor *actor)
     CHECK(pol_stats().goroutines > 0);
     int nowhere = open("/dev/null", O_WRONLY | O_CLOEXEC);
     CHECK_OK(pol_dump_goroutines(nowhere));
+    CHECK(pol_dump_stuck(nowhere) == 0);
     CHECK(close(nowhere) == 0);
 }
 
