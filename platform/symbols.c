@@ -39,6 +39,15 @@ static bool is_as_loaded(struct image image, const Elf64_Ehdr *header, const str
     return !module->unwind_index;
 }
 
+/* clang calls a static variable in a function "function.variable". */
+static size_t function_prefix_length(const char *name)
+{
+    const char *dot = strchr(name, '.');
+    bool is_suffix = !dot || (dot[1] >= '0' && dot[1] <= '9') || strncmp(dot, ".llvm.", 6) == 0 ||
+                     strncmp(dot, ".lto_priv.", 10) == 0;
+    return is_suffix ? 0 : (size_t)(dot + 1 - name);
+}
+
 /* Of several names for one function, the one that a programmer would write is the shortest. What
  * follows a dot or an at sign is a compiler's name for a variant, or a version. */
 static void search_table(struct image image, const Elf64_Shdr *table, const Elf64_Shdr *strings,
@@ -55,6 +64,7 @@ static void search_table(struct image image, const Elf64_Shdr *table, const Elf6
             (type != STT_FUNC && type != STT_OBJECT) || symbol->st_name >= strings->sh_size)
             continue;
         const char *candidate = names + symbol->st_name;
+        candidate += type == STT_OBJECT ? function_prefix_length(candidate) : 0;
         size_t length = strcspn(candidate, ".@");
         if (!length || (found->name[0] && length >= strlen(found->name)))
             continue;

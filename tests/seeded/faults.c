@@ -3,25 +3,26 @@
 #include "sched/seeded/schedule.h"
 #include "tests/harness/harness.h"
 
+#include <stdatomic.h>
 #include <stdlib.h>
 #include <string.h>
 #include <unistd.h>
 
 #define ONCE .outside = true, .workers = 2
 
-static void note_start(bool *has_started)
+static void note_start(_Atomic bool *has_started)
 {
     *has_started = true;
 }
-POL_ROUTINE(note_start, bool *);
+POL_ROUTINE(note_start, _Atomic bool *);
 
 static void expect_start_within(void *calls)
 {
-    bool has_started = false;
+    _Atomic bool has_started = false;
     pol_group *group = test_group();
     int64_t before = pol_now();
     POL_GO_IN(group, note_start, &has_started);
-    for (long i = 0; i < *(long *)calls && !has_started; i++)
+    for (long i = 0; i < *(long *)calls && !atomic_load(&has_started); i++)
         pol_local();
     if (!has_started)
         pol_explore_fail("it was left behind");

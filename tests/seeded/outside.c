@@ -126,7 +126,7 @@ static void spin_for_thread(void *unused)
     _Atomic bool flag = false;
     pthread_t thread;
     assert_int_equal(pthread_create(&thread, NULL, raise_flag_late, (void *)&flag), 0);
-    for (int64_t end = pol_now() + 20 * POL_SEC; !flag;)
+    for (int64_t end = pol_now() + 20 * POL_SEC; !atomic_load(&flag);)
         assert_true(pol_now() < end);
     pthread_join(thread, NULL);
 }
