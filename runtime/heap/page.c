@@ -49,11 +49,25 @@ struct page_totals pol__page_totals;
 static struct page_caches *caches;
 static unsigned cache_count;
 
+_Atomic ptrdiff_t pol__page_ceiling = NO_CEILING;
+
 size_t pol__pages_release(size_t wanted)
 {
     /* A free chunk can serve any class, so it is worth more than free pages are. */
     size_t released = pol__pools_release(wanted);
     return released < wanted ? released + pol__arenas_release(wanted - released) : released;
+}
+
+/* Near the limit, there is no room for the usual allowance, and the monitor may come too late. Far
+ * past it, giving back would not help. */
+static bool is_much_dirty(void)
+{
+    size_t dirty = atomic_load(&pol__page_totals.dirty);
+    size_t in_use = atomic_load(&pol__page_totals.in_use);
+    ptrdiff_t ceiling = atomic_load(&pol__page_ceiling);
+    if ((ptrdiff_t)(in_use + dirty) > ceiling && (ptrdiff_t)in_use / 2 < ceiling)
+        return dirty > 0;
+    return dirty > DIRTY_ALLOWANCE && dirty > in_use / DIRTY_SHARE;
 }
 
 /* Clean memory has been taken, so the process is about to grow. If much is dirty and yet could not
@@ -63,8 +77,7 @@ static void offset_growth(size_t clean)
     static _Atomic ptrdiff_t owed;
     if (!clean)
         return;
-    size_t dirty = atomic_load(&pol__page_totals.dirty);
-    if (dirty <= DIRTY_ALLOWANCE || dirty <= atomic_load(&pol__page_totals.in_use) / DIRTY_SHARE)
+    if (!is_much_dirty())
         return;
     if (atomic_fetch_add(&owed, (ptrdiff_t)clean) + (ptrdiff_t)clean < (ptrdiff_t)RELEASE_STEP)
         return;

@@ -188,6 +188,12 @@ struct page_totals {
 
 extern INTERNAL struct page_totals pol__page_totals;
 
+#define NO_CEILING PTRDIFF_MAX
+
+/* The `in_use` at which the process is near its limit, which pressure.c sets. It may be negative.
+ */
+extern INTERNAL _Atomic ptrdiff_t pol__page_ceiling;
+
 int pol__pages_start(unsigned workers);
 /* Empties the caches, and gives all free memory back to the system. With `unmap`, nobody will look
  * an address up any more, so the address space goes too. */

@@ -31,7 +31,6 @@ enum {
     FASTEST_GROWTH = 8,
 };
 
-_Atomic ptrdiff_t pol__pressure_ceiling = NO_CEILING;
 struct cgroup_files pol__pressure_cgroup = CGROUP_FILES_OF_SYSTEM;
 
 static _Atomic ptrdiff_t margin; /* from the ceiling up to the limit */
@@ -44,7 +43,7 @@ static _Atomic int64_t next_look;
 
 static ptrdiff_t room_below_aim(void)
 {
-    return atomic_load(&pol__pressure_ceiling) - (ptrdiff_t)atomic_load(&pol__page_totals.in_use);
+    return atomic_load(&pol__page_ceiling) - (ptrdiff_t)atomic_load(&pol__page_totals.in_use);
 }
 
 size_t pol__pressure_room(void)
@@ -103,14 +102,14 @@ static ptrdiff_t set_ceiling(struct usage usage)
     size_t allowed = soft && soft < cgroup_allowance ? soft : cgroup_allowance;
     atomic_store(&allowed_bytes, allowed == SIZE_MAX ? soft : allowed ? allowed : 1);
     if (allowed > LARGEST_LIMIT || collections_are_drawn()) {
-        atomic_store(&pol__pressure_ceiling, NO_CEILING);
+        atomic_store(&pol__page_ceiling, NO_CEILING);
         return NO_CEILING;
     }
     ptrdiff_t room = (ptrdiff_t)(allowed - allowed / MARGIN_SHARE) - (ptrdiff_t)usage.resident;
     /* Dirty memory is room too: it will be used again, or given back. */
     size_t dirty = usage.dirty < usage.resident ? usage.dirty : usage.resident;
     atomic_store(&margin, (ptrdiff_t)(allowed / MARGIN_SHARE));
-    atomic_store(&pol__pressure_ceiling, (ptrdiff_t)(usage.in_use + dirty) + room);
+    atomic_store(&pol__page_ceiling, (ptrdiff_t)(usage.in_use + dirty) + room);
     return room;
 }
 

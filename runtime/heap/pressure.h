@@ -10,11 +10,6 @@
 #include "platform/cgroup.h"
 #include "runtime/heap/page.h"
 
-#define NO_CEILING PTRDIFF_MAX
-
-/* The `in_use` of pol__page_totals at which the process is near its limit. It may be negative. */
-extern INTERNAL _Atomic ptrdiff_t pol__pressure_ceiling;
-
 /* Where the limits are read. A test may change it between runs. */
 extern INTERNAL struct cgroup_files pol__pressure_cgroup;
 
@@ -29,8 +24,7 @@ size_t pol__pressure_budget(size_t work);
 /* The bytes that a region may gain before pressure calls for a collection of so much `work`. */
 static inline size_t pressure_budget(size_t work)
 {
-    return atomic_load(&pol__pressure_ceiling) == NO_CEILING ? SIZE_MAX
-                                                             : pol__pressure_budget(work);
+    return atomic_load(&pol__page_ceiling) == NO_CEILING ? SIZE_MAX : pol__pressure_budget(work);
 }
 
 /* The bytes that all regions may still gain before the process is near its limit. */

@@ -1,6 +1,7 @@
 /* The soft limit, and the limits of control groups, which are read from files that the tests make.
  * A tool's own memory counts as the process's, and `gcstress` has budgets of its own. */
 #include "runtime/heap/pressure.h"
+#include "sched/threads/monitor.h"
 #include "tests/memory/support.h"
 
 #include <ftw.h>
@@ -218,6 +219,33 @@ TEST(many_regions_stay_within_the_limit, .workers = 2, .skip = UNDER_ANY)
     assert_in_range(peak_resident(), 16 * MIB, 64 * MIB);
 }
 
+static _Atomic bool monitor_is_held, monitor_may_go;
+
+static void hold_monitor(void)
+{
+    pol__pressure_watch(INT64_MAX / 2); /* its last look */
+    for (monitor_is_held = true; !monitor_may_go;)
+        usleep(1000);
+}
+
+static void hold_monitor_near_the_limit(void)
+{
+    AWAIT(pol_stats().bytes >= 40 * MIB);
+    pol__monitor_call(hold_monitor);
+}
+POL_ROUTINE(hold_monitor_near_the_limit);
+
+/* A busy machine may give the monitor no time for a while. */
+TEST(limit_holds_while_the_monitor_is_kept_waiting, .workers = 1, .skip = UNDER_ANY)
+{
+    pol_set_memory_limit(64 * MIB);
+    assert_ok(POL_GO(hold_monitor_near_the_limit));
+    replace_in_regions(256, 16 * MIB, 200 * MIB);
+    assert_true(monitor_is_held);
+    monitor_may_go = true;
+    assert_in_range(peak_resident(), 16 * MIB, 64 * MIB);
+}
+
 TEST(survivors_are_not_copied_without_room, .workers = 1, .skip = UNDER_ANY)
 {
     pol_set_memory_limit(MIB);
@@ -274,7 +302,7 @@ static void make_heap_worth_watching(void)
 static size_t room_below_ceiling(void)
 {
     ptrdiff_t room =
-        atomic_load(&pol__pressure_ceiling) - (ptrdiff_t)atomic_load(&pol__page_totals.in_use);
+        atomic_load(&pol__page_ceiling) - (ptrdiff_t)atomic_load(&pol__page_totals.in_use);
     return room > 0 ? (size_t)room : 0;
 }
 
