@@ -63,6 +63,11 @@ static bool is_empty(const struct page *page)
 
 /* ---- Giving memory back ---- */
 
+static int64_t coarse_now(void)
+{
+    return clock_read(CLOCK_MONOTONIC_COARSE);
+}
+
 static void release_surplus(void)
 {
     size_t dirty = atomic_load(&pol__page_totals.dirty);
@@ -88,6 +93,7 @@ static void give_page(struct allocator *allocator, struct page *page)
         drop_spare_run(allocator);
         page_set_owner(page, NULL);
         allocator->spare_run = page;
+        allocator->spare_since = coarse_now();
     } else {
         pol__caches_give(allocator == local.allocator ? allocator->caches : NULL, page);
     }
@@ -179,9 +185,10 @@ static void do_chores(void)
 {
     static _Atomic int64_t due; /* INT64_MAX while a thread is at it */
     empty_abandoned_inboxes();
-    int64_t now = clock_read(CLOCK_MONOTONIC_COARSE), seen = atomic_load(&due);
+    int64_t now = coarse_now(), seen = atomic_load(&due);
     if (now < seen || !atomic_compare_exchange_strong(&due, &seen, INT64_MAX))
         return;
+    collector_follow_shrinking();
     housekeep_caches();
     pol__huge_housekeep();
     pol__pages_housekeep();
@@ -306,10 +313,16 @@ static char *take_small(struct allocator *allocator, struct request *request)
     return memset(block, 0, bin->cleared);
 }
 
+static bool spare_run_fits(const struct allocator *allocator, size_t size)
+{
+    const struct page *page = allocator ? allocator->spare_run : NULL;
+    return page && size <= page->size && size >= page->size / 2;
+}
+
 static struct page *take_spare_run(struct allocator *allocator, size_t size)
 {
     struct page *page = allocator->spare_run;
-    if (!page || size > page->size || size < page->size / 2)
+    if (!spare_run_fits(allocator, size))
         return NULL;
     allocator->spare_run = NULL;
     pol__run_renew(page);
@@ -344,7 +357,10 @@ static void *allocate(struct request *request)
     struct mutator *self = own_mutator();
     if (!self)
         return NULL;
-    collect_if_due(request->capacity);
+    busy_begin();
+    bool needs_room = !spare_run_fits(local.allocator, request->capacity);
+    busy_end();
+    collect_if_due(needs_room ? request->capacity : 0);
     for (bool is_last_try = false;; is_last_try = true) {
         section_begin(self);
         struct allocator *allocator = own_allocator(self);
@@ -468,7 +484,8 @@ void allocator_sweep(struct allocator *allocator, bool frees, struct sweep_total
             bin->zone.current = bin->zone.available = bin->last_available = NULL;
         }
     }
-    drop_spare_run(allocator);
+    if (allocator->spare_run && coarse_now() - allocator->spare_since > HOUSEKEEPING_PERIOD)
+        drop_spare_run(allocator);
     for (struct page *page = allocator->heap.young, *next; page; page = next) {
         next = page->next;
         size_t left = sweep_page(page, frees, totals);

@@ -42,6 +42,7 @@ struct allocator {
     struct path_cache *paths; /* see sites.c */
     struct zone large;
     struct page *spare_run; /* the last large page that no cache would take */
+    int64_t spare_since;
     unsigned pages_taken;
     struct region region;
     struct heap heap; /* all its pages are on the `young` list */

@@ -13,6 +13,7 @@
 #include "preload/stop.h"
 
 #include <inttypes.h>
+#include <sys/resource.h>
 #include <sys/single_threaded.h>
 
 #define STACK_SIZE (256 * KIB)
@@ -37,6 +38,7 @@ struct job {
     void *context;
     int64_t patience;
     const char *failure;
+    size_t coming; /* bytes that are about to be allocated */
 };
 
 /* In our own memory, where it is no root. It belongs to whoever has set `is_taken`. */
@@ -46,7 +48,6 @@ static struct collector {
     struct job *job;
     struct collection collection;
     struct roots roots;
-    size_t growth; /* that was allowed before this collection */
     unsigned failures;
     bool has_warned;
     struct collector_stats {
@@ -57,6 +58,7 @@ static struct collector {
 
 static _Atomic bool is_taken;
 static _Atomic size_t next_at = GROWTH_MIN; /* bytes of pages in use */
+static _Atomic size_t allowed_growth = GROWTH_MIN;
 /* For collections on request. Without a rest, the threads that one stopped might never run. */
 static _Alignas(CACHE_LINE) _Atomic size_t counted;
 static _Atomic int64_t rest_until;
@@ -68,17 +70,25 @@ bool collector_start(void)
 
 /* ---- Pacing ---- */
 
-/* The heap may grow by what the next collection has to scan. A program that frees what it allocates
- * gets twice that, since collections only cost it time. */
-static void plan_next(const struct sweep_totals *totals)
+/* The heap may grow by what the next collection has to scan, beside the block that is coming. A
+ * program that frees what it allocates gets twice that, since collections only cost it time. */
+static void plan_next(const struct sweep_totals *totals, size_t coming)
 {
-    size_t growth = larger(GROWTH_MIN, totals->live_bytes + collector->roots.bytes);
-    if (totals->freed_bytes < larger(collector->growth, GROWTH_MIN) / FRUITFUL_SHARE)
-        growth *= 2;
+    size_t scanned = totals->live_bytes - collector->roots.huge_bytes + collector->roots.bytes;
+    bool was_in_vain = totals->freed_bytes < atomic_load(&allowed_growth) / FRUITFUL_SHARE;
+    size_t growth = larger(GROWTH_MIN, scanned) << was_in_vain;
     size_t in_use = atomic_load(&pol__page_totals.in_use);
-    atomic_store(&next_at, larger(totals->live_bytes + growth, in_use + growth / 4));
-    collector->growth = growth;
+    size_t next = larger(totals->live_bytes + growth, in_use + growth / 4) + coming;
+    atomic_store(&next_at, was_in_vain ? larger(next, atomic_load(&next_at)) : next);
+    atomic_store(&allowed_growth, growth);
     collector->failures = 0;
+}
+
+void collector_follow_shrinking(void)
+{
+    size_t lower = atomic_load(&pol__page_totals.in_use) + 2 * atomic_load(&allowed_growth);
+    if (!collector->failures && lower < atomic_load(&next_at))
+        atomic_store(&next_at, lower);
 }
 
 static void put_off(const char *failure)
@@ -130,16 +140,14 @@ static void collect_stopped(struct job *job, const struct stop *stop)
         allocator_sweep(allocator_of(region), frees, &totals);
     pol__set_clear(&collection->pause.regions);
     if (frees)
-        plan_next(&totals);
+        plan_next(&totals, job->coming);
     collector->stats.collections += !job->failure;
     collector->stats.freed_bytes += totals.freed_bytes;
     collector->stats.freed_blocks += totals.freed_blocks;
 }
 
-static void run_job(void)
+static void attempt(struct job *job)
 {
-    struct job *job = collector->job;
-    int64_t began = real_now();
     struct stop stop = {.patience = job->patience};
     enum stop_result result = stop_others(&stop);
     if (result == STOP_DONE)
@@ -147,6 +155,26 @@ static void run_job(void)
     else
         job->failure = result == STOP_LATE ? late : no_proc;
     resume_others(&stop);
+}
+
+/* A program that leaks memory may well leak descriptors too. */
+static void attempt_with_more_descriptors(struct job *job)
+{
+    struct rlimit limit;
+    if (getrlimit(RLIMIT_NOFILE, &limit) != 0 || limit.rlim_cur == limit.rlim_max ||
+        setrlimit(RLIMIT_NOFILE, &(struct rlimit){limit.rlim_max, limit.rlim_max}) != 0)
+        return;
+    attempt(job);
+    (void)setrlimit(RLIMIT_NOFILE, &limit);
+}
+
+static void run_job(void)
+{
+    struct job *job = collector->job;
+    int64_t began = real_now();
+    attempt(job);
+    if (job->failure == no_proc)
+        attempt_with_more_descriptors(job);
     if (job->failure && !job->inspect)
         put_off(job->failure);
 
@@ -238,11 +266,12 @@ void collect_if_due(size_t coming)
     if (malloc_settings.collect_every)
         sleep_until(atomic_load(&rest_until));
     if (is_due(coming))
-        try_job(&(struct job){0});
+        try_job(&(struct job){.coming = coming});
 }
 
 void collect_for_room(void)
 {
+    atomic_store(&next_at, 0); /* it may have had room for what failed to come */
     if (malloc_settings.collects && may_collect())
         run_when_free(&(struct job){0});
 }
@@ -259,9 +288,9 @@ const char *collector_inspect(inspector *inspect, void *context)
         return inside_malloc;
     if (!own_mutator())
         return no_memory;
-    struct job job = {inspect, context, PATIENCE_MIN, late};
-    for (int attempt = 0; job.failure == late && attempt < ATTEMPTS_MAX; attempt++) {
-        if (attempt)
+    struct job job = {inspect, context, PATIENCE_MIN, late, 0};
+    for (int tries = 0; job.failure == late && tries < ATTEMPTS_MAX; tries++) {
+        if (tries)
             sleep_until(real_now() + job.patience / 4);
         if (!may_collect() || !run_when_free(&job))
             break;
@@ -292,6 +321,6 @@ void collector_print_stats(int fd)
     pol__print_to(fd,
                   "polder: %s: %" PRIu64 " collections freed %" PRIu64 " bytes in %" PRIu64
                   " blocks; paused for %" PRId64 " us in all, %" PRId64 " us at most\n",
-                  program_invocation_short_name, stats->collections, stats->freed_bytes,
-                  stats->freed_blocks, stats->pause_total / POL_USEC, stats->pause_max / POL_USEC);
+                  program_name, stats->collections, stats->freed_bytes, stats->freed_blocks,
+                  stats->pause_total / POL_USEC, stats->pause_max / POL_USEC);
 }

@@ -18,6 +18,10 @@ void collect_for_room(void);
 /* After one that did not. */
 void collector_count(size_t bytes);
 
+/* Now and then: brings the next collection nearer if the program has freed much. This one is for a
+ * busy thread. */
+void collector_follow_shrinking(void);
+
 /* Marks what is reachable, calls `inspect` with all threads stopped, and frees nothing. Returns
  * NULL, or why that could not be done. */
 typedef void inspector(struct collection *collection, void *context);

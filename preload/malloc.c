@@ -13,9 +13,10 @@
 #define MOVED_AT_ONCE (2 * MIB)
 #define MOVED_WHOLE_MAX (4 * MIB)
 
-/* A library that was loaded with RTLD_DEEPBIND gets its blocks from libc. */
-void __libc_free(void *block);
-void *__libc_realloc(void *block, size_t size);
+/* For blocks that are not ours: those of a library that was loaded with RTLD_DEEPBIND, or that came
+ * from another allocator's own calls. */
+DECLARE_NEXT(free);
+DECLARE_NEXT(realloc);
 DECLARE_NEXT(malloc_usable_size);
 
 void cfree(void *block);
@@ -132,7 +133,7 @@ static NOINLINE void free_slowly(void *block)
 {
     struct page *page = page_of("free", block);
     if (!page)
-        __libc_free(block);
+        NEXT(free)(block);
     else if (!release_block(page, slot_index(page, (uintptr_t)block)))
         misused("free", block);
 }
@@ -224,7 +225,7 @@ static void *resize(char *old, size_t size)
     }
     struct page *page = page_of("realloc", old);
     if (!page)
-        return __libc_realloc(old, size);
+        return NEXT(realloc)(old, size);
     if (resize_in_place(page, old, size))
         return old;
     size_t usable = usable_size(page, old);

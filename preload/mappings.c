@@ -246,6 +246,13 @@ static void visit_pages(const struct visit *visit, uintptr_t start, uintptr_t en
     }
 }
 
+void mappings_visit_written(struct mappings *mappings, uintptr_t start, uintptr_t end,
+                            range_visitor *visitor, void *context)
+{
+    static const struct mapping plain = {.readable = true, .writable = true};
+    visit_pages(&(struct visit){mappings, &plain, visitor, context}, start, end);
+}
+
 /* The kernel joins our mappings with the program's, if they are alike. */
 static void visit_unless_own(const struct visit *visit, uintptr_t start, uintptr_t end)
 {
@@ -266,13 +273,14 @@ static bool may_have_roots(const struct mapping *mapping)
            (mapping->readable || mapping->end - mapping->start <= CLOSED_ROOT_MAX);
 }
 
-void mappings_visit_roots(struct mappings *mappings, range_visitor *visitor, void *context)
+void mappings_visit_roots(struct mappings *mappings, range_visitor *visitor,
+                          range_visitor *visit_code, void *context)
 {
     for (const struct mapping *each = mappings->all; each < mappings->all + mappings->count;
          each++) {
         if (!may_have_roots(each))
             continue;
-        struct visit visit = {mappings, each, visitor, context};
+        struct visit visit = {mappings, each, each->executable ? visit_code : visitor, context};
         uintptr_t start = each->start;
         for (const struct exclusion *gap = each->excluded; gap; gap = gap->next) {
             visit_unless_own(&visit, start, gap->start);

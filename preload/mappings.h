@@ -51,7 +51,11 @@ static inline bool mapping_is_plain(const struct mapping *mapping)
     return mapping->readable && mapping->writable && !mapping->shared && !mapping->has_file;
 }
 
-/* Shows the roots, or copies of them. */
-void mappings_visit_roots(struct mappings *mappings, range_visitor *visit, void *context);
+/* Shows the written parts of a range that is all in plain mappings. */
+void mappings_visit_written(struct mappings *mappings, uintptr_t start, uintptr_t end,
+                            range_visitor *visit, void *context);
+/* Shows the roots, or copies of them, in order. Generated code goes to `visit_code`. */
+void mappings_visit_roots(struct mappings *mappings, range_visitor *visit,
+                          range_visitor *visit_code, void *context);
 
 #endif

@@ -16,7 +16,9 @@
 
 #include <dlfcn.h>
 #include <fcntl.h>
+#include <limits.h>
 #include <stdlib.h>
+#include <string.h>
 #include <sys/stat.h>
 #include <sys/syscall.h>
 #include <unistd.h>
@@ -34,11 +36,15 @@ int __libc_start_main(main_function *program, int argc, char **argv, void *init,
 int __register_atfork(fork_handler *before, fork_handler *in_parent, fork_handler *in_child,
                       void *module);
 int __cxa_atexit(void (*run)(void *), void *argument, void *module);
+void _IO_list_lock(void);
+void _IO_list_unlock(void);
+void _IO_list_resetlock(void);
 
 DECLARE_NEXT(__libc_start_main);
 DECLARE_NEXT(__register_atfork);
 DECLARE_NEXT(exit);
 
+char program_name[NAME_MAX + 1];
 static _Atomic bool has_started;
 
 bool is_own_process(void)
@@ -65,8 +71,11 @@ void heap_start(void)
 
 /* ---- fork() ---- */
 
+/* fork() takes the lock of stdio's list after this. Its owner may be waiting for a stream whose
+ * owner needs malloc, so we take it first. */
 static void before_fork(void)
 {
+    _IO_list_lock();
     collector_exclude();
     mutators_before_fork();
 }
@@ -75,10 +84,12 @@ static void in_parent(void)
 {
     mutators_after_fork(false);
     collector_admit();
+    _IO_list_unlock();
 }
 
 static void in_child(void)
 {
+    _IO_list_resetlock();
     mutators_after_fork(true);
     threads_after_fork();
     collector_admit();
@@ -209,6 +220,8 @@ static bool malloc_is_ours(void)
 __attribute__((constructor)) static void start(void)
 {
     int saved = errno;
+    const char *name = program_invocation_short_name;
+    (void)snprintf(program_name, sizeof program_name, "%.*s", (int)strcspn(name, "\n"), name);
     process_start();
     if (malloc_settings.prints_stats)
         keep_standard_error();

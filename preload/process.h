@@ -13,6 +13,9 @@ void heap_start(void);
 void process_start(void);
 bool process_has_started(void);
 
+/* As it was at the start: a server may write over its arguments. */
+extern char program_name[];
+
 /* False in a child of vfork() or clone(), which no handler has told us of. */
 bool is_own_process(void);
 

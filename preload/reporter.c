@@ -11,7 +11,6 @@
 #include "preload/settings.h"
 
 #include <inttypes.h>
-#include <string.h>
 #include <sys/syscall.h>
 #include <unistd.h>
 
@@ -37,10 +36,10 @@ static void message_begin(struct output *output, const char *occasion)
         setsockopt(output->fd, SOL_SOCKET, SO_SNDTIMEO, &timeout, sizeof timeout) != 0 ||
         connect(output->fd, (struct sockaddr *)&address, length) != 0)
         output->error = -errno;
-    const char *name = program_invocation_short_name;
-    pol__output(output, "polder-leaks %d %" PRIu64 "\nprocess %d %d %.*s\n%s\n", PROTOCOL_VERSION,
-                malloc_settings.token, (int)getpid(), (int)atomic_load(&reporter),
-                (int)(strcspn(name, "\n") % 256), name, occasion);
+    pol__output(output, "polder-leaks %d %" PRIu64 "\nprocess %d %d %s\n%s\n", PROTOCOL_VERSION,
+                malloc_settings.token, (int)getpid(), (int)atomic_load(&reporter), program_name,
+                occasion);
+    pol__output_flush(output); /* the command waits only briefly for a stranger */
 }
 
 static void message_end(struct output *output, const char *failure)
@@ -153,7 +152,7 @@ void reporter_refuse(void)
     if (malloc_settings.reports)
         send_notice("refused", reason);
     else if (malloc_settings.collects)
-        pol__print("polder: %s cannot be collected: %s\n", program_invocation_short_name, reason);
+        pol__print("polder: %s cannot be collected: %s\n", program_name, reason);
     malloc_settings.reports = false;
     if (malloc_settings.first_process == (uint64_t)getpid())
         syscall(SYS_exit_group, EXIT_CANNOT_CHECK);

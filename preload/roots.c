@@ -11,6 +11,8 @@
 #include <string.h>
 #include <sys/epoll.h>
 
+#define HUGE_BLOCK (8 * MIB)
+
 enum {
     POLLERS_MAX = 1 << 20 /* the kernel's default ceiling on descriptors */
 };
@@ -33,6 +35,21 @@ static void scan(void *context, const void *start, size_t size)
             pol__breathe(roots->collection);
         }
     }
+}
+
+/* An instruction may have a pointer at any offset, also across two pieces. */
+static void scan_code(void *context, const void *start, size_t size)
+{
+    struct roots *roots = context;
+    const struct collection *collection = roots->collection;
+    uintptr_t word = roots->last_code;
+    for (const unsigned char *byte = start, *end = byte + size; byte < end; byte++) {
+        word = word >> 8 | (uintptr_t)*byte << 56;
+        if (word - collection->blocks_start < collection->blocks_span)
+            mark_word(roots, word);
+    }
+    roots->last_code = word;
+    roots->bytes += size;
 }
 
 /* ---- Blocks that the program has protected, or mapped something over ---- */
@@ -65,6 +82,47 @@ static struct page *spare_unusual_pages(struct roots *roots)
         start = mapping->end;
     }
     return spared;
+}
+
+/* ---- Huge blocks, which may be mostly untouched ---- */
+
+/* The tracer only marks them. They are listed through `next_dirty`. */
+static struct page *set_huge_blocks_aside(struct roots *roots)
+{
+    struct page *aside = NULL;
+    struct region *region;
+    for (size_t i = 0; (region = claimed_region(roots->collection, i)); i++) {
+        for (struct page *page = region->heap->young; page; page = page->next) {
+            if (page->slot_size < HUGE_BLOCK || !is_condemned(roots->collection, page))
+                continue;
+            page->pointer_free = true;
+            page->next_dirty = aside;
+            aside = page;
+        }
+    }
+    return aside;
+}
+
+static void scan_huge_blocks(struct roots *roots, struct page *aside)
+{
+    for (bool has_scanned = true; has_scanned;) {
+        has_scanned = false;
+        pol__trace_drain(roots->collection);
+        for (struct page **place = &aside, *page; (page = *place);) {
+            if (!slot_is_marked(page, 0)) {
+                place = &page->next_dirty;
+                continue;
+            }
+            *place = page->next_dirty;
+            page->pointer_free = false;
+            mappings_visit_written(&roots->mappings, (uintptr_t)page->start,
+                                   (uintptr_t)page_items_end(page), scan, roots);
+            roots->huge_bytes += page->slot_size;
+            has_scanned = true;
+        }
+    }
+    for (; aside; aside = aside->next_dirty)
+        aside->pointer_free = false;
 }
 
 /* ---- Threads ---- */
@@ -169,12 +227,13 @@ static int scan_pollers(struct roots *roots)
 int roots_mark(struct roots *roots, struct collection *collection)
 {
     roots->collection = collection;
-    roots->bytes = 0;
+    roots->bytes = roots->huge_bytes = 0;
     roots->frames.generation++;
     int error = mappings_open(&roots->mappings);
     if (error)
         return error;
-    for (struct page *page = spare_unusual_pages(roots); page; page = page->next_dirty)
+    struct page *spared = spare_unusual_pages(roots), *huge = set_huge_blocks_aside(roots);
+    for (struct page *page = spared; page; page = page->next_dirty)
         pol__peek(&roots->mappings.peeker, page->start, page->slots * page->slot_size, scan, roots);
     FOR_EACH_MUTATOR(mutator)
     {
@@ -185,9 +244,9 @@ int roots_mark(struct roots *roots, struct collection *collection)
             mark_word(roots, (uintptr_t)mutator->argument);
     }
     ended_stacks_exclude(&roots->mappings);
-    mappings_visit_roots(&roots->mappings, scan, roots);
-    mappings_close(&roots->mappings);
+    mappings_visit_roots(&roots->mappings, scan, scan_code, roots);
     error = scan_pollers(roots);
-    pol__trace_drain(collection);
+    scan_huge_blocks(roots, huge);
+    mappings_close(&roots->mappings);
     return error;
 }

@@ -11,7 +11,9 @@ struct roots {
     struct collection *collection;
     struct mappings mappings;
     struct frame_cache frames;
-    size_t bytes; /* that were scanned */
+    uintptr_t last_code; /* the last bytes of generated code that were scanned */
+    size_t bytes;        /* that were scanned, with the written parts of huge blocks */
+    size_t huge_bytes;   /* the whole of those */
 };
 
 /* With every page condemned. Those that it cannot scan in place are no longer so afterwards, and

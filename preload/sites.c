@@ -28,8 +28,9 @@ enum {
     SEGMENTS = 2048,
     SITE_BUCKET_SHIFT = 15,
     FORK_BUCKET_SHIFT = 13,
-    RECENT_SHIFT = 10,
-    STEPS_MAX = 3 * DEPTH_MAX + 1,
+    RECENT_SHIFT = 12,
+    STEPS_AT_ONCE = 4, /* a path is filled up to a multiple with copies of its first step */
+    STEPS_MAX = 3 * DEPTH_MAX + STEPS_AT_ONCE,
     MODULES_MAX = (1 << (64 - FRAME_OFFSET_BITS)) - 1,
 };
 
@@ -335,7 +336,10 @@ static NOINLINE uint32_t add_path(struct path_cache *cache, const uintptr_t *bas
     path->fork = (int16_t)fork;
     path->next = *bucket;
     *bucket = offset;
-    cache->used += (uint32_t)(sizeof *path + (size_t)path->count * sizeof *path->steps);
+    int count = path->count;
+    for (; count % STEPS_AT_ONCE; count++)
+        path->steps[count] = path->steps[0];
+    cache->used += (uint32_t)(sizeof *path + (size_t)count * sizeof *path->steps);
     return path->site;
 }
 
@@ -356,16 +360,19 @@ static NOINLINE struct path_cache *renew_cache(void)
     return allocator ? allocator->paths : NULL;
 }
 
-uint32_t site_of_caller(const uintptr_t *frame)
+static uint32_t *recent_for(struct path_cache *cache, const uintptr_t *frame, uintptr_t caller)
 {
-    struct path_cache *cache = local.allocator ? local.allocator->paths : NULL;
-    if (unlikely(!cache || cache->unloads != atomic_load(&unloads)) && !(cache = renew_cache()))
-        return UNKNOWN_SITE;
+    return &cache->recent[hash_word((uintptr_t)frame + (caller << 16)) >> (64 - RECENT_SHIFT)];
+}
+
+/* The stack has matched the path that is at `*recent` before the step `first`. */
+static NOINLINE uint32_t search(struct path_cache *cache, const uintptr_t *frame, uint32_t *recent,
+                                int first)
+{
     const uintptr_t base = (uintptr_t)frame;
-    uint32_t *recent = &cache->recent[hash_word(base + (frame[1] << 16)) >> (64 - RECENT_SHIFT)];
     uint32_t offset = *recent;
     const struct path *path = path_at(cache, offset);
-    for (int i = 0; i < path->count; i++) {
+    for (int i = first; i < path->count; i++) {
         uintptr_t value = read_step(base, &path->steps[i]);
         if (likely(value == path->steps[i].value))
             continue;
@@ -384,6 +391,45 @@ uint32_t site_of_caller(const uintptr_t *frame)
     }
     *recent = offset;
     return path->site;
+}
+
+static NOINLINE uint32_t search_afresh(const uintptr_t *frame)
+{
+    struct path_cache *cache = renew_cache();
+    return cache ? search(cache, frame, recent_for(cache, frame, frame[1]), 0) : UNKNOWN_SITE;
+}
+
+/* The first step that differs, or NULL. One that counts from the frame always does here. */
+static ALWAYS_INLINE const struct step *first_difference(const struct path *path,
+                                                         const uintptr_t *frame)
+{
+    const struct step *step = path->steps, *end = step + path->count;
+    for (; step < end; step += STEPS_AT_ONCE) {
+#pragma GCC unroll 4
+        for (int i = 0; i < STEPS_AT_ONCE; i++) {
+            if (unlikely(read_word((const char *)frame + step[i].offset) != step[i].value))
+                return step + i;
+        }
+    }
+    return NULL;
+}
+
+/* Callers take turns at a wrapper such as xmalloc(), so an early difference picks a second guess.
+ */
+uint32_t site_of_caller(const uintptr_t *frame)
+{
+    struct path_cache *cache = local.allocator ? local.allocator->paths : NULL;
+    if (unlikely(!cache || cache->unloads != atomic_load(&unloads)))
+        return search_afresh(frame);
+    uint32_t *recent = recent_for(cache, frame, frame[1]);
+    const struct path *path = path_at(cache, *recent);
+    const struct step *step = first_difference(path, frame);
+    if (step && step > path->steps && step < path->steps + STEPS_AT_ONCE && !step->mask) {
+        recent = recent_for(cache, frame, read_word((const char *)frame + step->offset));
+        path = path_at(cache, *recent);
+        step = first_difference(path, frame);
+    }
+    return step ? search(cache, frame, recent, (int)(step - path->steps)) : path->site;
 }
 
 DECLARE_NEXT(dlclose);

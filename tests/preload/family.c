@@ -160,3 +160,18 @@ SCENARIO(leaks_without_end)
     }
     CHECK(peak_mebibytes() < 48);
 }
+
+SCENARIO(leaks_beside_an_untouched_block)
+{
+    char **volatile sparse = (char **)calloc(1024, MIB);
+    sparse[77777777] = new_treasure();
+    forget();
+    leaks_without_end();
+    check_treasure(sparse[77777777]);
+}
+
+SCENARIO(frees_a_huge_block_again_and_again)
+{
+    for (int i = 0; i < 200; i++)
+        free(malloc(i < 100 ? 20 * MIB : 100 * MIB));
+}

@@ -103,6 +103,13 @@ SCENARIO(keeps_by_a_mapping)
     keep_at(sbrk(PAGE), 0);
 }
 
+SCENARIO(keeps_by_generated_code)
+{
+    char *code = map(PAGE, MAP_PRIVATE | MAP_ANONYMOUS, -1);
+    CHECK(mprotect(code, PAGE, PROT_READ | PROT_WRITE | PROT_EXEC) == 0);
+    keep_at(code + 3, 0);
+}
+
 /* As after a change of user, much of /proc is then closed to it. */
 SCENARIO(keeps_when_not_dumpable)
 {
@@ -124,6 +131,22 @@ SCENARIO(keeps_by_a_protected_block)
         keep_protected(global = valloc(size), PROT_NONE);
         free(global);
     }
+}
+
+SCENARIO(keeps_by_a_chain_of_huge_blocks)
+{
+    const size_t size = 9 << 20;
+    char **last = (char **)(global = malloc(size));
+    for (int i = 0; i < 3; i++)
+        last = (char **)(last[size / sizeof *last - 1] = malloc(size));
+    put(last + 1000, 0);
+    last = NULL;
+    forget();
+    churn();
+    last = (char **)global;
+    for (int i = 0; i < 3; i++)
+        last = (char **)last[size / sizeof *last - 1];
+    take(last + 1000, 0);
 }
 
 static NOINLINE void give_to_epoll(int poller)

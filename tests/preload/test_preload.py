@@ -104,6 +104,16 @@ class Scenarios(Case):
         self.expect(0, *GC, SUBJECT, "leaks_without_end")
         self.expect(0, *GC, "--ignore-free", SUBJECT, "leaks_without_end")
 
+    def test_untouched_block_does_not_put_collections_off(self) -> None:
+        self.expect(0, *GC, SUBJECT, "leaks_beside_an_untouched_block")
+
+    def test_huge_block_does_not_bring_a_collection_each_time(self) -> None:
+        self.assertLess(collections(self.expect(0, *GC, "--stats", SUBJECT, "frees_a_huge_block_again_and_again").stderr), 5)
+
+    def test_soft_limit_on_descriptors_prevents_nothing(self) -> None:
+        self.assertGreater(collections(self.expect(0, *GC, "--stats", SUBJECT, "has_reached_its_soft_limit_on_descriptors").stderr), 2)
+        self.expect(LEAKED, *LEAKS, SUBJECT, "has_reached_its_soft_limit_on_descriptors")
+
     def test_blocks_of_ended_threads_are_reused(self) -> None:
         self.expect(0, *LEAKS, SUBJECT, "reuses_what_other_threads_free")
 

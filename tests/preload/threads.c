@@ -132,6 +132,42 @@ SCENARIO(works_with_fork_among_threads)
     join_thread(threads[0]), join_thread(threads[1]);
 }
 
+static void *read_long_lines(void *stream)
+{
+    for (size_t size = 0; !atomic_load(&is_done); rewind(stream), size = 0) {
+        char *line = NULL;
+        CHECK(getline(&line, &size, stream) > 0);
+        free(line);
+        usleep(50);
+    }
+    return NULL;
+}
+
+static void *flush_all_streams(void *unused)
+{
+    for (; !atomic_load(&is_done); usleep(50))
+        (void)fflush(NULL);
+    return unused;
+}
+
+/* The reader needs malloc while it has a lock that the flusher waits for, with one that fork takes.
+ */
+SCENARIO(works_with_fork_among_streams)
+{
+    FILE *stream = tmpfile();
+    CHECK(stream && ftruncate(fileno(stream), 1 << 20) == 0);
+    pthread_t threads[] = {start_thread(read_long_lines, stream),
+                           start_thread(flush_all_streams, NULL)};
+    for (size_t i = 0; i < rounds(20); i++) {
+        int child = fork();
+        if (child == 0)
+            _exit(0);
+        expect_success_of(child);
+    }
+    atomic_store(&is_done, true);
+    join_thread(threads[0]), join_thread(threads[1]);
+}
+
 SCENARIO(works_with_exec_among_threads)
 {
     size_t left = scenario_argument ? rounds(1) : 10;
@@ -334,4 +370,13 @@ SCENARIO(has_a_thread_that_cannot_be_stopped)
     start_thread(block_by_force, NULL);
     CHECK(sem_wait(&ticks) == 0);
     leak_and_keep();
+}
+
+SCENARIO(has_reached_its_soft_limit_on_descriptors)
+{
+    struct rlimit limit;
+    CHECK(getrlimit(RLIMIT_NOFILE, &limit) == 0);
+    CHECK(setrlimit(RLIMIT_NOFILE, &(struct rlimit){3, limit.rlim_max}) == 0);
+    leak_and_keep();
+    CHECK(dup(0) < 0);
 }

@@ -20,7 +20,7 @@
 #include <unistd.h>
 
 enum {
-    RECEIVE_TIMEOUT_SECONDS = 60,
+    STRANGER_TIMEOUT_SECONDS = 5, /* any process can connect */
     EXIT_BY_SIGNAL = 128,
 };
 
@@ -62,6 +62,17 @@ static struct process *process_for(struct session *session, pid_t id)
     struct process *process = APPEND(session->processes, session->process_count);
     process->id = id;
     return process;
+}
+
+/* To our own thread there, so that no call of the program's is interrupted. If that has yet to
+ * start, it is asked when it does. */
+static void request_report(struct process *process)
+{
+    siginfo_t info = {.si_signo = PRELOAD_SIGNAL, .si_code = SI_QUEUE};
+    info.si_value.sival_int = REPORT_REQUEST;
+    process->owes_answer = true;
+    if (process->reporter)
+        syscall(SYS_rt_tgsigqueueinfo, process->id, process->reporter, PRELOAD_SIGNAL, &info);
 }
 
 /* A script may start hundreds of processes, and a daemon may be checked for months. */
@@ -106,11 +117,19 @@ static void take_message(struct session *session, struct message *message)
             print_report(session, message);
         process->has_leaks = message->leak_count != 0;
         process->owes_answer = false;
+    } else if (process->owes_answer) {
+        request_report(process);
     }
     if (is_last) {
         session->has_leaks |= process->has_leaks;
         *process = session->processes[--session->process_count];
     }
+}
+
+static void set_timeout(int fd, time_t seconds)
+{
+    struct timeval timeout = {.tv_sec = seconds};
+    (void)setsockopt(fd, SOL_SOCKET, SO_RCVTIMEO, &timeout, sizeof timeout);
 }
 
 /* False if nobody has connected. */
@@ -119,11 +138,12 @@ static bool take_connection(struct session *session)
     int fd = accept4(session->listener, NULL, NULL, SOCK_CLOEXEC);
     if (fd < 0)
         return false;
-    struct timeval timeout = {.tv_sec = RECEIVE_TIMEOUT_SECONDS};
-    (void)setsockopt(fd, SOL_SOCKET, SO_RCVTIMEO, &timeout, sizeof timeout);
     FILE *in = needed(fdopen(fd, "r"));
-    struct message message;
-    bool is_whole = message_read(&message, in, session->token);
+    struct message message = {0};
+    set_timeout(fd, STRANGER_TIMEOUT_SECONDS);
+    bool is_ours = message_is_ours(in, session->token);
+    set_timeout(fd, 0);
+    bool is_whole = is_ours && message_read(&message, in);
     (void)fclose(in);
     if (is_whole)
         take_message(session, &message);
@@ -133,17 +153,10 @@ static bool take_connection(struct session *session)
 
 /* ---- Signals ---- */
 
-/* To our own thread in each process, so that no call of the program's is interrupted. */
 static void request_reports(struct session *session)
 {
-    for (size_t i = 0; i < session->process_count; i++) {
-        struct process *process = &session->processes[i];
-        siginfo_t info = {.si_signo = PRELOAD_SIGNAL, .si_code = SI_QUEUE};
-        info.si_value.sival_int = REPORT_REQUEST;
-        process->owes_answer =
-            process->reporter && syscall(SYS_rt_tgsigqueueinfo, process->id, process->reporter,
-                                         PRELOAD_SIGNAL, &info) == 0;
-    }
+    for (size_t i = 0; i < session->process_count; i++)
+        request_report(&session->processes[i]);
 }
 
 /* Returns whether there is more to wait for. */
@@ -309,6 +322,7 @@ int leaks_main(int argc, char **argv)
         return fail("listen for reports");
     if (!start_program(&session, &program))
         return fail("start the program");
+    process_for(&session, session.program);
     serve(&session);
     return conclude(&session);
 }

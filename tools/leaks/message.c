@@ -119,14 +119,19 @@ static bool take_line(struct reader *reader)
     return true;
 }
 
-bool message_read(struct message *message, FILE *in, uint64_t token)
+bool message_is_ours(FILE *in, uint64_t token)
 {
-    *message = (struct message){0};
-    char heading[64], expected[sizeof heading], *line = NULL;
+    char heading[64], expected[sizeof heading];
     (void)snprintf(expected, sizeof expected, "polder-leaks %d %" PRIu64 "\n", PROTOCOL_VERSION,
                    token);
-    bool is_good = fgets(heading, sizeof heading, in) && strcmp(heading, expected) == 0;
-    bool has_ended = false;
+    return fgets(heading, sizeof heading, in) && strcmp(heading, expected) == 0;
+}
+
+bool message_read(struct message *message, FILE *in)
+{
+    *message = (struct message){0};
+    char *line = NULL;
+    bool is_good = true, has_ended = false;
     struct reader reader = {.message = message};
     for (size_t size = 0; is_good && !has_ended && getline(&line, &size, in) > 0;) {
         line[strcspn(line, "\n")] = '\0';

@@ -36,8 +36,10 @@ struct message {
     struct amount direct, indirect, suppressed; /* once it is summed up */
 };
 
-/* False unless it is whole, and has the token. It has to be freed either way. */
-bool message_read(struct message *message, FILE *in, uint64_t token);
+/* Reads the first line, and says whether it has our version and the token. */
+bool message_is_ours(FILE *in, uint64_t token);
+/* Reads the rest. False unless it is whole; it has to be freed either way. */
+bool message_read(struct message *message, FILE *in);
 /* Leaves one leak for each call stack and kind that is not suppressed, most bytes first: those that
  * are new, while the process runs. */
 void message_sum_up(struct message *message, const struct suppressions *suppressions);
