@@ -158,6 +158,8 @@ if nats_dep.found()
   subdir('extras/nats')
 endif
 
+subdir('compiler/cc')
+
 # Tests come first, so that the other parts can use their harness.
 cmocka_dep = dependency('cmocka', required: wanted['tests'])
 if cmocka_dep.found()
@@ -168,6 +170,9 @@ if wanted['tools'].allowed()
   if has_preload and cmocka_dep.found() and not meson.is_cross_build()
     subdir('tests/preload')
   endif
+endif
+if has_polder_cc and cmocka_dep.found()
+  subdir('tests/inference')
 endif
 if wanted['examples'].allowed()
   subdir('examples')

@@ -10,7 +10,7 @@ void *allocate_zeroed(size_t count, size_t size)
 {
     void *memory = calloc(count ? count : 1, size);
     if (!memory) {
-        (void)fputs("polder: the plugin for clang is out of memory\n", stderr);
+        (void)fputs("polder: the compiler is out of memory\n", stderr);
         exit(EXIT_FAILURE);
     }
     return memory;

@@ -9,6 +9,7 @@
 #include "polder/explore.h"
 #include "polder/goroutine.h"
 #include "polder/group.h"
+#include "polder/infer.h"
 #include "polder/io.h"
 #include "polder/map.h"
 #include "polder/net.h"

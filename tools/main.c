@@ -1,4 +1,5 @@
 /* The `polder` command. */
+#include "tools/cc/cc.h"
 #include "tools/leaks/leaks.h"
 #include "tools/report/report.h"
 #include "tools/scale/scale.h"
@@ -16,6 +17,9 @@ static const struct command {
 #ifdef WITH_PRELOAD
     {"leaks", leaks_main, "run any program, and name the memory that it loses"},
     {"gc", gc_main, "run any program with a malloc that collects garbage"},
+#endif
+#ifdef WITH_CC
+    {"cc", cc_main, "compile C, and place the regions of POL_AUTO"},
 #endif
 #ifdef WITH_REPORT
     {"report", report_main, "draw a trace from POLDER_TRACE as an HTML page"},

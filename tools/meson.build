@@ -14,6 +14,11 @@ tool_sources = files(
 tool_deps = [polder_internal_dep]
 tool_args = []
 
+if has_polder_cc
+  tool_sources += files('cc/cc.c')
+  tool_args += path_args + '-DWITH_CC'
+endif
+
 jansson_dep = dependency('jansson', version: '>=2.11', required: wanted['tools'])
 zlib_dep = dependency('zlib', required: wanted['tools'])
 has_report = jansson_dep.found() and zlib_dep.found()

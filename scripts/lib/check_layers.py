@@ -25,7 +25,7 @@ LAYERS = [
     ["io"],
     ["preload"],
     ["tools/common"],
-    ["tools/report", "tools/stress"],
+    ["tools/cc", "tools/report", "tools/stress"],
     ["tools/scale"],
     ["tools/leaks"],
     ["tools"],

@@ -1,0 +1,387 @@
+/* Which regions could gather garbage. For POL_AUTO those become collected, and malloc's memory is
+ * left to libc. When in doubt we say that one does, which only costs time. */
+#include "compiler/infer/plan.h"
+
+#include <stdlib.h>
+
+enum {
+    MOST_WRAPPERS = 8
+};
+
+/* The cycles of the flow graph on which some lifetimes do not end. */
+struct loops {
+    const struct function *function;
+    const struct liveness *liveness;
+    mask bits;
+    unsigned *component;
+    bool *is_cyclic;
+    struct map verdicts; /* of is_accumulator(), by node and loop */
+};
+
+static long read_lasting_edge(const void *context, size_t vertex, size_t edge)
+{
+    const struct loops *loops = context;
+    const struct block *block = loops->function->blocks.items[vertex];
+    if (edge == block->successors.count ||
+        (loops->bits && loops->liveness->ends_in[vertex] & loops->bits))
+        return NO_MORE_EDGES;
+    return ((const struct block *)block->successors.items[edge])->index;
+}
+
+static void find_lasting_loops(struct loops *loops)
+{
+    size_t count = loops->function->blocks.count;
+    loops->component = allocate_zeroed(count, sizeof *loops->component);
+    loops->is_cyclic = allocate_zeroed(count, sizeof *loops->is_cyclic);
+    find_components(count, read_lasting_edge, loops, loops->component, loops->is_cyclic);
+}
+
+static bool is_in(const struct loops *loops, const struct block *block, unsigned loop)
+{
+    return block && loops->component[block->index] == loop;
+}
+
+static bool is_of(const struct value *value, const struct node *node)
+{
+    return value && root_of(value->cell.node) == node;
+}
+
+static bool allocates_in(const struct value *value, const struct node *node)
+{
+    for (const struct event *event = value->events; event; event = event->next) {
+        if (event->kinds & ALLOCATES && (!node || placement(event->node) == node))
+            return true;
+    }
+    return false;
+}
+
+static const struct value *base_of(const struct function *function, LLVMValueRef address)
+{
+    while (LLVMIsAGetElementPtrInst(address))
+        address = LLVMGetOperand(address, 0);
+    return value_of(function, address);
+}
+
+/* The new item in which `user` stores `value`, or NULL. */
+static const struct value *keeper_of(const struct function *function, const struct value *user,
+                                     const struct value *value)
+{
+    if (user->opcode == LLVMStore && LLVMGetOperand(user->ref, 0) == value->ref) {
+        const struct value *item = base_of(function, LLVMGetOperand(user->ref, 1));
+        return item && item->opcode == LLVMCall ? item : NULL;
+    }
+    for (uint64_t kept = user->call ? user->call->callee->summary.kept : 0; kept;
+         kept &= kept - 1) {
+        if (LLVMGetOperand(user->ref, (unsigned)__builtin_ctzll(kept)) == value->ref)
+            return user;
+    }
+    return NULL;
+}
+
+/* ---- A loop that only puts new cells in front of lists ---- */
+
+struct keeps {
+    unsigned count;
+    bool is_certain; /* one is on the only way out of the value's block */
+    bool is_stray;   /* something else could change or drop the list */
+};
+
+static bool goes_straight(const struct block *from, const struct block *to)
+{
+    for (int steps = 0; steps < MOST_WRAPPERS && from->successors.count == 1; steps++) {
+        from = from->successors.items[0];
+        if (from == to)
+            return true;
+    }
+    return false;
+}
+
+static struct keeps count_keeps(const struct loops *loops, const struct value *value, unsigned loop)
+{
+    struct keeps keeps = {0};
+    for (LLVMUseRef use = LLVMGetFirstUse(value->ref); use; use = LLVMGetNextUse(use)) {
+        const struct value *user = value_of(loops->function, LLVMGetUser(use));
+        if (!user || !is_in(loops, user->block, loop))
+            continue;
+        const struct value *keeper = keeper_of(loops->function, user, value);
+        if (keeper && is_of(keeper, root_of(value->cell.node)) && keeper->block == user->block) {
+            keeps.count++;
+            keeps.is_certain |= user->block == value->block;
+        } else if (user->opcode == LLVMPHI) {
+            keeps.count++;
+            keeps.is_certain |= goes_straight(value->block, user->block);
+        } else {
+            keeps.is_stray |= user->opcode == LLVMCall || user->opcode == LLVMSelect;
+        }
+    }
+    return keeps;
+}
+
+static bool keeps_older(const struct loops *loops, const struct value *item, unsigned loop)
+{
+    const struct function *function = loops->function;
+    for (unsigned i = index_of(function, item); i < item->block->end; i++) {
+        const struct value *user = &function->values[i];
+        for (int k = 0; k < LLVMGetNumOperands(user->ref); k++) {
+            const struct value *older = value_of(function, LLVMGetOperand(user->ref, (unsigned)k));
+            if (is_of(older, root_of(item->cell.node)) && is_in(loops, older->block, loop) &&
+                keeper_of(function, user, older) == item)
+                return true;
+        }
+    }
+    return false;
+}
+
+/* Whether it only passes on what the loop has. Counts it if it also comes from outside. */
+static bool passes_on(const struct loops *loops, const struct value *phi, unsigned loop,
+                      unsigned *variables)
+{
+    bool is_variable = false;
+    for (unsigned i = 0; i < LLVMCountIncoming(phi->ref); i++) {
+        const struct value *from = value_of(loops->function, LLVMGetIncomingValue(phi->ref, i));
+        if (!is_in(loops, block_of(loops->function, LLVMGetIncomingBlock(phi->ref, i)), loop))
+            is_variable = true;
+        else if (!from || !is_in(loops, from->block, loop))
+            return false;
+    }
+    *variables += is_variable;
+    return true;
+}
+
+static bool is_accumulator(const struct loops *loops, const struct node *node, unsigned loop)
+{
+    const struct function *function = loops->function;
+    unsigned variables = 0;
+    bool forks = false;
+    for (unsigned i = function->parameter_count; i < function->value_count; i++) {
+        const struct value *value = &function->values[i];
+        bool allocates = allocates_in(value, node);
+        if (!is_in(loops, value->block, loop) || value->opcode == LLVMGetElementPtr)
+            continue;
+        if (value->opcode == LLVMStore &&
+            is_pointer_type(LLVMTypeOf(LLVMGetOperand(value->ref, 0)))) {
+            const struct value *item = base_of(function, LLVMGetOperand(value->ref, 1));
+            if (is_of(item, node) && (item->block != value->block || !allocates_in(item, node)))
+                return false;
+        }
+        if (!allocates && !is_of(value, node))
+            continue;
+        struct keeps keeps = count_keeps(loops, value, loop);
+        bool is_fine = value->opcode == LLVMPHI
+                           ? passes_on(loops, value, loop, &variables)
+                           : allocates && is_of(value, node) && keeps.is_certain &&
+                                 keeps_older(loops, value, loop);
+        if (!is_fine || !keeps.count || keeps.is_stray)
+            return false;
+        forks |= keeps.count > 1;
+    }
+    return variables == 1 || !forks;
+}
+
+static bool accumulates(struct loops *loops, const struct node *node, unsigned loop)
+{
+    static char yes, no;
+    char *verdict = map_get(&loops->verdicts, node, &loops->component[loop]);
+    if (!verdict) {
+        verdict = is_accumulator(loops, node, loop) ? &yes : &no;
+        map_put(&loops->verdicts, node, &loops->component[loop], verdict);
+    }
+    return verdict == &yes;
+}
+
+/* Whether the item is stored at once in a new cell of such a list. */
+static bool is_payload(struct loops *loops, const struct value *item, unsigned loop)
+{
+    for (LLVMUseRef use = LLVMGetFirstUse(item->ref); use; use = LLVMGetNextUse(use)) {
+        const struct value *user = value_of(loops->function, LLVMGetUser(use));
+        const struct value *cell =
+            user && user->block == item->block ? keeper_of(loops->function, user, item) : NULL;
+        const struct node *node = cell ? root_of(cell->cell.node) : NULL;
+        if (node && cell->block == item->block && allocates_in(cell, node) &&
+            accumulates(loops, node, loop))
+            return true;
+    }
+    return false;
+}
+
+static bool gathers(struct loops *loops, const struct event *event, const struct node *node)
+{
+    unsigned index = event->at->block->index, loop = loops->component[index];
+    return loops->is_cyclic[index] &&
+           !(event->kinds & ALLOCATES &&
+             (accumulates(loops, node, loop) || is_payload(loops, event->at, loop)));
+}
+
+/* ---- Recursion that keeps all that it makes ---- */
+
+static bool returns_argument(const struct value *user, const struct value *value)
+{
+    return user->call && !user->allocates && is_of(user, root_of(value->cell.node));
+}
+
+static bool is_kept(const struct function *function, const struct value *value, int depth)
+{
+    for (LLVMUseRef use = LLVMGetFirstUse(value->ref); use && depth < MOST_WRAPPERS;
+         use = LLVMGetNextUse(use)) {
+        const struct value *user = value_of(function, LLVMGetUser(use));
+        if (!user)
+            continue;
+        const struct value *next = keeper_of(function, user, value);
+        if (returns_argument(user, value))
+            next = user;
+        for (unsigned i = 0; user->opcode == LLVMPHI && i < LLVMCountIncoming(user->ref); i++) {
+            if (LLVMGetIncomingValue(user->ref, i) == value->ref &&
+                LLVMGetIncomingBlock(user->ref, i) == value->block->ref)
+                next = user;
+        }
+        if (user->opcode == LLVMRet || (next && is_kept(function, next, depth + 1)))
+            return true;
+    }
+    return false;
+}
+
+static bool recursion_drops(const struct function *function, const struct value *at)
+{
+    bool is_inner = at->call && at->call->callee->component == function->component;
+    return function->is_recursive && !(is_inner && !at->cell.node) && !is_kept(function, at, 0);
+}
+
+uint64_t find_kept(const struct function *function)
+{
+    const struct node *item = root_of(function->result.node);
+    if (function->has_loops || function->is_recursive || !is_followed(item) ||
+        function->parameter_count > 64)
+        return 0;
+    uint64_t kept = 0;
+    unsigned allocations = 0;
+    for (unsigned i = 0; i < function->value_count; i++) {
+        const struct value *value = &function->values[i];
+        if (!value->block && is_of(value, item))
+            return 0;
+        allocations += allocates_in(value, item);
+        if (value->opcode != LLVMStore)
+            continue;
+        const struct value *stored = value_of(function, LLVMGetOperand(value->ref, 0));
+        if (stored && !stored->block && is_of(keeper_of(function, value, stored), item))
+            kept |= UINT64_C(1) << index_of(function, stored);
+    }
+    return allocations == 1 ? kept : 0;
+}
+
+/* ---- Growth ---- */
+
+static struct loops *loops_for(struct list *known, const struct function *function,
+                               const struct liveness *liveness, mask bits)
+{
+    FOR_EACH (struct loops *, loops, known) {
+        if (loops->bits == bits)
+            return loops;
+    }
+    struct loops *loops = allocate_zeroed(1, sizeof *loops);
+    *loops = (struct loops){.function = function, .liveness = liveness, .bits = bits};
+    find_lasting_loops(loops);
+    list_add(known, loops);
+    return loops;
+}
+
+static void mark_growth(struct node *node, unsigned flags, const struct value *at, const char *text)
+{
+    if (!(node->flags & GROWS))
+        node->note = new_reason(at->ref, text, NULL, NULL);
+    node->flags |= flags;
+}
+
+void find_growth(struct function *function, const struct liveness *liveness)
+{
+    static const char in_loop[] = "it is allocated here in a loop that its region outlives";
+    struct list known = {0};
+    FOR_EACH (const struct event *, event, &function->events) {
+        struct node *node = placement(event->node);
+        if (!is_followed(node) || !(event->kinds & (ALLOCATES | RECEIVES)) ||
+            (node->flags & (AUTO | LIBC)) == LIBC)
+            continue;
+        struct parcel *parcel = given_with(node);
+        bool is_in_loop = event->at->block->is_in_loop;
+        if (event->kinds & ALLOCATES && (node->plan.is_external || node->plan.slot)) {
+            unsigned flags = parcel ? GROWS : GROWS | GROWS_GIVEN;
+            mask bits = node->plan.slot ? node->plan.slot->bits : 0;
+            if (is_in_loop && gathers(loops_for(&known, function, liveness, bits), event, node))
+                mark_growth(node, flags, event->at, in_loop);
+            else if (node->plan.is_external && recursion_drops(function, event->at))
+                mark_growth(node, flags, event->at,
+                            "a recursive function allocates it here, and may drop it");
+        }
+        if (!parcel || event->kinds & BY_MESSAGE || !is_in_loop ||
+            !gathers(loops_for(&known, function, liveness, parcel->slot.bits), event, node))
+            continue;
+        if (event->kinds & ALLOCATES)
+            mark_growth(node, GROWS_GIVEN, event->at, in_loop);
+        else
+            tie_parcel(
+                parcel,
+                new_reason(
+                    event->at->ref,
+                    "an earlier message may still be in use when this loop receives the next", NULL,
+                    NULL));
+    }
+    FOR_EACH (struct loops *, loops, &known) {
+        free(loops->component);
+        free(loops->is_cyclic);
+        map_free(&loops->verdicts);
+        free(loops);
+    }
+    list_free(&known);
+}
+
+/* ---- Waste. A free may be dropped if nothing at all is allocated between it and the end of its
+ * region: then no allocation could have used that memory. ---- */
+
+/* Returns what has been freed at the block's end. `late` gets an allocation after each free. */
+static mask follow_frees(const struct function *function, const struct liveness *liveness,
+                         const struct block *block, mask freed, const struct value **late)
+{
+    freed &= ~liveness->ends_at_start[block->index];
+    for (unsigned i = block->after_phis; i < block->end; i++) {
+        const struct value *value = &function->values[i];
+        for (mask rest = value->allocates ? freed : 0; rest; rest &= rest - 1)
+            late[lowest_bit(rest)] = late[lowest_bit(rest)] ? late[lowest_bit(rest)] : value;
+        for (const struct event *event = value->events; event; event = event->next)
+            freed |= event->kinds & FREES ? bit_mask(placement(event->node)->plan.bit) : 0;
+        freed &= ~liveness->ends_after[i];
+    }
+    return freed;
+}
+
+bool find_waste(struct function *function, const struct liveness *liveness)
+{
+    const struct value *late[LIFETIMES] = {0};
+    mask *freed = allocate_zeroed(function->blocks.count, sizeof *freed);
+    for (bool changed = true; changed;) {
+        changed = false;
+        FOR_EACH (const struct block *, block, &function->blocks) {
+            mask at_start = 0;
+            FOR_EACH (const struct block *, from, &block->predecessors)
+                at_start |= freed[from->index];
+            mask at_end = follow_frees(function, liveness, block, at_start, late);
+            changed |= function->has_loops && at_end != freed[block->index];
+            freed[block->index] = at_end;
+        }
+    }
+    free(freed);
+    bool changes_slots = false;
+    FOR_EACH (const struct event *, event, &function->events) {
+        struct node *node = placement(event->node);
+        if (!(event->kinds & FREES) || node->plan.bit < 0 || !late[node->plan.bit] ||
+            node->flags & WASTEFUL)
+            continue;
+        node->flags |= WASTEFUL;
+        node->note =
+            new_reason(event->at->ref, "it is freed here", NULL,
+                       new_reason(late[node->plan.bit]->ref,
+                                  "this may allocate while other items of its class live, and "
+                                  "could reuse that memory",
+                                  "free all of the structure together, after its last use", NULL));
+        changes_slots |= !node->plan.is_external;
+    }
+    return changes_slots;
+}

@@ -1,0 +1,532 @@
+/* Carries out the plans. A function that needs its callers' regions gets a parameter for the slot
+ * of each; what keeps its name and signature is a trampoline, which passes NULL for them all. */
+#include "compiler/arena/arena.h"
+#include "compiler/infer/plan.h"
+#include "compiler/infer/rewrite.h"
+
+#include <polder/infer.h>
+#include <stdio.h>
+#include <string.h>
+
+enum {
+    ARENA_BUFFER = 512,
+    MOST_ARENA_BUFFERS = 2 /* in one frame */
+};
+
+struct transformer {
+    struct program *program;
+    LLVMBuilderRef builder;
+    LLVMTypeRef pointer, int32, int64, slot_type;
+    LLVMValueRef null;
+    struct map constants; /* slots without a region, by their flags */
+
+    struct function *function;
+    struct map passed, chosen; /* slots, by node */
+};
+
+static LLVMValueRef helper(const struct transformer *transformer, const char *name)
+{
+    return LLVMGetNamedFunction(transformer->program->module, name);
+}
+
+static LLVMValueRef call_helper(const struct transformer *transformer, const char *name,
+                                LLVMValueRef first, LLVMValueRef second)
+{
+    LLVMValueRef callee = helper(transformer, name), arguments[] = {first, second};
+    return LLVMBuildCall2(transformer->builder, LLVMGlobalGetValueType(callee), callee, arguments,
+                          second ? 2 : 1, "");
+}
+
+static LLVMValueRef new_constant(const struct transformer *transformer, LLVMValueRef value)
+{
+    LLVMValueRef global =
+        LLVMAddGlobal(transformer->program->module, LLVMTypeOf(value), "pol.constant");
+    LLVMSetInitializer(global, value);
+    LLVMSetGlobalConstant(global, true);
+    LLVMSetLinkage(global, LLVMPrivateLinkage);
+    LLVMSetUnnamedAddress(global, LLVMGlobalUnnamedAddr);
+    return global;
+}
+
+static LLVMValueRef new_string(const struct transformer *transformer, const char *text)
+{
+    return new_constant(transformer, LLVMConstStringInContext2(transformer->program->context, text,
+                                                               strlen(text), false));
+}
+
+static LLVMValueRef constant_slot(struct transformer *transformer, unsigned flags)
+{
+    const void *key = (const char *)transformer + flags;
+    LLVMValueRef slot = map_get(&transformer->constants, key, NULL), null = transformer->null;
+    if (!slot) {
+        LLVMValueRef fields[] = {null, LLVMConstInt(transformer->int32, flags, false),
+                                 LLVMConstNull(transformer->int32), null, null};
+        slot = new_constant(transformer, LLVMConstNamedStruct(transformer->slot_type, fields, 5));
+        map_put(&transformer->constants, key, NULL, slot);
+    }
+    return slot;
+}
+
+/* ---- The slot of a node ---- */
+
+static unsigned flags_of(const struct slot *slot)
+{
+    unsigned grows = slot->kind == SLOT_PARCEL ? GROWS_GIVEN : GROWS;
+    return POL_IMPL_SLOT_REGION | (slot->flags & grows ? POL_IMPL_SLOT_COLLECTED : 0) |
+           (slot->links_global ? POL_IMPL_SLOT_LINKS_GLOBAL : 0);
+}
+
+/* The one that all who know of the node share, or the marker that says that they need none. */
+static LLVMValueRef shared_slot(struct transformer *transformer, struct node *node)
+{
+    node = placement(node);
+    if (!is_followed(node))
+        return transformer->null;
+    if (node->plan.is_external)
+        return map_get(&transformer->passed, node, NULL);
+    if (given_with(node))
+        return constant_slot(transformer, flags_of(&given_with(node)->slot) | POL_IMPL_SLOT_GIVEN |
+                                              POL_IMPL_SLOT_MARKER);
+    if (node->plan.slot)
+        return node->plan.slot->ref;
+    return node->flags & (LIBC | FREED) ? transformer->null : constant_slot(transformer, 0);
+}
+
+/* The one for this function's own items of the node. */
+static LLVMValueRef own_slot(struct transformer *transformer, struct node *node)
+{
+    LLVMValueRef chosen = map_get(&transformer->chosen, placement(node), NULL);
+    return chosen ? chosen : shared_slot(transformer, node);
+}
+
+/* ---- The start of a function ---- */
+
+static void store_field(const struct transformer *transformer, LLVMValueRef slot, unsigned index,
+                        LLVMValueRef value)
+{
+    LLVMBuildStore(
+        transformer->builder, value,
+        LLVMBuildStructGEP2(transformer->builder, transformer->slot_type, slot, index, ""));
+}
+
+static void fill_slot(const struct transformer *transformer, LLVMValueRef slot, unsigned flags,
+                      size_t number, LLVMValueRef third, LLVMValueRef fourth)
+{
+    store_field(transformer, slot, 0, transformer->null);
+    store_field(transformer, slot, 1, LLVMConstInt(transformer->int32, flags, false));
+    store_field(transformer, slot, 2, LLVMConstInt(transformer->int32, number, false));
+    store_field(transformer, slot, 3, third);
+    store_field(transformer, slot, 4, fourth);
+}
+
+static LLVMValueRef byte_at(const struct transformer *transformer, LLVMValueRef base, size_t offset)
+{
+    LLVMValueRef index = LLVMConstInt(transformer->int64, offset, false);
+    return LLVMBuildGEP2(transformer->builder, LLVMInt8TypeInContext(transformer->program->context),
+                         base, &index, 1, "");
+}
+
+/* The builder must be in the entry block. */
+static LLVMValueRef new_variable(const struct transformer *transformer, size_t size)
+{
+    return LLVMBuildAlloca(transformer->builder, LLVMArrayType2(transformer->pointer, size / WORD),
+                           "");
+}
+
+static void store_pointers(const struct transformer *transformer, LLVMValueRef array,
+                           const struct list *pointers)
+{
+    FOR_EACH (LLVMValueRef, pointer, pointers)
+        LLVMBuildStore(transformer->builder, pointer,
+                       byte_at(transformer, array, pointer_index * WORD));
+}
+
+static LLVMValueRef name_for(const struct transformer *transformer, const struct slot *slot)
+{
+    return new_string(transformer, region_name(transformer->function, slot));
+}
+
+static void begin_arena(const struct transformer *transformer, struct slot *slot, unsigned *buffers)
+{
+    size_t size = !transformer->function->is_recursive && (*buffers)++ < MOST_ARENA_BUFFERS
+                      ? ARENA_BUFFER
+                      : 0;
+    slot->ref = new_variable(transformer, sizeof(struct arena) + size);
+    LLVMSetAlignment(slot->ref, ARENA_ALIGNMENT);
+    fill_slot(transformer, slot->ref, 0, size,
+              byte_at(transformer, slot->ref, sizeof(struct arena)),
+              byte_at(transformer, slot->ref, sizeof(struct arena) + size));
+}
+
+static void begin_region(struct transformer *transformer, const struct slot *slot)
+{
+    struct list links = {0};
+    struct map known = {0};
+    FOR_EACH (struct node *, target, &slot->links) {
+        LLVMValueRef linked = own_slot(transformer, target);
+        const struct slot *local = given_with(target) ? NULL : target->plan.slot;
+        bool matters = !local || (local->flags | slot->flags) & GROWS;
+        if (matters && map_put(&known, linked, NULL, linked))
+            list_add(&links, linked);
+    }
+    LLVMValueRef array =
+        links.count ? new_variable(transformer, links.count * WORD) : transformer->null;
+    store_pointers(transformer, array, &links);
+    fill_slot(transformer, slot->ref, flags_of(slot), links.count, name_for(transformer, slot),
+              array);
+    list_free(&links);
+    map_free(&known);
+}
+
+static void begin_parcel(struct transformer *transformer, struct parcel *parcel)
+{
+    if (!parcel->is_given || !parcel->slot.bits)
+        return;
+    parcel->slot.ref = new_variable(transformer, sizeof(struct pol_impl_slot));
+    fill_slot(transformer, parcel->slot.ref, 0, 0, name_for(transformer, &parcel->slot),
+              transformer->null);
+    FOR_EACH (struct node *, node, &parcel->nodes) {
+        LLVMValueRef shared = node->owner ? NULL : shared_slot(transformer, node);
+        if (shared)
+            map_put(&transformer->chosen, node, NULL,
+                    call_helper(transformer, "pol.choose", parcel->slot.ref, shared));
+    }
+}
+
+static void take_parameters(struct transformer *transformer)
+{
+    const struct function *function = transformer->function;
+    unsigned index = function->parameter_count;
+    FOR_EACH (const struct node *, node, &function->summary.regions)
+        map_put(&transformer->passed, node->image, NULL,
+                LLVMGetParam(function->with_regions, index++));
+    for (unsigned i = 0; i < function->granted_count; i++) {
+        if (function->granted[i]->is_granted)
+            function->granted[i]->ref = LLVMGetParam(function->with_regions, index++);
+    }
+}
+
+static void place_at_entry(const struct transformer *transformer)
+{
+    const struct function *function = transformer->function;
+    LLVMPositionBuilderBefore(transformer->builder,
+                              function->values[function->parameter_count].ref);
+    LLVMSetCurrentDebugLocation2(transformer->builder, NULL);
+}
+
+static void begin_function(struct transformer *transformer)
+{
+    const struct function *function = transformer->function;
+    unsigned buffers = 0;
+    take_parameters(transformer);
+    place_at_entry(transformer);
+    FOR_EACH (struct slot *, slot, &function->slots) {
+        if (slot->kind == SLOT_ARENA)
+            begin_arena(transformer, slot, &buffers);
+        else if (slot->flags & AUTO)
+            slot->ref = new_variable(transformer, sizeof(struct pol_impl_slot));
+    }
+    FOR_EACH (struct parcel *, parcel, &function->parcels)
+        begin_parcel(transformer, parcel);
+    FOR_EACH (const struct slot *, slot, &function->slots) {
+        if (slot->kind == SLOT_REGION && slot->ref)
+            begin_region(transformer, slot);
+    }
+}
+
+/* A function that only frees has nothing to do if all its classes are in arenas. */
+static void skip_dropped_frees(const struct transformer *transformer)
+{
+    const struct function *function = transformer->function;
+    LLVMContextRef context = transformer->program->context;
+    LLVMBuilderRef builder = transformer->builder;
+    LLVMBasicBlockRef body = LLVMGetEntryBasicBlock(function->with_regions);
+    LLVMBasicBlockRef test = LLVMInsertBasicBlockInContext(context, body, "");
+    LLVMBasicBlockRef done = LLVMInsertBasicBlockInContext(context, body, "");
+    LLVMSetCurrentDebugLocation2(builder, NULL);
+    LLVMPositionBuilderAtEnd(builder, test);
+    LLVMValueRef all = LLVMConstInt(LLVMInt1TypeInContext(context), 1, false);
+    FOR_EACH (const struct node *, node, &function->summary.regions)
+        all = LLVMBuildAnd(
+            builder, all,
+            LLVMBuildIsNotNull(builder, map_get(&transformer->passed, node->image, NULL), ""), "");
+    LLVMBuildCondBr(builder, all, done, body);
+    LLVMPositionBuilderAtEnd(builder, done);
+    LLVMBuildRetVoid(builder);
+}
+
+/* ---- Calls ---- */
+
+static void redirect(const struct transformer *transformer, struct value *at, LLVMValueRef callee,
+                     struct list *extra)
+{
+    at->ref = redirect_call(transformer->builder, at->ref, callee, extra);
+    list_free(extra);
+}
+
+static void pass_slot(const struct transformer *transformer, struct value *at, const char *name,
+                      LLVMValueRef slot)
+{
+    struct list extra = {0};
+    list_add(&extra, slot);
+    redirect(transformer, at, helper(transformer, name), &extra);
+}
+
+static void transform_call(struct transformer *transformer, const struct call *call)
+{
+    const struct function *callee = call->callee;
+    struct list extra = {0};
+    FOR_EACH (const struct node *, node, &callee->summary.regions)
+        list_add(&extra, (node->plan.is_direct ? own_slot : shared_slot)(transformer,
+                                                                         call->nodes[node->index]));
+    for (unsigned i = 0; i < callee->granted_count; i++) {
+        if (callee->granted[i]->is_granted)
+            list_add(&extra, call->grants[i] && call->grants[i]->ref ? call->grants[i]->ref
+                                                                     : transformer->null);
+    }
+    if (callee->with_regions)
+        redirect(transformer, call->at, callee->with_regions, &extra);
+}
+
+/* The first function of a goroutine that has slots: `void thunk(void *arg, slot **slots)`. */
+static LLVMValueRef thunk_for(const struct transformer *transformer, struct function *entry)
+{
+    if (entry->thunk)
+        return entry->thunk;
+    LLVMContextRef context = transformer->program->context;
+    LLVMBuilderRef builder = transformer->builder;
+    LLVMTypeRef type =
+        with_pointers(LLVMFunctionType(LLVMVoidTypeInContext(context), NULL, 0, false), 2);
+    entry->thunk =
+        LLVMAddFunction(transformer->program->module, lasting_text("%s.start", entry->name), type);
+    LLVMSetLinkage(entry->thunk, LLVMInternalLinkage);
+    LLVMAddAttributeAtIndex(entry->thunk, LLVMAttributeFunctionIndex,
+                            LLVMCreateEnumAttribute(context, attribute_kind("uwtable"), 2));
+    LLVMSetCurrentDebugLocation2(builder, NULL);
+    LLVMPositionBuilderAtEnd(builder, LLVMAppendBasicBlockInContext(context, entry->thunk, ""));
+    LLVMValueRef callee = entry->with_regions ? entry->with_regions : entry->ref;
+    struct list slots = {0};
+    for (size_t i = 0; i + 1 < LLVMCountParams(callee); i++) {
+        LLVMValueRef place = byte_at(transformer, LLVMGetParam(entry->thunk, 1), i * WORD);
+        list_add(&slots, i < entry->summary.regions.count
+                             ? LLVMBuildLoad2(builder, transformer->pointer, place, "")
+                             : transformer->null);
+    }
+    LLVMValueRef call = forward_call(builder, entry->thunk, 1, callee, &slots);
+    LLVMAddCallSiteAttribute(call, LLVMAttributeFunctionIndex,
+                             new_attribute(transformer->program, "noinline"));
+    LLVMBuildRetVoid(builder);
+    list_free(&slots);
+    return entry->thunk;
+}
+
+/* The slots that the goroutine's function takes, and then the others whose regions it must hold.
+ * Empty if none of them can have a region. */
+static struct list slots_to_start_with(struct transformer *transformer, const struct call *call)
+{
+    const struct summary *summary = &call->callee->summary;
+    struct list slots = {0};
+    struct map known = {0};
+    map_put(&known, transformer->null, NULL, transformer);
+    map_put(&known, constant_slot(transformer, 0), NULL, transformer);
+    FOR_EACH (const struct node *, node, &summary->regions) {
+        list_add(&slots, shared_slot(transformer, call->nodes[node->index]));
+        map_put(&known, slots.items[node_index], NULL, transformer);
+    }
+    FOR_EACH (const struct node *, node, &summary->nodes) {
+        LLVMValueRef slot = is_followed(node) && !node->owner
+                                ? shared_slot(transformer, call->nodes[node_index])
+                                : NULL;
+        if (slot && map_put(&known, slot, NULL, transformer))
+            list_add(&slots, slot);
+    }
+    if (known.count == 2)
+        list_free(&slots);
+    map_free(&known);
+    return slots;
+}
+
+static void transform_start(struct transformer *transformer, const struct call *call)
+{
+    struct list slots = slots_to_start_with(transformer, call), extra = {0};
+    if (!slots.count || !transformer->program->has_auto)
+        return;
+    bool is_spawn = call->at->library->kind == LIB_SPAWN;
+    list_add(&extra, thunk_for(transformer, call->callee));
+    place_at_entry(transformer);
+    list_add(&extra, new_variable(transformer, slots.count * WORD));
+    list_add(&extra, LLVMConstInt(transformer->int64, slots.count, false));
+    place_before(transformer->builder, call->at->ref);
+    store_pointers(transformer, extra.items[1], &slots);
+    if (is_spawn)
+        LLVMSetOperand(call->at->ref, 2, new_string(transformer, call->callee->name));
+    redirect(transformer, call->at,
+             helper(transformer, is_spawn ? "pol_impl_slot_spawn" : "pol_impl_slot_start"), &extra);
+    list_free(&slots);
+}
+
+static void transform_auto(struct transformer *transformer, struct value *at)
+{
+    LLVMValueRef slot = own_slot(transformer, at->events->node);
+    if (slot != transformer->null)
+        pass_slot(transformer, at, "pol.region", slot);
+}
+
+static void transform_malloc(struct transformer *transformer, struct value *at)
+{
+    static const char *const helpers[] = {"pol.malloc",  "pol.calloc",  "pol.strdup",
+                                          "pol.strndup", "pol.realloc", "pol.free"};
+    LLVMValueRef slot = own_slot(transformer, at->events->node);
+    if (slot != transformer->null)
+        pass_slot(transformer, at, helpers[at->library->kind - LIB_LIBC_MALLOC], slot);
+}
+
+static void transform_transfer(struct transformer *transformer, struct value *at)
+{
+    LLVMValueRef slot = map_get(&transformer->chosen, placement(at->events->node), NULL);
+    if (slot && transformer->program->has_auto)
+        pass_slot(transformer, at,
+                  at->library->kind == LIB_SEND ? "pol_impl_slot_send" : "pol_impl_slot_recv",
+                  slot);
+}
+
+static void count_allocation(const struct transformer *transformer, const struct value *at)
+{
+    LLVMBuilderRef builder = transformer->builder;
+    enum library_kind kind = at->library->kind;
+    place_before(builder, at[1].ref);
+    LLVMValueRef size =
+        kind == LIB_STRING ? LLVMConstAllOnes(transformer->int64) : LLVMGetOperand(at->ref, 1);
+    if (kind == LIB_NEW || kind == LIB_NEW_ARRAY)
+        size = LLVMBuildLoad2(builder, transformer->int64, byte_at(transformer, size, WORD), "");
+    if (kind == LIB_NEW_ARRAY)
+        size = LLVMBuildMul(builder, size, LLVMGetOperand(at->ref, 2), "");
+    call_helper(transformer, "pol_impl_count", at->ref, size);
+}
+
+static void transform_value(struct transformer *transformer, struct value *value)
+{
+    enum library_kind kind = value->library && value->events ? value->library->kind : LIB_PLAIN;
+    if (value->call)
+        (value->call->is_start ? transform_start : transform_call)(transformer, value->call);
+    else if (kind == LIB_AUTO)
+        transform_auto(transformer, value);
+    else if (kind >= LIB_LIBC_MALLOC)
+        transform_malloc(transformer, value);
+    else if (kind == LIB_SEND || kind == LIB_RECEIVE)
+        transform_transfer(transformer, value);
+    else if (kind >= LIB_NEW && kind <= LIB_STRING && transformer->program->options.count &&
+             !starts_with(transformer->function->name, "pol_new"))
+        count_allocation(transformer, value);
+}
+
+/* ---- Releases ---- */
+
+static void release_slot(const struct transformer *transformer, const struct slot *slot, mask bits)
+{
+    if (slot->ref && slot->bits & bits)
+        call_helper(transformer, slot->kind == SLOT_ARENA ? "pol.rewind" : "pol.release", slot->ref,
+                    NULL);
+}
+
+static void transform_release(const struct transformer *transformer, const struct release *release)
+{
+    const struct function *function = transformer->function;
+    const struct value *next = !release->after ? &function->values[release->block->after_phis]
+                               : release->after->opcode == LLVMRet ? release->after
+                                                                   : release->after + 1;
+    place_before(transformer->builder, next->ref);
+    FOR_EACH (const struct slot *, slot, &function->slots)
+        release_slot(transformer, slot, release->bits);
+    FOR_EACH (const struct parcel *, parcel, &function->parcels)
+        release_slot(transformer, &parcel->slot, release->bits);
+    for (unsigned i = 0; i < function->granted_count; i++)
+        release_slot(transformer, function->granted[i], release->bits);
+}
+
+static void transform_function(struct transformer *transformer, struct function *function)
+{
+    transformer->function = function;
+    begin_function(transformer);
+    for (unsigned i = function->parameter_count; i < function->value_count; i++)
+        transform_value(transformer, &function->values[i]);
+    FOR_EACH (const struct release *, release, &function->releases)
+        transform_release(transformer, release);
+    if (function->summary.only_frees && function->summary.regions.count)
+        skip_dropped_frees(transformer);
+    map_free(&transformer->passed);
+    map_free(&transformer->chosen);
+}
+
+/* ---- Signatures ---- */
+
+/* Callers come first here, so that each knows if it has anything to pass on. */
+static void add_parameters(const struct program *program)
+{
+    for (size_t index = program->functions.count; index-- > 0;) {
+        struct function *function = program->functions.items[index];
+        FOR_EACH (const struct call *, call, &function->calls) {
+            for (unsigned i = 0; i < call->callee->granted_count; i++) {
+                const struct slot *slot = call->grants[i];
+                call->callee->granted[i]->is_granted |=
+                    slot && (slot->kind == SLOT_REGION || slot->is_granted);
+            }
+        }
+        size_t count = function->summary.regions.count;
+        for (unsigned i = 0; i < function->granted_count; i++)
+            count += function->granted[i]->is_granted;
+        if (count)
+            function->with_regions = move_body(program, function->ref, count);
+    }
+}
+
+static void finish_trampoline(const struct transformer *transformer,
+                              const struct function *function)
+{
+    if (has_local_linkage(function->ref) && !LLVMGetFirstUse(function->ref)) {
+        LLVMDeleteFunction(function->ref);
+        LLVMSetValueName2(function->with_regions, function->name, strlen(function->name));
+        return;
+    }
+    LLVMBuilderRef builder = transformer->builder;
+    LLVMSetCurrentDebugLocation2(builder, NULL);
+    LLVMPositionBuilderAtEnd(
+        builder, LLVMAppendBasicBlockInContext(transformer->program->context, function->ref, ""));
+    struct list nulls = {0};
+    while (nulls.count + function->parameter_count < LLVMCountParams(function->with_regions))
+        list_add(&nulls, transformer->null);
+    LLVMValueRef call = forward_call(builder, function->ref, function->parameter_count,
+                                     function->with_regions, &nulls);
+    /* The body would lose its debug information in here. */
+    if (!has_attribute(function->ref, "alwaysinline"))
+        LLVMAddCallSiteAttribute(call, LLVMAttributeFunctionIndex,
+                                 new_attribute(transformer->program, "noinline"));
+    return_result(builder, call);
+    list_free(&nulls);
+}
+
+bool transform_program(struct program *program)
+{
+    LLVMContextRef context = program->context;
+    struct transformer transformer = {.program = program,
+                                      .builder = LLVMCreateBuilderInContext(context),
+                                      .pointer = LLVMPointerTypeInContext(context, 0),
+                                      .int32 = LLVMInt32TypeInContext(context),
+                                      .int64 = LLVMInt64TypeInContext(context)};
+    LLVMTypeRef pointer = transformer.pointer;
+    LLVMTypeRef fields[] = {pointer, transformer.int32, transformer.int32, pointer, pointer};
+    transformer.slot_type = LLVMStructTypeInContext(context, fields, 5, false);
+    transformer.null = LLVMConstNull(pointer);
+    if (!add_helpers(program))
+        return false;
+    add_parameters(program);
+    FOR_EACH (struct function *, function, &program->functions)
+        transform_function(&transformer, function);
+    FOR_EACH (const struct function *, function, &program->functions) {
+        if (function->with_regions)
+            finish_trampoline(&transformer, function);
+    }
+    remove_unused_helpers(program);
+    LLVMDisposeBuilder(transformer.builder);
+    return true;
+}

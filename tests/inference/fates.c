@@ -1,0 +1,175 @@
+/* Each allocation's line says what --explain must tell of it. It is compiled, and not run. */
+#include "unseen.h"
+
+#include <polder.h>
+#include <setjmp.h>
+#include <stdio.h>
+#include <string.h>
+
+typedef struct Node {
+    struct Node *left, *right;
+    long key;
+    char name[8];
+} Node;
+POL_TYPE(Node, left, right);
+
+typedef struct Cell {
+    struct Cell *next;
+    void *item;
+} Cell;
+POL_TYPE(Cell, next, item);
+
+static volatile long sink;
+static Node *kept;
+
+static Node *build(int depth)
+{
+    Node *node = POL_NEW(POL_AUTO, Node); /* fates: plain global */
+    if (depth) {
+        node->left = build(depth - 1);
+        node->right = build(depth - 1);
+    }
+    return node;
+}
+
+static long count(const Node *node)
+{
+    return node ? 1 + count(node->left) + count(node->right) : 0;
+}
+
+static void each_caller_picks_its_own_region(void)
+{
+    kept = build(1);
+    sink = count(build(2));
+}
+
+static void short_list_of_lasting_items(void)
+{
+    Cell *list = NULL;
+    for (int i = 0; i < sink; i++) {
+        Cell *cell = POL_NEW(POL_AUTO, Cell); /* fates: plain */
+        cell->item = kept;
+        cell->next = list;
+        list = cell;
+    }
+    sink = list != NULL;
+}
+
+static void garbage_in_a_long_life(void)
+{
+    Node *root = POL_NEW(POL_AUTO, Node); /* fates: collected */
+    while (sink)
+        root->left = POL_NEW(POL_AUTO, Node); /* fates: collected */
+    sink = count(root);
+}
+
+static long hash(const char *text)
+{
+    long sum = 0;
+    for (int i = 0; text[i]; i++)
+        sum += text[i];
+    return sum;
+}
+
+static void members_do_not_blur_their_struct(void)
+{
+    Node *root = NULL, **link = &root;
+    for (int i = 0; i < 2; i++) {
+        *link = POL_NEW(POL_AUTO, Node); /* fates: collected */
+        strcpy((*link)->name, "name");
+        (*link)->key = hash((*link)->name);
+        link = sink ? &(*link)->left : &(*link)->right;
+    }
+    sink = count(root);
+}
+
+static void containers(void)
+{
+    pol_map *map = POL_MAP_NEW(POL_AUTO, POL_KEY_STRING, Cell); /* fates: plain */
+    char *text = pol_sprintf(POL_AUTO, "%ld", sink);            /* fates: plain */
+    pol_slice slice = POL_SLICE_MAKE(POL_AUTO, Cell, 1, 1);     /* fates: plain */
+    POL_SLICE_AT(slice, Cell, 0).item = text;
+    pol_map_put(map, pol_key_string(text), &POL_SLICE_AT(slice, Cell, 0));
+    printf("%s %zu\n", text, pol_map_len(map));
+}
+
+static Node *make_leaf(void)
+{
+    return POL_NEW(POL_AUTO, Node); /* fates: plain global */
+}
+
+static long apply(Node *(*make)(void))
+{
+    return count(make());
+}
+
+static void what_cannot_be_followed(void)
+{
+    unseen_pass(POL_NEW(POL_AUTO, Node));         /* fates: global; says: 'unseen_pass' */
+    sink = (long)POL_NEW(POL_AUTO, Node);         /* fates: global; says: number */
+    __asm__("" : : "r"(POL_NEW(POL_AUTO, Node))); /* fates: global; says: assembly */
+    kept->left = POL_NEW(POL_AUTO, Node);         /* fates: global; says: 'kept' */
+    Cell *cell = POL_NEW(pol_local(), Cell);
+    cell->item = POL_NEW(POL_AUTO, Node); /* fates: global; says: 'pol_local' */
+    sink = POL_AUTO == pol_global();      /* fates: global; says: compared */
+}
+
+static jmp_buf escape;
+
+static void maybe_jump(void)
+{
+    if (sink)
+        longjmp(escape, 1);
+}
+
+static void across_a_jump(void)
+{
+    sink = count(POL_NEW(POL_AUTO, Node)); /* fates: plain */
+    Node *node = POL_NEW(POL_AUTO, Node);  /* fates: global; says: longjmp */
+    maybe_jump();
+    sink = count(node);
+}
+
+static void produce(pol_chan *fresh, pol_chan *touched)
+{
+    while (sink) {
+        Node *node = POL_NEW(POL_AUTO, Node); /* fates: given */
+        pol_send(fresh, &node);
+        Node *other = POL_NEW(POL_AUTO, Node); /* fates: collected; says: after this send */
+        pol_send(touched, &other);
+        sink = other->key;
+    }
+}
+POL_ROUTINE(produce, pol_chan *, pol_chan *);
+
+static void messages(void)
+{
+    pol_chan *fresh = pol_chan_new(POL_AUTO, sizeof(Node *), 0);   /* fates: plain */
+    pol_chan *touched = pol_chan_new(POL_AUTO, sizeof(Node *), 0); /* fates: plain */
+    pol_group *group = pol_group_new(POL_AUTO);                    /* fates: plain */
+    POL_GO_IN(group, produce, fresh, touched);
+    for (Node *node, *other; pol_recv(fresh, &node) == POL_OK;) {
+        pol_recv(touched, &other);
+        sink = count(node) + count(other);
+    }
+    pol_group_wait(group);
+}
+
+static void app(void *unused)
+{
+    (void)unused;
+    each_caller_picks_its_own_region();
+    short_list_of_lasting_items();
+    garbage_in_a_long_life();
+    members_do_not_blur_their_struct();
+    containers();
+    sink = apply(make_leaf);
+    what_cannot_be_followed();
+    across_a_jump();
+    messages();
+}
+
+int main(void)
+{
+    return pol_run(NULL, app, NULL);
+}

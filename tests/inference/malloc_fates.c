@@ -1,0 +1,72 @@
+/* Each allocation's line says what --explain --malloc must tell of it. It exits with 0. */
+#include "unseen.h"
+
+#include <errno.h>
+#include <stdint.h>
+#include <stdlib.h>
+#include <string.h>
+
+typedef struct Cell {
+    struct Cell *next;
+    char *text;
+} Cell;
+
+static volatile size_t many = 1000, huge = SIZE_MAX;
+
+static Cell *push(Cell *next)
+{
+    Cell *cell = malloc(sizeof *cell);    /* fates: plain libc */
+    *cell = (Cell){next, strdup("text")}; /* fates: plain libc */
+    return cell;
+}
+
+static Cell *pop(Cell *cell)
+{
+    Cell *next = cell->next;
+    free(cell->text);
+    free(cell);
+    return next;
+}
+
+static int freed_together(void)
+{
+    Cell *list = NULL;
+    size_t length = 0;
+    for (size_t i = 0; i < many; i++)
+        list = push(list);
+    for (; list; list = pop(list))
+        length += strlen(list->text);
+    return length != 4 * many;
+}
+
+static int freed_while_it_grows(void)
+{
+    Cell *list = push(NULL);
+    for (size_t i = 0; i < many; i++)
+        list = push(pop(list));
+    return pop(list) != NULL;
+}
+
+static int resized(size_t size)
+{
+    char *text = calloc(size, 1); /* fates: plain */
+    text[size - 1] = 'x';
+    text = realloc(text, 3 * size); /* fates: plain */
+    int is_wrong = text[0] || text[size - 1] != 'x';
+    free(text);
+    return is_wrong;
+}
+
+static int too_large(void)
+{
+    char *volatile first = malloc(huge);     /* fates: plain */
+    char *volatile second = calloc(huge, 2); /* fates: plain */
+    return first || second || errno != ENOMEM;
+}
+
+int main(void)
+{
+    free(unseen_pass(strndup("text", 2))); /* fates: libc; says: 'unseen_pass' */
+    return freed_together() || freed_while_it_grows() || resized(20) || resized(900) ||
+           resized(1 << 20) || too_large();
+}
