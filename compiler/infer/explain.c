@@ -134,7 +134,8 @@ static void tell_releases(struct explainer *explainer, const struct function *fu
     FOR_EACH (const struct release *, release, &function->releases) {
         const struct value *at =
             release->after ? release->after : &function->values[release->block->after_phis];
-        if (release->bits & slot->bits && count++ < MOST_RELEASES)
+        bool is_fatal = function->values[release->block->end - 1].opcode == LLVMUnreachable;
+        if (release->bits & slot->bits && !is_fatal && count++ < MOST_RELEASES)
             note(explainer, place_near(function, at),
                  release->after && at->opcode != LLVMRet ? "it is released after this"
                                                          : "it is released here");

@@ -263,18 +263,20 @@ static void find_outlasting(struct planner *planner)
     for (size_t i = 0; i < function->value_count; i++)
         note_together(together, planner->liveness.ends_after[i]);
     for (int bit = 0; bit < planner->count; bit++) {
-        planner->outlasting[bit] = planner->owned[bit] ? planner->owned[bit]->plan.reach : 0;
+        /* A channel leads to the class of its messages, but not to the one that we have now. */
+        mask ignored = bit_mask(bit) & free_to_share ? 0 : planner->parcels;
+        planner->outlasting[bit] =
+            planner->owned[bit] ? planner->owned[bit]->plan.reach & ~ignored : 0;
         for (mask rest = bit_mask(bit) & free_to_share ? together[bit] & free_to_share : 0; rest;
              rest &= rest - 1) {
             if (together[lowest_bit(rest)] & bit_mask(bit))
                 planner->outlasting[bit] |= rest & -rest;
         }
     }
-    /* A class keeps only the messages that are near it, and not those behind its channels. */
     for (int via = 0; via < planner->count; via++) {
         for (int bit = 0; bit < planner->count; bit++) {
             if (planner->outlasting[bit] & bit_mask(via))
-                planner->outlasting[bit] |= planner->outlasting[via] & ~planner->parcels;
+                planner->outlasting[bit] |= planner->outlasting[via];
         }
     }
 }
@@ -289,16 +291,12 @@ static void make_slots(struct planner *planner)
             continue;
         struct slot *slot = lasting(1, sizeof *slot);
         slot->kind = planner->regions & bit_mask(bit) ? SLOT_REGION : SLOT_ARENA;
-        mask near = 0;
         for (mask rest = planner->outlasting[bit] & kin_of(planner, bit); rest; rest &= rest - 1) {
             if (planner->outlasting[lowest_bit(rest)] & bit_mask(bit)) {
                 planner->owned[lowest_bit(rest)]->plan.slot = slot;
                 slot->bits |= rest & -rest;
-                near |= planner->owned[lowest_bit(rest)]->plan.near;
             }
         }
-        for (mask rest = slot->bits; rest; rest &= rest - 1)
-            planner->outlasting[lowest_bit(rest)] |= near;
         list_add(&function->slots, slot);
     }
     struct liveness *liveness = &planner->liveness;

@@ -144,8 +144,8 @@ POL_ROUTINE(produce, pol_chan *, pol_chan *);
 
 static void messages(void)
 {
-    pol_chan *fresh = pol_chan_new(POL_AUTO, sizeof(Node *), 0);   /* fates: plain */
-    pol_chan *touched = pol_chan_new(POL_AUTO, sizeof(Node *), 0); /* fates: plain */
+    pol_chan *fresh = pol_chan_new(POL_AUTO, sizeof(Node *), 0);   /* fates: collected */
+    pol_chan *touched = pol_chan_new(POL_AUTO, sizeof(Node *), 0); /* fates: collected */
     pol_group *group = pol_group_new(POL_AUTO);                    /* fates: plain */
     POL_GO_IN(group, produce, fresh, touched);
     for (Node *node, *other; pol_recv(fresh, &node) == POL_OK;) {

@@ -434,7 +434,8 @@ class Program:
             self.emit("pol_recv(gate, NULL);")
             if way == "address":
                 with self.scope("for (int i = 0; i < 3; i++)"):
-                    self.emit(f"place[1 + (i & 1)] = {self.allocate(kind)};")
+                    made = 'COPY("new")' if kind == "Text" else f"NEW({kind})"
+                    self.emit(f"place[1 + (i & 1)] = {made};")
                 self.emit(f"churn(); {kind} *given = *place;")
             self.block(4)
             self.emit(f"see_{kind}(given);")

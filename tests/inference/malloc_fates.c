@@ -43,8 +43,10 @@ static int freed_while_it_grows(void)
 {
     Cell *list = push(NULL);
     for (size_t i = 0; i < many; i++)
-        list = push(pop(list));
-    return pop(list) != NULL;
+        list = push(push(pop(list)));
+    while (list)
+        list = pop(list);
+    return 0;
 }
 
 static int resized(size_t size)
