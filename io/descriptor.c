@@ -213,10 +213,16 @@ static ssize_t retry_in_turn(const struct io_operation *operation, pol_fd fd, vo
 ssize_t pol__io_retry(const struct io_operation *operation, pol_fd fd, void *context,
                       int64_t deadline)
 {
+    struct watch_ticket ticket = {.epoch = handle_epoch(fd)};
+    if (likely(!pol__settings.simulate))
+        return retry_in_turn(operation, fd, context, ticket, deadline);
     if (is_simulated(fd))
         return pol__simulated_retry(operation, fd, context, deadline);
-    struct watch_ticket ticket = {.epoch = handle_epoch(fd)};
-    return retry_in_turn(operation, fd, context, ticket, deadline);
+    /* The simulation takes errno for a sign of the program's own system calls. */
+    int saved = errno;
+    ssize_t result = retry_in_turn(operation, fd, context, ticket, deadline);
+    errno = saved;
+    return result;
 }
 
 ssize_t pol__io_wait_and_retry(const struct io_operation *operation, pol_fd fd, void *context,

@@ -20,6 +20,7 @@ void pol__outside_forget_waiters(struct descriptor *descriptor);
 
 /* During a use of socket `number`, as its traffic goes by. `to` and `from` are NULL
  * if the call had no such address. */
+void pol__outside_note_bound(int number);
 void pol__outside_note_connected(int number, const pol_address *to);
 void pol__outside_note_sent(int number, const struct sockaddr *to, size_t size);
 void pol__outside_note_accepted(int number, int connection);

@@ -17,12 +17,6 @@
 /* How long to wait before trying again, when descriptors or memory have run out. */
 #define SHORTAGE_PAUSE (10 * POL_MSEC)
 
-/* As in Go: a peer that has vanished is noticed after two and a half minutes. */
-enum {
-    KEEP_ALIVE_SECONDS = 15,
-    KEEP_ALIVE_PROBES = 9
-};
-
 static const int socket_types[] = {
     [POL_TCP] = SOCK_STREAM,
     [POL_UDP] = SOCK_DGRAM,
@@ -142,6 +136,8 @@ static ssize_t try_listen(struct descriptor *descriptor, int number, void *conte
         set_option(number, SOL_SOCKET, SO_REUSEADDR, 1);
     if (bind(number, address_raw(binding->address), binding->address->size) != 0)
         return -errno;
+    if (watches_outside())
+        pol__outside_note_bound(number);
     /* The kernel cuts the queue to the longest that it allows. */
     return socket_types[binding->network] == SOCK_DGRAM ? 0
                                                         : system_result(listen(number, INT_MAX));
@@ -223,6 +219,8 @@ static ssize_t try_accept(struct descriptor *descriptor, int number, void *conte
     pol_address *peer = acceptance->peer;
     if (simulated_socket(descriptor))
         return pol__simulated_accept(simulated(descriptor), acceptance->connection, peer);
+    if (unlikely(pol__settings.simulate))
+        pol__simulated_note_adopted(number);
     if (peer)
         *peer = (pol_address){.size = sizeof peer->storage};
     int accepted = accept4(number, peer ? address_raw(peer) : NULL, peer ? &peer->size : NULL,

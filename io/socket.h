@@ -9,6 +9,12 @@
 /* How long to wait before trying a full Unix socket again, for which the kernel sends no event. */
 #define FULL_QUEUE_PAUSE POL_MSEC
 
+/* As in Go: a peer that has vanished is noticed after two and a half minutes. */
+enum {
+    KEEP_ALIVE_SECONDS = 15,
+    KEEP_ALIVE_PROBES = 9
+};
+
 /* Makes a socket of the address's family, with our default options. */
 int pol__socket_open(pol_fd *fd, pol_network network, const pol_address *address, const char *call);
 

@@ -26,7 +26,8 @@ enum outside {
     OUTSIDE_SURELY
 };
 
-/* Only in a run with virtual time. It takes constant time, and the poller need not be active. */
+/* Only in a run with virtual time. On the thread with the worker, which may
+ * call it often. The poller need not be active. */
 enum outside pol__descriptors_outside(void);
 
 /* pol__poller_has_waiters() in constant time. It may still say yes after the last wait has ended,

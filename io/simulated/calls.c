@@ -14,6 +14,7 @@ static bool is_still_simulated(struct descriptor *descriptor, pol_fd fd)
 static ssize_t attempt(struct goroutine *self, const struct io_operation *operation,
                        struct descriptor *descriptor, pol_fd fd, void *context)
 {
+    pol__stand_in_forgive(simulated(descriptor));
     pol__socket_touch(simulated(descriptor));
     ssize_t result = io_attempt_in_order(operation, descriptor, handle_number(fd), context);
     pol__network_settle_in(self);
@@ -111,15 +112,14 @@ void pol__message_name_sender(struct msghdr *message, const void *address, size_
 
 static _Noreturn void refuse(const char *call, const char *what)
 {
-    pol__misuse(call, "make the socket with socket or socketpair and adopt it, which keeps it real",
-                "needs a real descriptor for %s, and this one is simulated", what);
+    pol__misuse(call, KEEP_IT_REAL, "needs a real descriptor for %s, and this one is simulated",
+                what);
 }
 
 ssize_t pol__simulated_send(struct socket *socket, const struct msghdr *message, int flags)
 {
     if (flags & MSG_OOB || message->msg_controllen > 0)
         refuse("pol_sendmsg", flags & MSG_OOB ? "urgent data" : "a control message");
-    socket->was_used = true;
     struct cursor data;
     int result = cursor_start(&data, message);
     if (result != POL_OK)
@@ -139,7 +139,6 @@ ssize_t pol__simulated_receive(struct socket *socket, struct msghdr *message, in
     /* Nobody can have sent urgent data, and no error is ever queued. */
     if (flags & (MSG_OOB | MSG_ERRQUEUE))
         return flags & MSG_OOB ? -EINVAL : -EAGAIN;
-    socket->was_used = true;
     struct cursor space;
     ssize_t result = cursor_start(&space, message);
     if (result != POL_OK)

@@ -10,12 +10,12 @@
 
 #define CONNECT_TIMEOUT (127 * POL_SEC)
 #define RETRANSMISSION_TIMEOUT (924 * POL_SEC)
-#define KEEP_ALIVE_INTERVAL (15 * POL_SEC)
-#define KEEP_ALIVE_TIMEOUT (150 * POL_SEC)
+#define ORPHAN_TIMEOUT (100 * POL_SEC)
 #define FULL_BACKLOG_PAUSE POL_SEC
 
 enum {
     LONGEST_BACKLOG = 4096,
+    FEWEST_DATAGRAMS = 11, /* that a Unix socket queues, unless the system raises the default */
     MOST_SMALL_BUFFER_PAGES = 16
 };
 
@@ -75,7 +75,7 @@ void pol__connection_close(struct socket *socket)
             socket->peer->error = -ECONNRESET;
         send_end(socket);
         pol__socket_touch(socket->peer);
-    } else if (is_rude || pol__stand_in_resets_on_close(socket)) {
+    } else if (is_rude || pol__option(socket, OPTION_RESETS_ON_CLOSE)) {
         pol__connection_abort(socket, 0, delay_of(socket));
     } else {
         send_end(socket);
@@ -120,6 +120,8 @@ int pol__simulated_listen(struct socket *socket, const pol_address *address)
     int result = pol__socket_bind(socket, address);
     if (result == POL_OK && !is_for_datagrams(socket))
         socket->state = SOCKET_LISTENING;
+    else if (result == POL_OK && !is_over_ip(socket) && pol__draw_fault(INJECT_SMALL_BUFFER, 1))
+        socket->most_datagrams = FEWEST_DATAGRAMS;
     pol__socket_touch(socket);
     return result;
 }
@@ -137,6 +139,7 @@ static int join_backlog(struct socket *socket, struct socket *listener)
     struct socket *accepted = pol__socket_new(listener->host, socket->transport, listener->family);
     if (!accepted)
         return -ENOMEM;
+    pol__options_start(accepted, listener);
     accepted->local = as_seen_by(accepted, &socket->remote);
     accepted->remote = as_seen_by(accepted, &socket->local);
     pol__connection_join(socket, accepted);
@@ -237,6 +240,31 @@ static void take_in(struct socket *socket, struct packet *packet)
     pol__packet_free(packet);
 }
 
+static int64_t seconds_of(const struct socket *socket, enum option option)
+{
+    return pol__option(socket, option) * POL_SEC;
+}
+
+/* When a socket that is out of touch gives up. */
+static int64_t end_of_patience(const struct socket *socket)
+{
+    const struct packet *oldest = socket->peer->in_flight.first;
+    int64_t since =
+        oldest && oldest->due > socket->silent_since ? oldest->due : socket->silent_since;
+    if (socket->is_closed)
+        return oldest ? since + ORPHAN_TIMEOUT : POL_FOREVER;
+    int64_t asked = pol__option(socket, OPTION_TIMEOUT_MS) * POL_MSEC;
+    if (oldest || pol__stream_is_full(socket))
+        return since + (asked ? asked : RETRANSMISSION_TIMEOUT);
+    if (!pol__option(socket, OPTION_KEEPS_ALIVE))
+        return POL_FOREVER;
+    int64_t idle = seconds_of(socket, OPTION_IDLE_SECONDS);
+    int64_t interval = seconds_of(socket, OPTION_PROBE_SECONDS);
+    if (asked)
+        return since + (asked > idle + interval ? asked : idle + interval);
+    return since + idle + interval * pol__option(socket, OPTION_PROBES);
+}
+
 /* Returns when the socket gives up, unless that is now. */
 static int64_t bear_silence(struct socket *socket)
 {
@@ -244,11 +272,7 @@ static int64_t bear_silence(struct socket *socket)
     socket->answer_at = 0;
     if (!socket->silent_since)
         socket->silent_since = now;
-    bool is_sending = socket->peer->in_flight.first;
-    if (!is_sending && !pol__stand_in_keeps_alive(socket))
-        return POL_FOREVER;
-    int64_t limit =
-        socket->silent_since + (is_sending ? RETRANSMISSION_TIMEOUT : KEEP_ALIVE_TIMEOUT);
+    int64_t limit = end_of_patience(socket);
     if (now < limit)
         return limit;
     pol__connection_break(socket, -ETIMEDOUT);
@@ -260,10 +284,14 @@ static int64_t probe(struct socket *socket)
 {
     socket->silent_since = 0;
     struct socket *peer = socket->peer;
-    if (peer->state != SOCKET_BROKEN || peer->sent_reset || !pol__stand_in_keeps_alive(socket))
+    if (peer->state != SOCKET_BROKEN || peer->sent_reset || socket->is_closed)
+        return POL_FOREVER;
+    bool probes_window = pol__stream_is_full(socket);
+    if (!probes_window && !pol__option(socket, OPTION_KEEPS_ALIVE))
         return POL_FOREVER;
     if (!socket->answer_at)
-        socket->answer_at = pol__virtual_now() + KEEP_ALIVE_INTERVAL;
+        socket->answer_at = pol__virtual_now() +
+                            (probes_window ? POL_SEC : seconds_of(socket, OPTION_IDLE_SECONDS));
     if (pol__virtual_now() < socket->answer_at)
         return socket->answer_at;
     pol__connection_abort(peer, 0, 0);
@@ -283,7 +311,7 @@ int64_t pol__connection_advance(struct socket *socket)
         take_in(socket, packet_take(in_flight));
 
     int64_t next = is_in_touch && in_flight->first ? in_flight->first->due : POL_FOREVER;
-    if (!has_peer(socket) || socket->is_closed || !is_over_ip(socket))
+    if (!has_peer(socket) || !is_over_ip(socket))
         return next;
     if (socket->full_until > now)
         next = earlier(next, socket->full_until);

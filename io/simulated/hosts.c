@@ -204,19 +204,19 @@ static struct cut *const *find_cut(const struct host *host, const struct host *f
 }
 
 /* Either may have the record of a cut. */
-static bool are_cut(const struct host *one, const struct host *other)
+bool pol__hosts_are_cut(const struct host *one, const struct host *other)
 {
     return *find_cut(one, other) || *find_cut(other, one);
 }
 
 bool pol__hosts_in_touch(const struct host *one, const struct host *other)
 {
-    return !one->is_down && !other->is_down && !are_cut(one, other);
+    return !one->is_down && !other->is_down && !pol__hosts_are_cut(one, other);
 }
 
 static int cut(struct host *one, struct host *other)
 {
-    if (are_cut(one, other))
+    if (pol__hosts_are_cut(one, other))
         return POL_OK;
     struct cut *made = pol__meta_alloc(sizeof *made);
     if (!made)
@@ -309,5 +309,6 @@ void pol__simulated_stop(void)
         hosts = host->next;
         pol__meta_free(host, sizeof *host);
     }
+    pol__datagrams_stop();
     pol__faults_stop();
 }

@@ -55,11 +55,17 @@ static bool is_at(const struct socket *socket, const pol_address *address)
     return ip_covers(&bound, &to);
 }
 
+bool pol__socket_is_at(const struct socket *socket, enum transport transport,
+                       const pol_address *address)
+{
+    return socket->transport == transport && is_at(socket, address);
+}
+
 struct socket *pol__socket_at(struct host *host, enum transport transport,
                               const pol_address *address)
 {
     EACH_SOCKET (socket, &host->bound, among_bound)
-        if (socket->transport == transport && is_at(socket, address))
+        if (pol__socket_is_at(socket, transport, address))
             return socket;
     return NULL;
 }
@@ -130,6 +136,11 @@ int pol__socket_bind(struct socket *socket, const pol_address *address)
         return -EADDRINUSE;
     } else {
         socket->local = *address;
+        if (path_of(address)[0] && pol__note_is_new(NOTE_NO_FILE))
+            pol__print(
+                "polder: note: the socket \"%.*s\" is simulated, so it has no file for chmod or "
+                "unlink\n",
+                (int)path_length(address), path_of(address));
     }
     ring_append(&socket->host->bound, &socket->among_bound);
     return POL_OK;

@@ -4,10 +4,10 @@
  * has that: inside a call, or to fire a timer. Every fault comes from pol__draw_fault(), and only
  * in a call. Lists are in order of creation, so nothing depends on an address or a number.
  *
- * What is sent becomes a packet in the receiver's `in_flight`, and moves to its `inbox` once it is
- * due. Code that changes a socket only marks it, with pol__socket_touch(). Before the call or the
- * timer ends, pol__network_settle() delivers what is due, wakes waiters, sets timers and frees.
- * Without faults and partitions everything is due at once, as on loopback. */
+ * What a connection sends becomes a packet in the receiver's `in_flight`, and moves to its `inbox`
+ * once it is due. Code that changes a socket only marks it, with pol__socket_touch(). Before the
+ * call or the timer ends, pol__network_settle() delivers what is due, wakes waiters, sets timers
+ * and frees. Without faults and partitions everything is due at once, as on loopback. */
 #ifndef POL_IO_SIMULATED_NETWORK_H
 #define POL_IO_SIMULATED_NETWORK_H
 
@@ -70,6 +70,18 @@ struct packet_queue {
     struct packet *first, *last;
 };
 
+enum option {
+    OPTION_SEND_BUFFER, /* 0 unless the program has set it */
+    OPTION_RECEIVE_BUFFER,
+    OPTION_RESETS_ON_CLOSE,
+    OPTION_KEEPS_ALIVE,
+    OPTION_IDLE_SECONDS,
+    OPTION_PROBE_SECONDS,
+    OPTION_PROBES,
+    OPTION_TIMEOUT_MS,
+    OPTIONS
+};
+
 enum socket_state {
     SOCKET_FRESH,
     SOCKET_LISTENING,
@@ -92,9 +104,11 @@ struct socket {
     pol_address local, remote;
     bool owns_port;
     bool is_closed;
-    bool is_exposed;        /* the program has the number of its stand-in */
-    bool was_used;          /* a call of ours has tried to read or write it */
-    int default_buffers[2]; /* what that had for SO_RCVBUF and SO_SNDBUF, until then */
+    bool is_exposed; /* the program has the number of its stand-in */
+    int options[OPTIONS];
+    uint64_t serial;
+    uint64_t peer_serial;             /* of the one that a Unix datagram socket is connected to */
+    size_t datagrams, most_datagrams; /* in the inbox of such a one */
 
     struct packet_queue in_flight, inbox;
     size_t queued;  /* how much of a buffer those two take */
@@ -106,7 +120,7 @@ struct socket {
 
     /* Of a connection: */
     struct socket *peer;
-    size_t capacity;      /* the most that it may have queued at the peer */
+    size_t capacity;      /* the most bytes that it may have queued at the peer */
     size_t peeked;        /* bytes that it has been shown, and so cannot be kept from a read */
     int64_t full_until;   /* it cannot write before then */
     int64_t answer_at;    /* when its connect, or its keep-alive probe, is answered; or 0 */
@@ -187,6 +201,8 @@ struct host *pol__hosts(void);
 int pol__host_of(struct goroutine *self, struct host **host);
 /* The host that `from` means by an address, or NULL. */
 struct host *pol__host_at(struct host *from, const struct ip *ip);
+bool pol__hosts_are_cut(const struct host *one, const struct host *other);
+/* Both are up, and they are not cut. */
 bool pol__hosts_in_touch(const struct host *one, const struct host *other);
 
 /* ---- faults.c ---- */
@@ -207,6 +223,8 @@ void pol__socket_unbind(struct socket *socket);
  * if that has none. `*host` is where it leads, and `*from` what the receiver takes the sender for.
  * `*host` is NULL for a datagram to all hosts. */
 int pol__socket_aim(struct socket *socket, pol_address *to, struct host **host, pol_address *from);
+bool pol__socket_is_at(const struct socket *socket, enum transport transport,
+                       const pol_address *address);
 /* The listener or datagram socket that has the address, or NULL. */
 struct socket *pol__socket_at(struct host *host, enum transport transport,
                               const pol_address *address);
@@ -283,6 +301,8 @@ int64_t pol__connection_advance(struct socket *socket);
 
 /* ---- streams.c ---- */
 
+/* Whether the peer has as much as it can take. */
+bool pol__stream_is_full(const struct socket *socket);
 ssize_t pol__stream_send(struct socket *socket, struct cursor data);
 ssize_t pol__stream_receive(struct socket *socket, struct cursor space, int flags);
 /* Moves a packet of data into the inbox. */
@@ -296,20 +316,49 @@ ssize_t pol__datagram_send(struct socket *socket, struct cursor data, const pol_
 /* Also for the records of a POL_UNIX_PACKET, of which there must be one. */
 ssize_t pol__datagram_receive(struct socket *socket, struct cursor space, struct msghdr *message,
                               int flags);
-int64_t pol__datagram_advance(struct socket *socket);
+/* Frees those that are still on their way at the end of the run. */
+void pol__datagrams_stop(void);
 int pol__datagram_poll(const struct socket *socket);
 /* Lets the senders that wait for room at this socket try again. */
 void pol__datagram_tell_senders(struct socket *socket);
 
+/* ---- options.c ---- */
+
+/* `listener` is NULL unless that is about to accept the socket. */
+void pol__options_start(struct socket *socket, const struct socket *listener);
+int pol__option(const struct socket *socket, enum option option);
+/* Sets on the stand-in those that the socket has inherited. */
+void pol__options_hand_over(const struct socket *socket);
+
+/* ---- pipes.c ---- */
+
+/* Either end. `call` is what needs that. */
+void pol__pipe_make_real(struct socket *end, const char *call);
+
 /* ---- stand_ins.c ---- */
 
-/* What the program has asked for with setsockopt(). */
-bool pol__stand_in_resets_on_close(const struct socket *socket);
-bool pol__stand_in_keeps_alive(const struct socket *socket);
-/* The size that it has given SO_SNDBUF or SO_RCVBUF, or 0. */
-size_t pol__stand_in_buffer(const struct socket *socket, int option);
-/* As it is closed: aborts if the program has tried to use the stand-in in its place. */
-void pol__stand_in_check_unused(const struct socket *socket);
+#define KEEP_IT_REAL \
+    "make the socket with socketpair, or with socket and connect, and then adopt it"
+
+/* Whether the caller is a goroutine of this process, and outside the runtime. */
+static inline bool is_in_program(const struct goroutine *self)
+{
+    return !has_attention(self, ATTENTION_OUTSIDE | ATTENTION_FORKED) &&
+           atomic_load(&self->activity) == ACTIVITY_USER;
+}
+
+/* Of a real socket. Returns its family, or AF_UNSPEC if its kind cannot be simulated. */
+int pol__transport_of(int number, enum transport *transport);
+/* Makes a real socket a stand-in. `family` may be AF_UNSPEC, for its own. `*socket` is NULL after a
+ * failure, and also if the kind cannot be simulated. */
+int pol__socket_simulate(struct goroutine *self, pol_fd fd, int family, struct socket **socket);
+/* The reverse. Its waiters try again, and find it real. */
+void pol__socket_make_real(struct socket *socket);
+/* The program has its number from now on. */
+void pol__stand_in_expose(struct socket *socket);
+/* At each attempt; and as it is closed, to abort if the stand-in was read in its place. */
+void pol__stand_in_forgive(const struct socket *socket);
+void pol__stand_in_check(const struct socket *socket);
 /* Makes one for a connection that is being accepted. */
 int pol__stand_in_open(const struct socket *socket, pol_fd *fd);
 
@@ -318,6 +367,7 @@ enum note {
     NOTE_REAL_PIPE,
     NOTE_REAL_SOCKET,
     NOTE_NO_HOST,
+    NOTE_NO_FILE,
     NOTES
 };
 

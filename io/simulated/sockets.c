@@ -13,6 +13,7 @@ _Static_assert(POLLIN == EPOLLIN && POLLOUT == EPOLLOUT && POLLHUP == EPOLLHUP &
 #define SMALLEST_PACKET (256 - sizeof(struct packet))
 
 static struct socket *first_touched, *last_touched;
+static uint64_t last_serial;
 
 /* ---- Packets ---- */
 
@@ -55,6 +56,9 @@ struct socket *pol__socket_new(struct host *host, enum transport transport, int 
     socket->transport = transport;
     socket->family = family;
     socket->timer.expire = expire;
+    socket->serial = ++last_serial;
+    socket->most_datagrams = SIZE_MAX;
+    pol__options_start(socket, NULL);
     if (is_over_ip(socket)) {
         struct ip any = family == AF_INET ? ip_from_v4(INADDR_ANY, 0) : (struct ip){0};
         socket->local = pol__address_from(family, &any);
@@ -105,7 +109,7 @@ void pol__socket_close(struct socket *socket)
 
 void pol__simulated_close(struct descriptor *descriptor)
 {
-    pol__stand_in_check_unused(simulated(descriptor));
+    pol__stand_in_check(simulated(descriptor));
     pol__socket_close(simulated(descriptor));
 }
 
@@ -170,8 +174,7 @@ static void free_if_unused(struct socket *socket)
 
 static void settle(struct socket *socket, struct wake_list *woken)
 {
-    set_timer(socket, is_for_datagrams(socket) ? pol__datagram_advance(socket)
-                                               : pol__connection_advance(socket));
+    set_timer(socket, pol__connection_advance(socket));
     if (socket->descriptor) {
         struct watch *watch = &socket->descriptor->watch;
         watch->simulated_events = (uint8_t)pol__simulated_poll(socket);

@@ -9,16 +9,24 @@
 
 enum {
     LARGEST_PACKET = (32 << 10) - sizeof(struct packet),
+    UNREAD_CAPACITY = 64 << 10,
     LONGEST_FULL_BUFFER_MS = 50
 };
 
 static size_t capacity_of(const struct socket *socket)
 {
-    size_t sending = pol__stand_in_buffer(socket, SO_SNDBUF);
-    if (!sending)
-        return socket->capacity;
-    size_t receiving = is_over_ip(socket) ? pol__stand_in_buffer(socket->peer, SO_RCVBUF) : 0;
-    return smaller(socket->capacity, sending + receiving);
+    size_t sending = (size_t)pol__option(socket, OPTION_SEND_BUFFER);
+    if (!is_over_ip(socket))
+        return sending ? sending : socket->capacity;
+    size_t receiving = (size_t)pol__option(socket->peer, OPTION_RECEIVE_BUFFER);
+    /* Linux lets a send buffer grow, but a receive buffer only while it is being read. */
+    size_t usual = smaller(socket->capacity / 2, UNREAD_CAPACITY);
+    return (sending ? sending : socket->capacity - usual) + (receiving ? receiving : usual);
+}
+
+bool pol__stream_is_full(const struct socket *socket)
+{
+    return socket->peer->queued + PIPE_BUF > capacity_of(socket);
 }
 
 static size_t room_of(const struct socket *socket)

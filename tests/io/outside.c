@@ -119,7 +119,7 @@ SEEDED_TEST(listener_is_judged_by_who_has_called, .skip = UNDER_SIMULATION | UND
         assert_ok(pol_accept(server.fd, &fd, NULL, POL_FOREVER));
         assert_int_equal(read_a_byte(fd), 'x');
         assert_int_equal(verdict_on(fd), OUTSIDE_SURELY);
-        assert_int_equal(verdict_on(server.fd), OUTSIDE_PERHAPS);
+        assert_int_equal(verdict_on(server.fd), OUTSIDE_SURELY);
         end_stranger(child);
     }
 }
@@ -137,7 +137,7 @@ SEEDED_TEST(datagram_socket_is_judged_by_who_has_sent, .skip = UNDER_SIMULATION 
 
     pid_t child = start_stranger(&server.address, SOCK_DGRAM);
     assert_int_equal(pol_recvfrom(server.fd, &(char){0}, 1, NULL, POL_FOREVER), 1);
-    assert_int_equal(verdict_on(server.fd), OUTSIDE_PERHAPS);
+    assert_int_equal(verdict_on(server.fd), OUTSIDE_SURELY);
     end_stranger(child);
 }
 
@@ -150,4 +150,48 @@ SEEDED_TEST(closing_a_descriptor_takes_its_waiters_off_the_count, .skip = 0)
     assert_int_equal(pol__descriptors_outside(), OUTSIDE_NONE);
     assert_int_equal(verdict_on(link_open(LINK_PIPE).in), OUTSIDE_NONE);
     assert_status(call_result(call), POL_ECLOSED);
+}
+
+SEEDED_TEST(end_that_is_handed_on_under_a_waiter_is_outside, .skip = UNDER_TOOL | UNDER_SIMULATION)
+{
+    for (int is_pipe = 0; is_pipe < 2; is_pipe++) {
+        int ends[2];
+        assert_ok(is_pipe ? pipe(ends) : socketpair(AF_UNIX, SOCK_STREAM, 0, ends));
+        pol_fd near = adopted(ends[0]), far = adopted(ends[1]);
+        pol_chan *call = call_start(NULL, wait_readable, near);
+        await_waiters(near, 1);
+        assert_int_equal(pol__descriptors_outside(), OUTSIDE_NONE);
+        pid_t child = start_stranger(NULL, 0);
+        assert_ok(pol_fd_close(far));
+        if (pol__descriptors_outside() != OUTSIDE_SURELY) {
+            end_stranger(child);
+            assert_false(is_pipe);
+            test_skip("this kernel does not name the peer of a Unix socket");
+        }
+        end_stranger(child);
+        assert_int_equal(call_result(call), POL_READABLE);
+    }
+}
+
+SEEDED_TEST(datagram_socket_is_judged_by_whom_it_has_asked, .skip = UNDER_TOOL | UNDER_SIMULATION)
+{
+    struct endpoint server = endpoint_open(POL_UDP, "127.0.0.1:0");
+    pol_fd client = endpoint_open(POL_UDP, "127.0.0.1:0").fd, connected;
+    assert_ok(pol_dial(&connected, POL_UDP, server.text, POL_FOREVER));
+    assert_int_equal(pol_sendto(client, "x", 1, &server.address, POL_FOREVER), 1);
+
+    pol_address address;
+    int number = socket(AF_INET, SOCK_DGRAM, 0);
+    assert_int_equal(pol_resolve(&address, 1, POL_UDP, "127.0.0.1:0", POL_FOREVER), 1);
+    assert_ok(bind(number, address_raw(&address), address.size));
+    assert_ok(getsockname(number, address_raw(&address), &address.size));
+    assert_ok(pol_fd_close(server.fd));
+    assert_int_equal(verdict_on(client), OUTSIDE_NONE);
+    assert_int_equal(verdict_on(connected), OUTSIDE_NONE);
+
+    pid_t child = start_stranger(NULL, 0);
+    assert_ok(close(number));
+    assert_int_equal(pol_sendto(client, "x", 1, &address, POL_FOREVER), 1);
+    assert_int_equal(verdict_on(client), OUTSIDE_SURELY);
+    end_stranger(child);
 }

@@ -157,13 +157,19 @@ TEST(pipes_and_unix_sockets_never_split_a_small_write_or_break, .outside = true,
 
 /* ---- Datagrams ---- */
 
+static long write_datagrams(pol_fd fd)
+{
+    for (int i = 0; i < DATAGRAMS; i++)
+        assert_ok(pol_write(fd, (int[]){i, i}, 2 * sizeof i, NULL, POL_FOREVER));
+    return 0;
+}
+
 static void carry_datagrams(pol_network network, const char *address)
 {
     struct endpoint server = endpoint_open(network, address);
     pol_fd client;
     assert_ok(pol_dial(&client, network, server.text, POL_FOREVER));
-    for (int i = 0; i < DATAGRAMS; i++)
-        assert_ok(pol_write(client, (int[]){i, i}, 2 * sizeof i, NULL, POL_FOREVER));
+    call_start(NULL, write_datagrams, client);
     int times[DATAGRAMS] = {0}, pair[3], last = -1;
     struct sightings before = seen;
     for (ssize_t size; (size = pol_read(server.fd, pair, sizeof pair, pol_now() + POL_SEC)) >= 0;) {

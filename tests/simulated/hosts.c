@@ -149,6 +149,55 @@ CALM_TEST(partition_loses_datagrams_and_broadcasts)
     assert_status(read_a_byte(one), -ECONNREFUSED);
 }
 
+CALM_TEST(closed_socket_does_not_keep_its_data_for_ever)
+{
+    struct link link = link_between_hosts(&(pol_fd){0});
+    assert_ok(pol_host_partition("client", "server"));
+    write_text(link.out, "x");
+    assert_ok(pol_fd_close(link.out));
+    assert_ok(pol_sleep(120 * POL_SEC));
+    assert_ok(pol_host_heal(NULL, NULL));
+    assert_status(read_a_byte(link.in), -ECONNRESET);
+}
+
+static long stale_datagrams;
+
+static void leave_datagrams_on_their_way(void)
+{
+    for (int is_cut = 0; is_cut < 2; is_cut++) {
+        assert_ok(pol_host_enter("server"));
+        pol_fd server = endpoint_open(POL_UDP, ":53").fd, client;
+        assert_ok(pol_host_enter("client"));
+        assert_ok(pol_dial(&client, POL_UDP, "server:53", POL_FOREVER));
+        for (int i = 0; i < 10; i++)
+            write_text(client, "x");
+        assert_ok(is_cut ? pol_host_partition("client", "server") : POL_OK);
+        assert_ok(pol_host_crash("server"));
+        assert_ok(pol_host_enter("server"));
+        server = endpoint_open(POL_UDP, ":53").fd;
+        while (pol_read(server, &(char){0}, 1, pol_now() + POL_SEC) == 1) {
+            assert_false(is_cut);
+            stale_datagrams++;
+        }
+        assert_ok(pol_fd_close(server));
+    }
+}
+
+TEST(late_datagram_reaches_the_next_life_but_crosses_no_partition, .outside = true, .workers = 1)
+{
+    simulate(60, POL_FAULT_DELAY, leave_datagrams_on_their_way);
+    assert_true(stale_datagrams > 0);
+}
+
+CALM_TEST(unix_datagram_socket_is_not_connected_to_a_name)
+{
+    pol_fd server = endpoint_open(POL_UNIX_DATAGRAM, "@log").fd, client;
+    assert_ok(pol_dial(&client, POL_UNIX_DATAGRAM, "@log", POL_FOREVER));
+    assert_ok(pol_fd_close(server));
+    (void)endpoint_open(POL_UNIX_DATAGRAM, "@log");
+    assert_status(pol_write(client, "x", 1, NULL, POL_FOREVER), -ECONNREFUSED);
+}
+
 /* ---- Crashes ---- */
 
 CALM_TEST(crash_is_silent_until_the_host_is_back)
@@ -176,7 +225,8 @@ CALM_TEST(idle_peer_learns_of_a_restart_from_its_keep_alive)
 {
     struct link link = link_between_hosts(&(pol_fd){0});
     int64_t start = pol_now();
-    assert_ok(pol_host_crash("server") | pol_host_enter("server"));
+    assert_ok(pol_host_crash("server"));
+    assert_ok(pol_host_enter("server"));
     assert_status(read_a_byte(link.out), -ECONNRESET);
     assert_int_equal((pol_now() - start) / POL_SEC, 15);
 }
@@ -217,7 +267,8 @@ CALM_TEST(crash_cancels_its_goroutines_for_good_but_not_those_of_the_next_life)
         victims[i] = call_start(NULL, try_to_outlive_a_crash, (pol_fd){0});
     assert_ok(pol_host_enter("bystander"));
     (void)pol_sleep(POL_MSEC);
-    assert_ok(pol_host_crash("server") | pol_host_enter("server"));
+    assert_ok(pol_host_crash("server"));
+    assert_ok(pol_host_enter("server"));
     for (int i = 0; i < 5; i++)
         assert_status(call_result(victims[i]), POL_ECANCELED);
     assert_ok(pol_sleep(POL_SEC));
@@ -263,20 +314,31 @@ static long call_again_and_again(pol_fd fd)
     return 0;
 }
 
+static void restart_server(void)
+{
+    assert_ok(pol_host_crash("server"));
+    assert_ok(pol_host_enter("server"));
+    assert_ok(pol_go(serve, NULL, 0));
+}
+
 static void play_havoc(void)
 {
-    assert_ok(pol_host_enter("server") | pol_go(serve, NULL, 0) | pol_host_enter("client"));
+    assert_ok(pol_host_enter("server"));
+    assert_ok(pol_go(serve, NULL, 0));
+    assert_ok(pol_host_enter("client"));
     pol_chan *client = call_start(NULL, call_again_and_again, (pol_fd){0});
     for (int i = 0; i < 12; i++) {
-        assert_ok(pol_host_enter(NULL) | pol_sleep(7 * POL_MSEC));
+        assert_ok(pol_host_enter(NULL));
+        assert_ok(pol_sleep(7 * POL_MSEC));
         if (i % 4 == 0)
             assert_ok(pol_host_partition("server", "client"));
         else if (i % 4 == 1)
             assert_ok(pol_host_heal(NULL, NULL));
         else if (i % 4 == 2)
-            assert_ok(pol_host_crash("server") | pol_host_enter("server") | pol_go(serve, NULL, 0));
+            restart_server();
     }
-    assert_ok(call_result(client) | pol_host_crash("server"));
+    assert_ok(call_result(client));
+    assert_ok(pol_host_crash("server"));
 }
 
 TEST(faults_partitions_and_crashes_strand_nobody_and_leak_nothing, .outside = true, .workers = 1)

@@ -5,6 +5,7 @@
 
 #include <netinet/in.h>
 #include <netinet/tcp.h>
+#include <sys/wait.h>
 #include <unistd.h>
 
 static int real_listener(pol_address *address)
@@ -65,12 +66,13 @@ CALM_TEST(number_of_a_socket_takes_options_and_says_what_it_cannot_do,
 static void read_as_a_library_would(void)
 {
     pol_fd fd = link_between_hosts(&(pol_fd){0}).in;
+    write_text(fd, "a greeting");
     if (read(pol_fd_number(fd), &(char){0}, 1) < 0)
         (void)pol_fd_close(fd);
 }
 
 TEST(library_that_fails_on_a_stand_in_does_not_pass_unseen, .outside = true,
-     .aborts = "needs a real descriptor on number")
+     .aborts = "is simulated, after a call that needs a real descriptor")
 {
     simulate(1, 0, read_as_a_library_would);
 }
@@ -176,4 +178,86 @@ TEST(steps_name_their_descriptor_and_result, .outside = true, .workers = 1,
 {
     assert_int_equal(pol_explore(&(pol_explore_options){.simulate = true}, time_out_and_fail, NULL),
                      1);
+}
+
+CALM_TEST(forked_child_can_use_a_pipe, .skip = UNDER_TOOL)
+{
+    struct link link = link_open(LINK_PIPE);
+    write_text(link.out, "a");
+    pid_t child = fork();
+    if (child == 0)
+        _exit(write(pol_fd_number(link.out), "b", 1) != 1);
+    assert_int_equal(waitpid(child, NULL, 0), child);
+    assert_ok(pol_fd_close(link.out));
+    expect_text(link.in, "ab");
+}
+
+CALM_TEST(error_on_another_descriptor_is_not_held_against_a_stand_in)
+{
+    pol_fd fd = link_between_hosts(&(pol_fd){0}).in, other;
+    assert_true(pol_fd_number(fd) >= 0);
+    assert_ok(pol_fd_adopt(&other, socket(AF_INET, SOCK_STREAM, 0)));
+    assert_status(read_a_byte(other), -ENOTCONN);
+    assert_ok(pol_fd_close(fd));
+}
+
+/* ---- Options ---- */
+
+static void set_option(pol_fd fd, int level, int name, int value)
+{
+    assert_ok(setsockopt(pol_fd_number(fd), level, name, &value, sizeof value));
+}
+
+static size_t fill(pol_fd fd)
+{
+    static const char zeroes[1 << 16];
+    size_t total = 0, done;
+    for (int result = POL_OK; result == POL_OK; total += done)
+        result = pol_write(fd, zeroes, sizeof zeroes, &done, pol_now() + POL_SEC);
+    return total;
+}
+
+static void fill_buffers_of_a_set_size(void)
+{
+    struct endpoint server = endpoint_open(POL_TCP, "127.0.0.1:0");
+    set_option(server.fd, SOL_SOCKET, SO_RCVBUF, 30000);
+    int number = socket(AF_INET, SOCK_STREAM, 0);
+    assert_ok(setsockopt(number, SOL_SOCKET, SO_SNDBUF, &(int){30000}, sizeof(int)));
+    pol_fd out, in;
+    assert_ok(pol_fd_adopt(&out, number));
+    assert_ok(pol_connect(out, &server.address, POL_FOREVER));
+    assert_ok(pol_accept(server.fd, &in, NULL, POL_FOREVER));
+    assert_true(pol_fd_number(in) >= 0);
+    assert_in_range(fill(out), 110000, 120000);
+}
+
+TEST(sizes_of_buffers_are_inherited_and_no_fault_shrinks_them, .outside = true, .workers = 1)
+{
+    simulate(test_scale(40), POL_FAULT_SHORT, fill_buffers_of_a_set_size);
+}
+
+CALM_TEST(options_say_how_soon_a_partition_is_noticed)
+{
+    struct link link = link_between_hosts(&(pol_fd){0});
+    set_option(link.in, IPPROTO_TCP, TCP_KEEPIDLE, 3);
+    set_option(link.in, IPPROTO_TCP, TCP_KEEPINTVL, 1);
+    set_option(link.in, IPPROTO_TCP, TCP_KEEPCNT, 2);
+    set_option(link.out, IPPROTO_TCP, TCP_USER_TIMEOUT, 40000);
+    int64_t start = pol_now();
+    assert_ok(pol_host_partition("client", "server"));
+    assert_status(read_a_byte(link.in), -ETIMEDOUT);
+    assert_int_equal((pol_now() - start) / POL_SEC, 5);
+    write_text(link.out, "x");
+    assert_status(read_a_byte(link.out), -ETIMEDOUT);
+    assert_int_equal((pol_now() - start) / POL_SEC, 45);
+}
+
+CALM_TEST(writer_with_a_full_window_learns_of_a_restart_without_keep_alive)
+{
+    struct link link = link_between_hosts(&(pol_fd){0});
+    set_option(link.out, SOL_SOCKET, SO_KEEPALIVE, 0);
+    (void)fill(link.out);
+    assert_ok(pol_host_crash("server"));
+    assert_ok(pol_host_enter("server"));
+    assert_status(pol_write(link.out, "x", 1, NULL, POL_FOREVER), -ECONNRESET);
 }
