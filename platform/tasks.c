@@ -16,6 +16,7 @@
 #define FLAGS_FIELD 9
 #define KERNEL_FLAG_EXITING 4
 #define FUTEX_TIMEOUT_ARGUMENT 4
+#define SIGWAIT_TIMEOUT_ARGUMENT 3
 
 size_t pol__count_tasks(bool (*test)(pid_t thread))
 {
@@ -49,9 +50,16 @@ bool pol__task_is_dormant(pid_t thread)
 {
     char text[512], *rest = NULL;
     /* The file has the number of the call, and then its arguments. */
-    if (strtol(read_task_file(thread, "syscall", text, sizeof text), &rest, 10) == SYS_futex) {
+    long call = strtol(read_task_file(thread, "syscall", text, sizeof text), &rest, 10);
+#ifdef SYS_pause
+    call = call == SYS_pause ? SYS_rt_sigsuspend : call;
+#endif
+    if (call == SYS_rt_sigsuspend)
+        return true;
+    if (call == SYS_futex || call == SYS_rt_sigtimedwait) {
         unsigned long argument = 0;
-        for (int i = 0; i < FUTEX_TIMEOUT_ARGUMENT; i++)
+        for (int i = call == SYS_futex ? FUTEX_TIMEOUT_ARGUMENT : SIGWAIT_TIMEOUT_ARGUMENT; i > 0;
+             i--)
             argument = strtoul(rest, &rest, 16);
         return argument == 0;
     }

@@ -9,8 +9,8 @@
 /* Counts the threads for which `test` is true. */
 size_t pol__count_tasks(bool (*test)(pid_t thread));
 
-/* Whether a thread does nothing more unless another wakes it: it is ending, or waits on a futex
- * with no time limit, as on a mutex or a condition. */
+/* Whether a thread does nothing more unless it is woken: it is ending, or waits with no time limit
+ * for a signal or on a futex, as on a mutex or a condition. */
 bool pol__task_is_dormant(pid_t thread);
 
 /* Whether the process has a child that has not ended. */

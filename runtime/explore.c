@@ -253,6 +253,7 @@ int64_t pol_explore(const pol_explore_options *options, void (*fn)(void *), void
     settings.workers = 1;
     settings.simulate |= chosen.simulate;
     settings.strict |= chosen.strict;
+    settings.fastclock |= chosen.fast_clock;
     settings.nomem |= chosen.fail_allocations;
     settings.leaks = !chosen.allow_leaks;
     struct subject subject = {.settings = settings, .fn = fn, .arg = arg};

@@ -97,5 +97,8 @@ int pol__failure_report(struct goroutine *self, enum failure failure)
     };
     if (!pol__settings.is_muted)
         pol__dump_others(self, reports[failure].headline, reports[failure].others_run);
+    if (!pol__settings.is_muted && (failure == FAILURE_FIRST_STUCK || failure == FAILURE_STUCK))
+        pol__print(
+            "\nif a goroutine uses that without holding its region, POLDER_DEBUG=check says so\n");
     return reports[failure].result;
 }

@@ -23,6 +23,7 @@ static inline bool descriptors_are_awaited(void)
 enum outside {
     OUTSIDE_NONE,    /* the other end of each is in this process */
     OUTSIDE_PERHAPS, /* anybody may call on one, such as a listener, and nothing says who will */
+    OUTSIDE_LIKELY,  /* never of a descriptor: see sched/seeded/outside.c */
     OUTSIDE_SURELY
 };
 

@@ -80,7 +80,8 @@ static bool parse_debug(struct settings *settings, const char *list)
                  {"stats", &settings->stats},
                  {"strict", &settings->strict},
                  {"simulate", &settings->simulate},
-                 {"nomem", &settings->nomem}};
+                 {"nomem", &settings->nomem},
+                 {"fastclock", &settings->fastclock}};
     while (*(list += strspn(list, ", "))) {
         size_t length = strcspn(list, ", ");
         bool known = false;
@@ -123,7 +124,7 @@ static int read_environment(struct settings *settings)
     if (value && !parse_debug(settings, value))
         return reject("POLDER_DEBUG", value,
                       "a comma list of check, gcstress, incremental, untracked, leaks, stats, "
-                      "strict, simulate and nomem");
+                      "strict, simulate, nomem and fastclock");
 
     settings->schedule = variable("POLDER_SCHEDULE");
     settings->trace_path = variable("POLDER_TRACE");

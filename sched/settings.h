@@ -20,7 +20,7 @@ struct settings {
     bool is_muted;          /* and has reported its failure */
     const char *trace_path; /* or NULL */
     bool check, gcstress, incremental, untracked, leaks, stats, strict;
-    bool simulate, nomem; /* only in a seeded run */
+    bool simulate, nomem, fastclock; /* only in a seeded run */
 };
 
 extern INTERNAL struct settings pol__settings;

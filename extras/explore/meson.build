@@ -1,12 +1,19 @@
 # pkg-config's polder-explore: see docs/testing.md. In the flags, @0@ stands for the directory that
 # has the spec file.
+clock_locks = []
+if cc.has_function('pthread_mutex_clocklock', dependencies: threads_dep)
+  clock_locks = ['pthread_mutex_clocklock', 'pthread_rwlock_clockrdlock', 'pthread_rwlock_clockwrlock']
+endif
 explore_library = static_library(
   'polder-explore',
   'accesses.c',
   'atomics.c',
-  'guards.c',
   'locks.c',
-  c_args: cpu == 'x86_64' ? ['-mcx16'] : [],
+  c_args: [
+    '-fexceptions',
+    cpu == 'x86_64' ? '-mcx16' : [],
+    clock_locks.length() > 0 ? '-DHAS_CLOCK_LOCKS' : [],
+  ],
   include_directories: public_includes,
   gnu_symbol_visibility: 'hidden',
   pic: true,
@@ -21,8 +28,13 @@ configure_file(
 
 # clang takes what follows -Wp as an option of the compiler proper, and ignores a spec file.
 explore_args = '-specs=@0@/explore.specs;-Wp,-fsanitize=thread;-Wno-unused-command-line-argument'
-explore_wraps = '-Wl'
-foreach name : [
+# Later archives are wrapped too, so the wrappers must be linked even if the program calls none.
+# Their weak references would not take C++'s guard functions out of an archive, so the third of
+# those is asked for, and is not wrapped.
+explore_wraps = '-Wl,-u,__wrap_pthread_once,-u,__cxa_guard_abort'
+foreach name : clock_locks + [
+  '__cxa_guard_acquire',
+  '__cxa_guard_release',
   'pthread_mutex_lock',
   'pthread_mutex_trylock',
   'pthread_mutex_timedlock',
@@ -31,12 +43,15 @@ foreach name : [
   'pthread_rwlock_wrlock',
   'pthread_rwlock_tryrdlock',
   'pthread_rwlock_trywrlock',
+  'pthread_rwlock_timedrdlock',
+  'pthread_rwlock_timedwrlock',
   'pthread_rwlock_unlock',
   'pthread_spin_lock',
   'pthread_spin_trylock',
   'pthread_spin_unlock',
   'mtx_lock',
   'mtx_trylock',
+  'mtx_timedlock',
   'mtx_unlock',
   'flockfile',
   'funlockfile',
@@ -44,9 +59,6 @@ foreach name : [
   'call_once',
   'pthread_getspecific',
   'pthread_setspecific',
-  '__cxa_guard_acquire',
-  '__cxa_guard_release',
-  '__cxa_guard_abort',
 ]
   explore_wraps += ',--wrap=' + name
 endforeach

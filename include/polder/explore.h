@@ -29,6 +29,8 @@ typedef struct pol_explore_options {
     /** Runs a failing seed again and again, to find the fewest forced switches and faults that it
      * needs. Those runs print what `fn` prints, and may fail in other ways. */
     bool shrink;
+    /** Lets virtual time jump although another process or thread may still answer. */
+    bool fast_clock;
     uint64_t pol_impl_reserved[7];
 } pol_explore_options;
 

@@ -53,7 +53,9 @@ POL_API int pol_dump_goroutines(int fd);
  * Returns how many goroutines are stuck for good, or POL_ENOMEM or the error of the write. If there
  * are any, and `fd` is not negative, it writes what they wait on. Those are the goroutines in a
  * cycle of locks, and those that wait with no deadline where nobody who could wake or cancel them
- * can ever run. It pauses all goroutines briefly; until it is called, it costs nothing.
+ * can ever run. A cycle counts although a third goroutine might unlock one of its locks, unless
+ * that lock has been unlocked so before. It pauses all goroutines briefly; until it is called, it
+ * costs nothing.
  */
 POL_API int64_t pol_dump_stuck(int fd);
 

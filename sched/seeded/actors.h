@@ -12,6 +12,8 @@ struct progress {
     int64_t time_outside; /* the part of that which passed at the real rate */
 };
 
+#define OWNED_SLOTS 4
+
 struct actor {
     struct goroutine *goroutine; /* NULL once it has ended */
     uint64_t id;
@@ -21,9 +23,10 @@ struct actor {
     size_t heap_index;
     struct actor *older, *newer; /* in the set; `newer` also links the free ones */
     struct progress parked_at;
-    uint8_t awaits; /* an `enum awaited` */
-    const char *call;     /* its latest */
-    uint64_t call_entry;  /* the number of that in the step log, plus one; or 0 */
+    uint8_t awaits;              /* an `enum awaited` */
+    uint32_t owned[OWNED_SLOTS]; /* where it may be among the owners of locks: see objects.c */
+    const char *call;            /* its latest */
+    uint64_t call_entry;         /* the number of that in the step log, plus one; or 0 */
 };
 
 /* Sees that some more goroutines can get an actor, if there is memory for that. */

@@ -5,6 +5,7 @@
 #include "platform/backtrace.h"
 #include "platform/module.h"
 #include "platform/symbols.h"
+#include "sched/goroutine.h"
 
 #include <stdatomic.h>
 #include <string.h>
@@ -76,10 +77,34 @@ static bool is_ours(void *const *frames, size_t index, size_t count)
     return false;
 }
 
+/* pol__backtrace() of the caller, but with no need to read the tables for a frame twice. */
+static ALWAYS_INLINE size_t walk_quickly(void **frames)
+{
+    static struct known_rules {
+        uintptr_t pc;
+        bool exist;
+        struct frame_rules rules;
+    } known[KNOWN_FRAMES];
+    struct context here = {0};
+    context_capture(&here);
+    struct foreign_stack frame = saved_stack(&here);
+    frame.high = (uintptr_t)pol__current()->stack->high;
+    frame.pc++;
+    size_t count = 0;
+    for (bool goes_on = true; goes_on && count < DEEPEST_CALL;) {
+        struct known_rules *slot = &known[frame.pc % KNOWN_FRAMES];
+        if (slot->pc != frame.pc)
+            slot->exist = pol__frame_rules((slot->pc = frame.pc) - 1, &slot->rules);
+        frames[count++] = (void *)frame.pc;
+        goes_on = slot->exist && pol__step_out(&frame, &slot->rules);
+    }
+    return count;
+}
+
 NOINLINE void pol__call_sites(const void **sites, size_t count)
 {
     void *frames[DEEPEST_CALL];
-    size_t depth = pol__backtrace(frames, DEEPEST_CALL, 0), found = 0;
+    size_t depth = walk_quickly(frames), found = 0;
     for (size_t i = 0; i < depth && found < count; i++) {
         if (!is_ours(frames, i, depth))
             sites[found++] = frames[i];

@@ -3,6 +3,7 @@
 
 #include "platform/growing.h"
 #include "platform/text.h"
+#include "sched/seeded/actors.h"
 #include "sched/seeded/call_site.h"
 #include "sched/seeded/step_log.h"
 
@@ -17,7 +18,8 @@ struct record {
 
 struct owner_entry {
     struct lock_owner owner;
-    uint32_t next;
+    const void *lock; /* NULL if the entry is free */
+    uint32_t next, previous;
 };
 
 /* Both arrays count from 1. */
@@ -47,11 +49,13 @@ static struct record *find(const void *address)
     return index ? (struct record *)known.records.start + index : NULL;
 }
 
-static void unlink_owner(uint32_t *link)
+static void unlink_owner(struct record *record, uint32_t index)
 {
-    uint32_t index = *link;
-    *link = owner_at(index)->next;
-    owner_at(index)->next = known.free_owners;
+    struct owner_entry *entry = owner_at(index);
+    *(entry->previous ? &owner_at(entry->previous)->next : &record->owners) = entry->next;
+    if (entry->next)
+        owner_at(entry->next)->previous = entry->previous;
+    *entry = (struct owner_entry){.next = known.free_owners};
     known.free_owners = index;
 }
 
@@ -79,7 +83,7 @@ static ALWAYS_INLINE void identify(const struct step_object *object, struct step
         return;
     if (object->is_new || record->noun != object->noun) {
         while (record->owners)
-            unlink_owner(&record->owners);
+            unlink_owner(record, record->owners);
         *record = (struct record){.number = ++known.numbers[object->noun], .noun = object->noun};
         if (!described.made_at)
             pol__call_sites(&record->first_use, 1);
@@ -119,6 +123,11 @@ void pol__step_case(struct goroutine *self, size_t index, bool sends,
     }
 }
 
+static bool is_owned_by(uint32_t index, const struct goroutine *goroutine)
+{
+    return index && owner_at(index)->lock && owner_at(index)->owner.id == goroutine->id;
+}
+
 void pol__owner_add(struct goroutine *self, const void *lock, bool reads)
 {
     struct record *record = find(lock);
@@ -127,10 +136,18 @@ void pol__owner_add(struct goroutine *self, const void *lock, bool reads)
     uint32_t index = known.free_owners ? known.free_owners : ++known.owner_count;
     struct owner_entry *entry = owner_at(index);
     known.free_owners = known.free_owners ? entry->next : 0;
-    *entry = (struct owner_entry){{self->id, self->entry, reads, ""}, record->owners};
+    *entry = (struct owner_entry){{self->id, self->entry, reads, ""}, lock, record->owners, 0};
     if (self->name)
         fit_name(self->name, entry->owner.name, sizeof entry->owner.name);
+    if (record->owners)
+        owner_at(record->owners)->previous = index;
     record->owners = index;
+    /* A lock may have very many readers, so each remembers its entries, as far as it has room. */
+    uint32_t *owned = actor_of(self)->owned;
+    size_t slot = 0;
+    while (slot < OWNED_SLOTS - 1 && owned[slot] != index && is_owned_by(owned[slot], self))
+        slot++;
+    owned[slot] = index;
 }
 
 bool pol__owner_remove(struct goroutine *self, const void *lock)
@@ -138,11 +155,16 @@ bool pol__owner_remove(struct goroutine *self, const void *lock)
     struct record *record = find(lock);
     if (!record || !record->owners)
         return false;
-    uint32_t *link = &record->owners;
-    while (owner_at(*link)->owner.id != self->id && owner_at(*link)->next)
-        link = &owner_at(*link)->next;
-    bool was_owner = owner_at(*link)->owner.id == self->id;
-    unlink_owner(link);
+    const uint32_t *owned = actor_of(self)->owned;
+    uint32_t index = record->owners;
+    for (size_t slot = 0; slot < OWNED_SLOTS; slot++) {
+        if (is_owned_by(owned[slot], self) && owner_at(owned[slot])->lock == lock)
+            index = owned[slot];
+    }
+    while (!is_owned_by(index, self) && owner_at(index)->next)
+        index = owner_at(index)->next;
+    bool was_owner = is_owned_by(index, self);
+    unlink_owner(record, index);
     return was_owner;
 }
 

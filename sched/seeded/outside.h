@@ -9,6 +9,9 @@ void pol__outside_start(void);
 /* Whether one of those may still answer. If so, the run says that it may not replay. */
 enum outside pol__outside(void);
 bool pol__outside_was_seen(void);
+/* What is not sure to answer is given up on after a long silence. */
+void pol__outside_note_silence(int64_t span);
+void pol__outside_note_answer(void);
 
 /* Who could end the wait of a parked goroutine. */
 enum awaited {

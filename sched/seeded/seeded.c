@@ -27,7 +27,7 @@
 #define LAG_PER_POLL 32
 /* A switch that may change threads takes as long as this many steps. */
 #define LAG_PER_HAND_OVER 256
-#define STEPS_PER_LAG_CHECK 256
+#define ACCESSES_PER_LAG_CHECK 256
 #define LONGEST_REAL_LAG (3 * POL_SEC)
 
 /* See pol__suspicion_by_age(). */
@@ -38,8 +38,8 @@
 #define OLD_OUTSIDE POL_SEC
 #define AUDIT_STEPS_PER_GOROUTINE 32
 
-/* For each second of the time limit, of which settling may take half. */
-#define SETTLING_STEPS (UINT64_C(1) << 20)
+/* Others get this many steps to settle, or more if the run has more than the usual time limit. */
+#define SETTLING_STEPS (UINT64_C(1) << 22)
 
 struct lag {
     struct actor *laggard;     /* or NULL */
@@ -166,6 +166,8 @@ static void consider_lag(struct actor *self, const struct step_cause *cause)
                            .is_aside = laggard != self,
                            .was_chosen = true,
                            .steps_left = pol__strategy_lag_limit()};
+    int64_t share = pol__step_log_time_limit() / 3;
+    run.lag.real_deadline = real_now() + (share < LONGEST_REAL_LAG ? share : LONGEST_REAL_LAG);
     if (run.lag.is_aside)
         pol__runnable_remove(laggard);
     decide(decision, laggard->id, cause);
@@ -173,7 +175,7 @@ static void consider_lag(struct actor *self, const struct step_cause *cause)
 
 /* The others may be waiting for the laggard in a loop. If each round of that is slow, only the real
  * clock can keep it from looking like a hang. */
-static void spend_lag(uint64_t cost)
+static void spend_lag(uint64_t cost, bool is_access)
 {
     struct lag *lag = &run.lag;
     cost += lag->debt;
@@ -183,12 +185,9 @@ static void spend_lag(uint64_t cost)
         return;
     }
     lag->steps_left -= cost;
-    if (run.steps % STEPS_PER_LAG_CHECK)
+    if (is_access && run.steps % ACCESSES_PER_LAG_CHECK)
         return;
-    int64_t real = real_now(), share = pol__step_log_time_limit() / 3;
-    if (!lag->real_deadline)
-        lag->real_deadline = real + (share < LONGEST_REAL_LAG ? share : LONGEST_REAL_LAG);
-    if (real > lag->real_deadline) {
+    if (real_now() > lag->real_deadline) {
         pol__may_not_replay("a goroutine that was left behind had to go on after seconds");
         end_lag();
     }
@@ -236,17 +235,22 @@ struct settling pol__settling_begin(void)
 
 bool pol__settling_expects_answer(void)
 {
-    return pol__outside() == OUTSIDE_SURELY;
+    return pol__outside() >= OUTSIDE_LIKELY;
 }
 
 bool pol__settling_is_over(const struct settling *settling, bool is_late)
 {
     int64_t limit = pol__step_log_time_limit();
-    if (pol__time_outside() - settling->outside >= limit / 2)
-        return true;
-    uint64_t steps = run.call_steps - settling->first_step;
-    return is_late && (steps / SETTLING_STEPS > (uint64_t)(limit / POL_SEC) ||
-                       real_now() - settling->began >= limit / 2);
+    uint64_t budgets = limit > USUAL_TIME_LIMIT ? (uint64_t)(limit / USUAL_TIME_LIMIT) : 1;
+    bool is_spent = is_late && (run.call_steps - settling->first_step) / SETTLING_STEPS >= budgets;
+    bool is_slow = pol__time_outside() - settling->outside >= limit / 2 ||
+                   (is_late && real_now() - settling->began >= limit / 2);
+    if (is_slow && !is_spent)
+        pol__may_not_replay("the goroutines that were left had half of the time limit to end");
+    struct step_log *log = pol__step_log_current();
+    if (log)
+        log->was_given_up = is_spent || is_slow;
+    return is_spent || is_slow;
 }
 
 /* ---- Picks ---- */
@@ -292,7 +296,7 @@ bool pol__chooser_has_work(void)
 
 int64_t pol__virtual_next_jump(void)
 {
-    return has_runnable() || pol__outside() == OUTSIDE_SURELY ? POL_FOREVER : pol__earliest_timer();
+    return has_runnable() || pol__outside() >= OUTSIDE_LIKELY ? POL_FOREVER : pol__earliest_timer();
 }
 
 /* Threads without the worker cannot call the chooser, and leave goroutines in the run queue. */
@@ -399,7 +403,7 @@ static void count_step(struct actor *actor, const struct step_cause *cause)
     if (cause->call || cause->access)
         pol__time_spend(effort, cause->call != NULL, run.lag.is_aside);
     if (run.lag.is_aside)
-        spend_lag(effort == EFFORT_POLL ? LAG_PER_POLL : 1);
+        spend_lag(effort == EFFORT_POLL ? LAG_PER_POLL : 1, cause->access);
 }
 
 static struct actor *choose_at_step(struct actor *self, const struct step_cause *cause)

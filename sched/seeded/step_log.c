@@ -16,8 +16,6 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
-#define DEFAULT_TIME_LIMIT (10 * POL_SEC)
-
 static struct step_log *offered, *shared;
 static struct step_log *_Atomic current;
 static int64_t run_began;
@@ -141,7 +139,7 @@ struct step_log *pol__step_log_current(void)
 
 int64_t pol__step_log_time_limit(void)
 {
-    return shared && shared->time_limit > 0 ? shared->time_limit : DEFAULT_TIME_LIMIT;
+    return shared && shared->time_limit > 0 ? shared->time_limit : USUAL_TIME_LIMIT;
 }
 
 void pol__step_log_note_cause(const char *format, ...)

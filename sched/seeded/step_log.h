@@ -74,9 +74,10 @@ struct step_log {
     uint64_t count; /* of all steps in the run; the ring has the last ones */
     uint32_t decision_count, module_count, frame_count;
     uint32_t has_lock_cycle, has_stuck;
-    char cause[256];                  /* of the failure, if the runtime knows it */
-    char outside[128];                /* why the run may not replay */
-    char program[64];                 /* the name that it was started by */
+    uint32_t was_given_up; /* goroutines went on for too long, and would in another run too */
+    char cause[256];       /* of the failure, if the runtime knows it */
+    char outside[128];     /* why the run may not replay */
+    char program[64];      /* the name that it was started by */
     uint64_t frames[STEP_LOG_FRAMES]; /* of a crash, without our own */
 
     struct step_module modules[STEP_LOG_MODULES];
@@ -118,7 +119,9 @@ bool pol__step_log_note_outside(const char *because);
 /* Sees that the file with this address is among the modules. */
 void pol__step_log_note_module(const void *address);
 
-/* How long the run may take on the real clock. */
+#define USUAL_TIME_LIMIT (10 * POL_SEC)
+
+/* How long the run may take on the real clock; the usual, if nobody has said. */
 int64_t pol__step_log_time_limit(void);
 
 #endif

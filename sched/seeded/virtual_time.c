@@ -28,8 +28,8 @@
  * interval by more than that. */
 #define STALL_CREDIT (25 * POL_MSEC)
 #define STALL_REFILL_DIVISOR 8
-/* How long one jump waits for what will only perhaps answer. */
-#define GRACE POL_SEC
+/* After so long with no timer, the chooser gets one more look for goroutines that are stuck. */
+#define AUDIT_DELAY POL_SEC
 /* No event tells us that a thread or a child has ended, so we look again. */
 #define LOOK_INTERVAL (10 * POL_MSEC)
 
@@ -38,6 +38,7 @@ static struct timekeeping {
     int64_t stall_credit;
     int64_t outside;
     int64_t idle_since, followed_to; /* real times; 0 unless we wait outside */
+    int64_t idle_until;              /* the next timer, as of then */
     int64_t polled_at;               /* a real time; 0 unless polls go by the real clock */
     struct access reads[REMEMBERED_READS];
     uint64_t read_count, repeats; /* of reads that were new; of those since then */
@@ -124,6 +125,7 @@ static void follow_real_time(int64_t span)
 {
     pass_time(span);
     keeping.outside += span;
+    pol__outside_note_silence(span);
 }
 
 static void count_poll(void)
@@ -209,15 +211,12 @@ bool pol__time_idle(enum outside outside)
     if (!keeping.idle_since)
         keeping.idle_since = real;
     int64_t waited = real - keeping.idle_since;
-    if (outside == OUTSIDE_PERHAPS && ahead != POL_FOREVER && waited >= GRACE) {
-        jump(ahead);
-        return true;
-    }
     /* With no timer, we come back only to see whether some of those who wait are stuck. */
-    if (ahead == POL_FOREVER && waited > GRACE)
+    if (ahead == POL_FOREVER && waited > AUDIT_DELAY)
         return false;
     keeping.followed_to = real;
-    atomic_store(&resume_at, ahead == POL_FOREVER ? keeping.idle_since + GRACE + POL_MSEC
+    keeping.idle_until = time_after(pol__virtual_now(), ahead);
+    atomic_store(&resume_at, ahead == POL_FOREVER ? keeping.idle_since + AUDIT_DELAY + POL_MSEC
                                                   : real + least(ahead, LOOK_INTERVAL));
     return false;
 }
@@ -231,7 +230,7 @@ void pol__time_resume(void)
     atomic_store(&resume_at, POL_FOREVER);
     /* Where nothing outside was seen, the run still replays, and so must its clock. */
     if (!pol__outside_was_seen())
-        keeping.outside += span >= GRACE ? span : 0;
+        keeping.outside += span >= AUDIT_DELAY ? span : 0;
     else if (ahead > 0)
         follow_real_time(least(span, ahead));
 }
@@ -239,6 +238,8 @@ void pol__time_resume(void)
 void pol__time_end_idling(void)
 {
     pol__time_resume();
+    if (unlikely(keeping.idle_since) && pol__virtual_now() < keeping.idle_until)
+        pol__outside_note_answer();
     keeping.idle_since = 0;
 }
 

@@ -90,6 +90,8 @@ static bool is_debug_list(const char *text, struct settings *settings)
             settings->simulate = true;
         else if (strcmp(word, "nomem") == 0)
             settings->nomem = true;
+        else if (strcmp(word, "fastclock") == 0)
+            settings->fastclock = true;
         else if (*word)
             break;
     }
@@ -151,7 +153,7 @@ static void check_environment(void)
     CHECK(found.incremental == expected.incremental && found.untracked == expected.untracked);
     CHECK(found.leaks == expected.leaks && found.stats == expected.stats);
     CHECK(found.strict == expected.strict && found.simulate == expected.simulate);
-    CHECK(found.nomem == expected.nomem);
+    CHECK(found.nomem == expected.nomem && found.fastclock == expected.fastclock);
     if (found.schedule)
         check_schedule(found.schedule);
     CHECK(found.trace_path == value_of("POLDER_TRACE"));

@@ -6,6 +6,7 @@
 #include <semaphore.h>
 #include <stdatomic.h>
 #include <stdlib.h>
+#include <sys/time.h>
 #include <sys/wait.h>
 #include <unistd.h>
 
@@ -222,6 +223,44 @@ TEST(threads_of_our_own_are_not_outside, ONCE, .skip = UNDER_VALGRIND | UNDER_QE
     assert_int_equal(child.exit_code, 0);
     assert_string_equal(child.output, "");
     free(child.output);
+}
+
+static void *sleep_for_ever(void *unused)
+{
+    (void)unused;
+    for (;;)
+        sleep(1000);
+    return NULL;
+}
+
+static void sleep_for_a_minute(void *unused)
+{
+    (void)unused;
+    for (int i = 0; i < 600; i++)
+        pol_sleep(POL_SEC / 10);
+}
+
+TEST(thread_that_stays_silent_is_given_up_on, ONCE, SAYS_SO, .skip = UNDER_ANY)
+{
+    pthread_t thread;
+    assert_int_equal(pthread_create(&thread, NULL, sleep_for_ever, NULL), 0);
+    assert_int_equal(pol_explore(&(pol_explore_options){.runs = 1}, sleep_for_a_minute, NULL), 0);
+    pol_explore_options fast = {.runs = 20, .fast_clock = true};
+    assert_int_equal(pol_explore(&fast, time_out_often, NULL), 0);
+}
+
+static void wait_for_alarm(void *unused)
+{
+    (void)unused;
+    pol_chan *signals;
+    assert_ok(pol_signal_subscribe(&signals, pol_local(), &(int){SIGALRM}, 1));
+    setitimer(ITIMER_REAL, &(struct itimerval){.it_value.tv_usec = DELAY}, NULL);
+    assert_ok(pol_recv_until(signals, NULL, pol_now() + HOUR));
+}
+
+TEST(deadline_waits_for_an_alarm, ONCE, SAYS_SO, .skip = UNDER_TOOL)
+{
+    passes(wait_for_alarm, NULL);
 }
 
 static void read_one(int reader)

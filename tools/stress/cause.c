@@ -80,6 +80,14 @@ static void describe_crash(const struct trial *trial, const struct step_reader *
     const struct step_module *module = module_of(trial->log, address);
     if (address && reader) {
         reader->place(reader->context, address, place);
+        /* In a static program, the C library's frames are known only by having no line. */
+        for (uint32_t i = 0;
+             i < trial->log->frame_count && i < STEP_LOG_FRAMES && strstr(place, "+0x"); i++) {
+            char outer[SYMBOL_TEXT_SIZE] = "";
+            reader->place(reader->context, trial->log->frames[i], outer);
+            if (outer[0] && !strstr(outer, "+0x"))
+                memcpy(place, outer, sizeof outer);
+        }
     } else if (address && module) {
         /* In letters, since causes are compared without their numbers. */
         size_t length = 0;

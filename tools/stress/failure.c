@@ -110,6 +110,9 @@ static void write_text(FILE *to, const struct failure *failure)
               to);
     if (log->outside[0])
         fprintf(to, "--- it may not replay: %s\n", log->outside);
+    if (log->outside[0] && failure->trial->hung)
+        fputs("    its time passed at the real rate; try a longer --timeout, or --fast-clock\n",
+              to);
     if (!options->unseeded)
         fprintf(to, "--- replay it with\n%s\n", failure->command);
 }

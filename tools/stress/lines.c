@@ -218,7 +218,8 @@ void source_lines_open(struct source_lines *lines, struct step_log *log, const c
                                    .log = log,
                                    .places = calloc(MOST_PLACES, sizeof(struct known_place))};
     lines->capacity = lines->places ? MOST_PLACES : 0;
-    want_address(lines, crash_place(log));
+    for (uint32_t i = 0; i < at_most(log->frame_count, STEP_LOG_FRAMES); i++)
+        want_address(lines, log->frames[i]);
     want_steps(lines, log->decisions, at_most(log->decision_count, STEP_LOG_DECISIONS));
     want_steps(lines, log->steps, at_most(log->count, STEP_LOG_LENGTH));
     for (struct frame frame = {.end = output}; next_frame(log, frame.end, output + size, &frame);)

@@ -26,6 +26,7 @@ static const char help[] =
     "  --simulate          put sockets and pipes on a simulated network, with faults\n"
     "  --fail-allocations  fail some allocations, and some starts of goroutines\n"
     "  --strict            fail a send to, or a second close of, a closed channel\n"
+    "  --fast-clock        never wait in real time for other processes or threads\n"
     "  --allow-leaks       let goroutines stay blocked when the first one returns\n"
     "  --keep-going        make all the runs, and count those that fail\n"
     "  --unseeded          plain repeated runs on real threads, which cannot be replayed\n"
@@ -92,6 +93,8 @@ static bool take_option(struct stress_options *options, int letter)
         return options->strict = true;
     case 'F':
         return options->fail_allocations = true;
+    case 'C':
+        return options->fast_clock = true;
     case 'N':
         return options->no_shrink = true;
     case 'o':
@@ -110,23 +113,15 @@ static bool take_option(struct stress_options *options, int letter)
 bool stress_parse(struct stress_options *options, int argc, char **argv, int *status)
 {
     static const struct option known[] = {
-        {"runs", required_argument, NULL, 'n'},
-        {"jobs", required_argument, NULL, 'j'},
-        {"timeout", required_argument, NULL, 't'},
-        {"seed", required_argument, NULL, 's'},
-        {"steps", required_argument, NULL, 'p'},
-        {"input", required_argument, NULL, 'i'},
-        {"allow-leaks", no_argument, NULL, 'l'},
-        {"keep-going", no_argument, NULL, 'k'},
-        {"unseeded", no_argument, NULL, 'u'},
-        {"simulate", no_argument, NULL, 'S'},
-        {"strict", no_argument, NULL, 'T'},
-        {"fail-allocations", no_argument, NULL, 'F'},
-        {"no-shrink", no_argument, NULL, 'N'},
-        {"output", required_argument, NULL, 'o'},
-        {"junit", required_argument, NULL, 'J'},
-        {"help", no_argument, NULL, 'h'},
-        {NULL, 0, NULL, 0},
+        {"runs", required_argument, NULL, 'n'},    {"jobs", required_argument, NULL, 'j'},
+        {"timeout", required_argument, NULL, 't'}, {"seed", required_argument, NULL, 's'},
+        {"steps", required_argument, NULL, 'p'},   {"input", required_argument, NULL, 'i'},
+        {"allow-leaks", no_argument, NULL, 'l'},   {"keep-going", no_argument, NULL, 'k'},
+        {"unseeded", no_argument, NULL, 'u'},      {"simulate", no_argument, NULL, 'S'},
+        {"strict", no_argument, NULL, 'T'},        {"fail-allocations", no_argument, NULL, 'F'},
+        {"fast-clock", no_argument, NULL, 'C'},    {"no-shrink", no_argument, NULL, 'N'},
+        {"output", required_argument, NULL, 'o'},  {"junit", required_argument, NULL, 'J'},
+        {"help", no_argument, NULL, 'h'},          {NULL, 0, NULL, 0},
     };
     static char name[] = "polder stress"; /* for getopt's messages */
     argv[0] = name;

@@ -73,6 +73,7 @@ static bool ask_for_options(const struct stress_options *options)
 {
     return (options->allow_leaks || ask_for("leaks")) && (!options->strict || ask_for("strict")) &&
            (!options->simulate || ask_for("simulate")) &&
+           (!options->fast_clock || ask_for("fastclock")) &&
            (!options->fail_allocations || ask_for("nomem"));
 }
 
@@ -306,15 +307,15 @@ static void shrink(struct rerun *rerun, struct failure *failure)
 static void study_failure(struct search *search, struct failure *failure)
 {
     const struct stress_options *options = &search->options;
-    if (options->unseeded || search->found->hung || search->interruption)
+    if (options->unseeded || search->found->hung || search->found->log->was_given_up ||
+        search->interruption)
         return;
     struct rerun rerun = {.search = search};
     find_cause(search->found, NULL, rerun.cause);
     const struct step_log *first = search->found->log;
     struct trial *again =
         fails_again(&rerun, (struct trial_plan){.detail_from = detail_from(options, first->count)});
-    /* Those who are left going are given up on by the real clock, if the machine is slow. */
-    bool is_same = again && (again->log->count == first->count || first->failure == POL_ELEAK);
+    bool is_same = again && again->log->count == first->count;
     if (!search->interruption)
         failure->replay = is_same ? REPLAY_BY_SEED : REPLAY_DIFFERS;
     if (again)
@@ -342,7 +343,8 @@ static void report_nothing(const struct search *search)
     printf("polder stress: %snothing found in %" PRIu64 " runs (%.1f s)\n",
            search->interruption ? "interrupted; " : "", search->finished, seconds_spent(search));
     if (search->outside_runs)
-        printf("polder stress: %" PRIu64 " of them may not replay; of one, %s\n",
+        printf("polder stress: %" PRIu64 " of them may not replay; of one, %s\n"
+               "  --fast-clock makes no run wait in real time\n",
                search->outside_runs, search->outside);
     if (search->finished > 0 && !search->saw_runtime && !search->options.unseeded)
         fprintf(stderr, "polder stress: warning: saw no call of pol_run in %s\n",

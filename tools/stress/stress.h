@@ -15,6 +15,7 @@ struct stress_options {
     const char *input;
     const char *page_path, *junit_path; /* or NULL */
     bool allow_leaks, keep_going, unseeded, simulate, strict, fail_allocations, no_shrink;
+    bool fast_clock;
     char **command;
 };
 
