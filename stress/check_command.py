@@ -78,9 +78,9 @@ def line_of(mark: str) -> str:
 
 
 def test_crash_shows_its_line_and_stack() -> None:
-    for way in [], ["--unseeded"]:
+    for way in "--runs=1", "--unseeded":
         for kind in "fault", "division", "bad_call", "overflow":
-            output = expect(stress(*way, "--", failures, kind), 1, "polder: crash: ")
+            output = expect(stress(way, "--", failures, kind), 1, "polder: crash: ")
             assert headline(output).endswith(line_of(kind)), output
             assert kind == "overflow" or f"    first {line_of('dispatch')}\n" in output, output
             assert "libpolder" not in output, output

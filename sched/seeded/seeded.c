@@ -25,8 +25,8 @@
 
 /* A poll is more likely than other steps to be waiting for the laggard. */
 #define LAG_PER_POLL 32
-/* A switch that may change threads takes as long as this many steps. */
-#define LAG_PER_HAND_OVER 256
+/* On a busy machine, a switch that changes threads takes as long as this many steps. */
+#define LAG_PER_HAND_OVER 4096
 #define ACCESSES_PER_LAG_CHECK 256
 #define LONGEST_REAL_LAG (3 * POL_SEC)
 
@@ -42,11 +42,11 @@
 #define SETTLING_STEPS (UINT64_C(1) << 22)
 
 struct lag {
-    struct actor *laggard;     /* or NULL */
-    bool is_aside;             /* it is runnable, but not in the set */
-    bool was_chosen;           /* there is one for each run */
-    uint64_t steps_left, debt; /* the second is taken off at the next step */
-    int64_t real_deadline;
+    struct actor *laggard;                 /* or NULL */
+    bool is_aside;                         /* it is runnable, but not in the set */
+    bool was_chosen;                       /* there is one for each run */
+    uint64_t steps_left, debt;             /* the second is taken off at the next step */
+    int64_t real_time_left, real_deadline; /* the second while it is aside */
 };
 
 static struct seeded_run {
@@ -147,6 +147,12 @@ bool pol__chooser_refuses_start(void)
 
 /* ---- Leaving a goroutine behind ---- */
 
+static void set_laggard_aside(void)
+{
+    run.lag.is_aside = true;
+    run.lag.real_deadline = real_now() + run.lag.real_time_left;
+}
+
 static void end_lag(void)
 {
     if (run.lag.is_aside)
@@ -162,14 +168,14 @@ static void consider_lag(struct actor *self, const struct step_cause *cause)
                                                       : pol__strategy_laggard(self, run.started);
     if (!laggard)
         return;
-    run.lag = (struct lag){.laggard = laggard,
-                           .is_aside = laggard != self,
-                           .was_chosen = true,
-                           .steps_left = pol__strategy_lag_limit()};
+    run.lag = (struct lag){
+        .laggard = laggard, .was_chosen = true, .steps_left = pol__strategy_lag_limit()};
     int64_t share = pol__step_log_time_limit() / 3;
-    run.lag.real_deadline = real_now() + (share < LONGEST_REAL_LAG ? share : LONGEST_REAL_LAG);
-    if (run.lag.is_aside)
+    run.lag.real_time_left = share < LONGEST_REAL_LAG ? share : LONGEST_REAL_LAG;
+    if (laggard != self) {
         pol__runnable_remove(laggard);
+        set_laggard_aside();
+    }
     decide(decision, laggard->id, cause);
 }
 
@@ -278,7 +284,7 @@ void pol__chooser_add(struct goroutine *goroutine, enum arrival how)
     note_awaited(actor, AWAITS_NOBODY);
     pol__strategy_rank(actor, how);
     if (actor == run.lag.laggard)
-        run.lag.is_aside = true;
+        set_laggard_aside();
     else
         pol__runnable_add(actor);
     atomic_fetch_add(&runnable, 1);
@@ -341,6 +347,7 @@ static struct actor *take_chosen(void)
     run.promised = run.started = NULL;
     if (run.lag.is_aside && (next == run.lag.laggard || pol__runnable.length == 0)) {
         run.lag.is_aside = false;
+        run.lag.real_time_left = run.lag.real_deadline - real_now();
         return run.lag.laggard;
     }
     next = next ? next : choose_next();
