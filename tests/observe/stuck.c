@@ -1,4 +1,7 @@
 /* Goroutines that are stuck for good while others run, and those that only look so. */
+#include "sched/stacks/registry.h"
+#include "sched/suspend/suspend.h"
+#include "sched/wait_graph.h"
 #include "tests/harness/harness.h"
 
 #include <signal.h>
@@ -226,6 +229,31 @@ TEST(select_is_stuck_only_if_every_case_is)
     assert_int_equal(stuck_among(1), 1);
     assert_matches(text, "case 0: receive from a channel \"jobs\"\n"
                          "  case 1: send on a channel made in [^\n]*\n  case 2: a NULL channel\n");
+}
+
+static void note_receiver(struct goroutine *goroutine, void *suspect)
+{
+    if (goroutine != pol__current())
+        *(struct suspect *)suspect =
+            (struct suspect){.goroutine = goroutine, .suspicion = SUSPECT_CERTAIN};
+}
+
+TEST(suspect_that_the_last_holder_woke_before_leaving_is_not_stuck, .workers = 1, .skip = UNDER_ANY)
+{
+    pol_region *region = pol_region_new(NULL);
+    pol_chan *ch = chan_in(region, 0);
+    assert_ok(POL_GO(test_receive, ch));
+    test_await_parked(1);
+    struct suspect suspect;
+    pol__each_goroutine(note_receiver, &suspect);
+    assert_true(pol__suspend_begin(NULL));
+    pol__suspend_request(suspect.goroutine);
+    pol__suspend_commit();
+    assert_ok(pol_close(ch));
+    pol_region_release(region);
+    assert_true(pol__find_stuck(&suspect, 1, false));
+    assert_int_equal(suspect.finding, FOUND_NOTHING);
+    pol__resume(NULL, suspect.goroutine);
 }
 
 /* ---- Locks ---- */
