@@ -249,9 +249,17 @@ SCENARIO(keeps_by_a_vector_register)
     keep_in_thread(hold_in_vector);
 }
 
+/* The handler's frame would otherwise be below the red zone. */
+static void *hold_in_red_zone_beside_a_signal_stack(void *unused)
+{
+    static char stack[STACK_SIZE];
+    CHECK(sigaltstack(&(stack_t){.ss_sp = stack, .ss_size = sizeof stack}, NULL) == 0);
+    return hold_in_red_zone(unused);
+}
+
 SCENARIO(keeps_by_the_red_zone)
 {
-    keep_in_thread(hold_in_red_zone);
+    keep_in_thread(hold_in_red_zone_beside_a_signal_stack);
 }
 
 SCENARIO(keeps_by_a_sum_of_registers)
