@@ -135,18 +135,21 @@ SCENARIO(keeps_by_a_protected_block)
 
 SCENARIO(keeps_by_a_chain_of_huge_blocks)
 {
-    const size_t size = 9 << 20;
-    char **last = (char **)(global = malloc(size));
-    for (int i = 0; i < 3; i++)
-        last = (char **)(last[size / sizeof *last - 1] = malloc(size));
-    put(last + 1000, 0);
-    last = NULL;
+    const size_t size = 9 << 20, last = size / sizeof(char *) - 1;
+    put(&global, 0);
+    for (int i = 0; i < 4; i++) {
+        char **block = (char **)malloc(size);
+        block[last] = global;
+        global = (char *)block;
+    }
     forget();
     churn();
-    last = (char **)global;
-    for (int i = 0; i < 3; i++)
-        last = (char **)last[size / sizeof *last - 1];
-    take(last + 1000, 0);
+    for (int i = 0; i < 4; i++) {
+        char **block = (char **)global;
+        global = block[last];
+        free((void *)block);
+    }
+    take(&global, 0);
 }
 
 static NOINLINE void give_to_epoll(int poller)
