@@ -14,6 +14,7 @@
 #include <sys/mman.h>
 #include <sys/prctl.h>
 #include <sys/syscall.h>
+#include <time.h>
 #include <ucontext.h>
 #include <unistd.h>
 
@@ -285,6 +286,16 @@ static void *hold_while_asleep(void *unused)
 SCENARIO(keeps_by_a_register_of_a_sleeper)
 {
     keep_in_thread(hold_while_asleep);
+}
+
+/* The timer's thread sleeps with every signal blocked, and never calls malloc. */
+SCENARIO(keeps_beside_a_thread_that_cannot_be_signalled)
+{
+    static timer_t timer;
+    CHECK(timer_create(CLOCK_MONOTONIC, &(struct sigevent){.sigev_notify = SIGEV_THREAD}, &timer) ==
+          0);
+    usleep(5000);
+    keep_at((void *)&global, 0);
 }
 
 static void *make_result(void *unused)

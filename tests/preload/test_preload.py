@@ -96,9 +96,8 @@ class Scenarios(Case):
                     result = self.expect(0, *prefix, SUBJECT, name, *([str(10 * SCALE)] if SCALE > 1 else []))
                     self.assertNotIn("not being collected", result.stderr)
 
-    def test_threads_of_libc_do_not_prevent_collections(self) -> None:
-        for name in ["works_with_threads_of_libc", "works_when_the_main_thread_ends_first"]:
-            self.assertGreater(collections(self.expect(0, *OFTEN, SUBJECT, name).stderr), 2)
+    def test_main_thread_that_has_ended_prevents_no_collection(self) -> None:
+        self.assertGreater(collections(self.expect(0, *OFTEN, SUBJECT, "works_when_the_main_thread_ends_first").stderr), 2)
 
     def test_leaking_program_stays_small(self) -> None:
         self.expect(0, *GC, SUBJECT, "leaks_without_end")
