@@ -74,7 +74,8 @@ struct mutator *mutator_reserve(void *(*start)(void *), void *argument)
     return mutator;
 }
 
-/* The kernel has given the number out again, so whoever had it is gone. */
+/* The kernel has given the number out again, so whoever had it is gone. Or a signal found this
+ * thread before its start, and it made itself a record then. */
 static void vacate_namesakes(pid_t id)
 {
     FOR_EACH_MUTATOR(mutator)
@@ -91,6 +92,7 @@ struct mutator *mutator_register(struct mutator *reserved)
     pid_t id = gettid();
     pol__lock(&mutators.lock);
     vacate_namesakes(id);
+    local.allocator = NULL;
     struct mutator *self = local.mutator = reserved ? reserved : take_record();
     if (self) {
         self->id = id;

@@ -467,6 +467,7 @@ static void juggle(int number)
 
 static void *sleep_until_signalled(void *unused)
 {
+    shelf[2] = "";
     while (atomic_load(&stage) < 2)
         usleep(100000);
     return unused;
@@ -479,6 +480,8 @@ SCENARIO(keeps_what_a_handler_moves)
     forget();
     signal(SIGUSR1, juggle);
     pthread_t thread = start_thread(sleep_until_signalled, NULL);
+    while (!shelf[2])
+        usleep(100);
     usleep(5000);
     pthread_kill(thread, SIGUSR1);
     await_stage(1);
