@@ -240,12 +240,20 @@ static void adopt_page(struct allocator *allocator, struct zone *zone, struct pa
     page_set_owner(page, &allocator->region);
 }
 
+/* Smaller still than a region's at first, since each of thousands of threads has each size. */
+static size_t page_size_for(const struct allocator *allocator, const struct bin *bin)
+{
+    size_t slot_size = bin->zone.slot_size + malloc_settings.records * sizeof(struct block_record);
+    size_t least = (size_t)1 << log2_ceiling(larger(slot_size, KIB));
+    return smaller(least << smaller(bin->zone.pages_taken / 2, PAGE_SHIFT_MAX),
+                   larger(least, pol__zone_page_size(&allocator->region, &bin->zone)));
+}
+
 static bool add_page(struct allocator *allocator, struct bin *bin)
 {
     if (++allocator->pages_taken % PAGES_BETWEEN_CHORES == 0)
         do_chores();
-    size_t size = pol__zone_page_size(&allocator->region, &bin->zone);
-    struct page *page = pol__caches_take(allocator->caches, size);
+    struct page *page = pol__caches_take(allocator->caches, page_size_for(allocator, bin));
     if (!page)
         return false;
     bin->zone.pages_taken += bin->zone.pages_taken < UINT16_MAX;

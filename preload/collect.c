@@ -18,6 +18,7 @@
 
 #define STACK_SIZE (256 * KIB)
 #define GROWTH_MIN (4 * MIB)
+#define HURRIED_GROWTH_MAX (32 * MIB)
 #define PATIENCE_MIN (8 * POL_MSEC)
 #define ENTRY_PATIENCE (60 * POL_SEC)
 
@@ -26,6 +27,7 @@ enum {
     DOUBLINGS_MAX = 4, /* of the patience, for collections that can be put off */
     /* A collection was in vain if it freed less than this part of the growth. */
     FRUITFUL_SHARE = 16,
+    TIME_SHARE = 16, /* collections of a small heap should take at most this part of the time */
 };
 
 static const char late[] = "a thread has SIGSTKFLT blocked, or does not leave a system call";
@@ -48,6 +50,7 @@ static struct collector {
     struct job *job;
     struct collection collection;
     struct roots roots;
+    int64_t began, ended; /* this collection; the one before */
     unsigned failures;
     bool has_warned;
     struct collector_stats {
@@ -70,13 +73,22 @@ bool collector_start(void)
 
 /* ---- Pacing ---- */
 
+/* What the program would allocate, at its latest rate, in many times the length of this pause. */
+static size_t least_growth(void)
+{
+    int64_t pause = real_now() - collector->began, running = collector->began - collector->ended;
+    double growth =
+        (double)atomic_load(&allowed_growth) * (double)(TIME_SHARE * pause) / (double)(running + 1);
+    return growth < HURRIED_GROWTH_MAX ? larger((size_t)growth, GROWTH_MIN) : HURRIED_GROWTH_MAX;
+}
+
 /* The heap may grow by what the next collection has to scan, beside the block that is coming. A
  * program that frees what it allocates gets twice that, since collections only cost it time. */
 static void plan_next(const struct sweep_totals *totals, size_t coming)
 {
     size_t scanned = totals->live_bytes - collector->roots.huge_bytes + collector->roots.bytes;
     bool was_in_vain = totals->freed_bytes < atomic_load(&allowed_growth) / FRUITFUL_SHARE;
-    size_t growth = larger(GROWTH_MIN, scanned) << was_in_vain;
+    size_t growth = larger(least_growth(), larger(GROWTH_MIN, scanned) << was_in_vain);
     size_t in_use = atomic_load(&pol__page_totals.in_use);
     size_t next = larger(totals->live_bytes + growth, in_use + growth / 4) + coming;
     atomic_store(&next_at, was_in_vain ? larger(next, atomic_load(&next_at)) : next);
@@ -171,14 +183,15 @@ static void attempt_with_more_descriptors(struct job *job)
 static void run_job(void)
 {
     struct job *job = collector->job;
-    int64_t began = real_now();
+    int64_t began = collector->began = real_now();
     attempt(job);
     if (job->failure == no_proc)
         attempt_with_more_descriptors(job);
     if (job->failure && !job->inspect)
         put_off(job->failure);
 
-    int64_t pause = real_now() - began;
+    collector->ended = real_now();
+    int64_t pause = collector->ended - began;
     if (!__libc_single_threaded)
         atomic_store(&rest_until, began + 2 * pause);
     collector->stats.pause_total += pause;

@@ -20,16 +20,19 @@ struct frame_cache {
     } known[1 << FRAME_CACHE_SHIFT];
 };
 
-/* The rules of the call that returns to `pc`, until the next look-up; or NULL. */
-static inline const struct frame_rules *rules_before(struct frame_cache *cache, uintptr_t pc)
+/* The rules of the call that returns to `pc`. False if there are none. `cache` may be NULL. */
+static inline bool rules_before(struct frame_cache *cache, uintptr_t pc, struct frame_rules *rules)
 {
+    if (!cache)
+        return pol__frame_rules(pc - 1, rules);
     struct known_frame *known = &cache->known[hash_word(pc) >> (64 - FRAME_CACHE_SHIFT)];
     if (known->pc != pc || known->generation != cache->generation) {
         known->pc = pc;
         known->generation = cache->generation;
         known->has_rules = pol__frame_rules(pc - 1, &known->rules);
     }
-    return known->has_rules ? &known->rules : NULL;
+    *rules = known->rules;
+    return known->has_rules;
 }
 
 #endif

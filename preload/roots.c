@@ -158,10 +158,11 @@ static uintptr_t lowest_in_use(struct roots *roots, const struct mutator *mutato
         if ((is_first || margin) && !bound_by_mapping(roots, &frame))
             return 0;
         uintptr_t before = frame.sp;
-        const struct frame_rules *rules = rules_before(&roots->frames, frame.pc);
-        if (!rules || !pol__step_out(&frame, rules) || frame.sp == before)
+        struct frame_rules rules;
+        if (!rules_before(&roots->frames, frame.pc, &rules) || !pol__step_out(&frame, &rules) ||
+            frame.sp == before)
             return 0;
-        margin = rules->signal_frame ? CONTEXT_RED_ZONE : 0;
+        margin = rules.signal_frame ? CONTEXT_RED_ZONE : 0;
     }
 }
 

@@ -10,6 +10,7 @@
 #include "preload/sites.h"
 
 #include "platform/memory.h"
+#include "platform/meta.h"
 #include "platform/module.h"
 #include "preload/allocator.h"
 #include "preload/frames.h"
@@ -20,15 +21,16 @@
 #include <dlfcn.h>
 #include <unistd.h>
 
-#define PATHS_SIZE (8 * MIB) /* a thread forgets them all when that is full */
+#define SMALL_CACHE_SIZE (8 * KIB)
+#define LARGE_CACHE_SIZE (8 * MIB)
 
 enum {
     SEGMENT_WORDS = 1 << 18,
     SEGMENT_SIZE = SEGMENT_WORDS * sizeof(uint64_t),
     SEGMENTS = 2048,
     SITE_BUCKET_SHIFT = 15,
-    FORK_BUCKET_SHIFT = 13,
-    RECENT_SHIFT = 12,
+    SMALL_TABLE_SHIFT = 6,
+    LARGE_TABLE_SHIFT = 13,
     STEPS_AT_ONCE = 4, /* a path is filled up to a multiple with copies of its first step */
     STEPS_MAX = 3 * DEPTH_MAX + STEPS_AT_ONCE,
     MODULES_MAX = (1 << (64 - FRAME_OFFSET_BITS)) - 1,
@@ -184,13 +186,15 @@ struct path {
     struct step steps[];
 };
 
-/* The root is at offset 0, and matches nothing. */
+/* A thread begins with a small one, which has no cache of frames. When that is full it gets a large
+ * one, and when that is full it forgets all. The root is at offset 0, and matches nothing. */
 struct path_cache {
-    uint32_t unloads, used;
-    uint32_t recent[1 << RECENT_SHIFT]; /* by the caller and the depth of its stack */
-    uint32_t forks[1 << FORK_BUCKET_SHIFT];
-    struct frame_cache frames;
-    _Alignas(CACHE_LINE) char paths[PATHS_SIZE];
+    uint32_t unloads, used, capacity;
+    uint32_t unused_bits; /* of a hash, for both tables */
+    uint32_t *recent;     /* by the caller and the depth of its stack */
+    uint32_t *forks;
+    struct frame_cache *frames;
+    char paths[];
 };
 
 static struct path *path_at(struct path_cache *cache, uint32_t offset)
@@ -200,11 +204,10 @@ static struct path *path_at(struct path_cache *cache, uint32_t offset)
 
 static void forget_paths(struct path_cache *cache)
 {
-    if (cache->used) {
-        memset(cache->recent, 0, sizeof cache->recent);
-        memset(cache->forks, 0, sizeof cache->forks);
-    }
-    cache->frames.generation++;
+    if (cache->used)
+        memset(cache->recent, 0, 2 * sizeof *cache->recent << (64 - cache->unused_bits));
+    if (cache->frames)
+        cache->frames->generation++;
     cache->unloads = atomic_load(&unloads);
     struct path *root = path_at(cache, 0);
     *root = (struct path){.fork = -1, .count = 1};
@@ -212,10 +215,40 @@ static void forget_paths(struct path_cache *cache)
     cache->used = sizeof *root + sizeof *root->steps;
 }
 
+/* The two tables and any frames follow the paths. */
+static struct path_cache *cache_new(bool is_large)
+{
+    size_t size = is_large ? LARGE_CACHE_SIZE : SMALL_CACHE_SIZE;
+    unsigned shift = is_large ? LARGE_TABLE_SHIFT : SMALL_TABLE_SHIFT;
+    section_begin(local.mutator);
+    struct path_cache *cache = pol__meta_alloc(size);
+    if (cache) {
+        char *end = (char *)cache + size - (is_large ? sizeof *cache->frames : 0);
+        cache->frames = is_large ? (struct frame_cache *)(void *)end : NULL;
+        cache->forks = (uint32_t *)(void *)end - ((size_t)1 << shift);
+        cache->recent = cache->forks - ((size_t)1 << shift);
+        cache->capacity = (uint32_t)((char *)cache->recent - cache->paths);
+        cache->unused_bits = 64 - shift;
+        forget_paths(cache);
+        pol__meta_free(local.allocator->paths, SMALL_CACHE_SIZE);
+        local.allocator->paths = cache;
+    }
+    section_end(local.mutator);
+    return cache;
+}
+
+static struct path_cache *make_room(struct path_cache *cache)
+{
+    struct path_cache *large = cache->frames ? NULL : cache_new(true);
+    if (!large)
+        forget_paths(cache);
+    return large ? large : cache;
+}
+
 static uint32_t *fork_bucket(struct path_cache *cache, uint32_t parent, int fork, uintptr_t value)
 {
     uint64_t hash = hash_word(value + ((uintptr_t)(parent + (uint32_t)fork) << 24));
-    return &cache->forks[hash >> (64 - FORK_BUCKET_SHIFT)];
+    return &cache->forks[hash >> cache->unused_bits];
 }
 
 static ALWAYS_INLINE uintptr_t read_step(uintptr_t base, const struct step *step)
@@ -306,9 +339,9 @@ static void walk_stack(struct path_cache *cache, const uintptr_t *base, struct p
         frames[count++] = is_known && number
                               ? number << FRAME_OFFSET_BITS | (walk.frame.pc - 1 - module.bias)
                               : (walk.frame.pc - 1) % (UINT64_C(1) << FRAME_OFFSET_BITS);
-        const struct frame_rules *rules =
-            count < malloc_settings.depth ? rules_before(&cache->frames, walk.frame.pc) : NULL;
-        if (!rules || !step_out(&walk, path->steps, rules))
+        struct frame_rules rules;
+        if (count == malloc_settings.depth || !rules_before(cache->frames, walk.frame.pc, &rules) ||
+            !step_out(&walk, path->steps, &rules))
             break;
     }
     path->count = (int16_t)walk.step_count;
@@ -319,8 +352,8 @@ static void walk_stack(struct path_cache *cache, const uintptr_t *base, struct p
 static NOINLINE uint32_t add_path(struct path_cache *cache, const uintptr_t *base, uint32_t parent,
                                   int fork)
 {
-    if (cache->used + sizeof(struct path) + STEPS_MAX * sizeof(struct step) > PATHS_SIZE) {
-        forget_paths(cache);
+    if (cache->used + sizeof(struct path) + STEPS_MAX * sizeof(struct step) > cache->capacity) {
+        cache = make_room(cache);
         parent = 0, fork = 0;
     }
     uint32_t offset = cache->used;
@@ -345,24 +378,20 @@ static NOINLINE uint32_t add_path(struct path_cache *cache, const uintptr_t *bas
 
 static NOINLINE struct path_cache *renew_cache(void)
 {
-    struct mutator *self = local.mutator;
-    struct allocator *allocator = local.allocator;
     struct module module;
     if (!own_bias && pol__module_at((uintptr_t)renew_cache, &module))
         own_bias = module.bias;
-    if (allocator && !allocator->paths) {
-        section_begin(self);
-        allocator->paths = pol__map(round_up(sizeof *allocator->paths, pol__page_size()));
-        section_end(self);
-    }
-    if (allocator && allocator->paths)
-        forget_paths(allocator->paths);
-    return allocator ? allocator->paths : NULL;
+    if (!local.allocator)
+        return NULL;
+    if (!local.allocator->paths)
+        return cache_new(false);
+    forget_paths(local.allocator->paths);
+    return local.allocator->paths;
 }
 
 static uint32_t *recent_for(struct path_cache *cache, const uintptr_t *frame, uintptr_t caller)
 {
-    return &cache->recent[hash_word((uintptr_t)frame + (caller << 16)) >> (64 - RECENT_SHIFT)];
+    return &cache->recent[hash_word((uintptr_t)frame + (caller << 16)) >> cache->unused_bits];
 }
 
 /* The stack has matched the path that is at `*recent` before the step `first`. */

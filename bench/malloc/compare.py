@@ -16,7 +16,7 @@ POLDER = str(BUILD / "tools/polder")
 PEERS = BUILD / "malloc-peers"
 SANITIZER = subprocess.run(["cc", "-print-file-name=liblsan.so"], capture_output=True, text=True).stdout.strip()
 
-MALLOCS = {
+MALLOCS: dict[str, list[str]] = {
     "glibc": [],
     "gc": [POLDER, "gc"],
     "boehm": ["env", f"LD_PRELOAD={PEERS / 'boehm.so'}"],

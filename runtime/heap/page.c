@@ -23,6 +23,7 @@ enum {
     LAST_PREFETCHED_CLASS = 1, /* a page over 2 KiB is long enough for the processor to catch on */
     FIRST_LOCKED_CLASS = 5,    /* from 32 KiB up, a lock costs nothing beside filling the page */
     DIRTY_SHARE = 16,
+    SMALL_FILLS = 256,
 };
 
 #define SMALL_CACHE_BYTES (128 * KIB) /* for each class */
@@ -42,6 +43,7 @@ struct page_caches {
     _Alignas(2 * CACHE_LINE) struct spinlock lock; /* protects those from FIRST_LOCKED_CLASS up */
     size_t locked_bytes;                           /* what they hold */
     struct cache of_class[CLASSES];
+    unsigned small_fills; /* that are left, in which batches are small */
 };
 
 struct page_totals pol__page_totals;
@@ -98,8 +100,10 @@ static NOINLINE size_t cache_fill(struct page_caches *mine, unsigned size_class)
 {
     struct cache *cache = &mine->of_class[size_class];
     size_t clean = 0;
-    cache->count =
-        (uint16_t)pol__pool_take(size_class, batch_size(size_class), &cache->pages, &clean);
+    unsigned batch = batch_size(size_class);
+    if (unlikely(mine->small_fills))
+        batch = 1 + (batch - 1) * (SMALL_FILLS - mine->small_fills--) / SMALL_FILLS / 4;
+    cache->count = (uint16_t)pol__pool_take(size_class, batch, &cache->pages, &clean);
     cache->foreign = true;
     if (size_class >= FIRST_LOCKED_CLASS)
         mine->locked_bytes += cache->count * class_span(size_class);
@@ -330,9 +334,13 @@ void pol__caches_give(struct page_caches *mine, struct page *page)
     recycle(mine, page);
 }
 
+/* There may be thousands of threads, most of which need only a few pages. */
 struct page_caches *pol__caches_new(void)
 {
-    return pol__meta_alloc(sizeof(struct page_caches));
+    struct page_caches *fresh = pol__meta_alloc(sizeof *fresh);
+    if (fresh)
+        fresh->small_fills = SMALL_FILLS;
+    return fresh;
 }
 
 bool pol__caches_housekeep(struct page_caches *theirs)

@@ -131,8 +131,8 @@ SCENARIO(frees_twice)
 
 SCENARIO(frees_the_middle)
 {
-    char *volatile middle = (char *)malloc(strtoul(scenario_argument, NULL, 10)) + 16;
-    free(middle);
+    char *volatile block = malloc(strtoul(scenario_argument, NULL, 10));
+    free(block + 16);
 }
 
 SCENARIO(uses_after_free)
@@ -158,7 +158,7 @@ SCENARIO(leaks_without_end)
         KEEP(list = block);
         total += size;
     }
-    CHECK(peak_mebibytes() < 48);
+    CHECK(peak_mebibytes() < 80);
 }
 
 SCENARIO(leaks_beside_an_untouched_block)

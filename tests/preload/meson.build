@@ -5,6 +5,7 @@ preload_subject = executable(
   'family.c',
   'planted.c',
   'reachable.c',
+  'sharing.c',
   'subject.c',
   'threads.c',
   c_args: subject_args,

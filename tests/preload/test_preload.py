@@ -30,6 +30,7 @@ os.environ["PLUGIN"] = str(BUILD / "tests/preload/libplugin.so")
 GC = [POLDER, "gc"]
 OFTEN = [*GC, "--stats", "--collect-every", "256k"]
 LEAKS = [POLDER, "leaks"]
+PLAIN: list[str] = []
 LEAKED, CANNOT_CHECK = 23, 125
 
 Report = dict[str, Any]
@@ -78,7 +79,7 @@ class Case(InScratch):
 class Scenarios(Case):
     def test_reachable_block_is_not_collected(self) -> None:
         for name in scenarios("keeps_"):
-            for mode in [[], ["--ignore-free"]]:
+            for mode in [PLAIN, ["--ignore-free"]]:
                 with self.subTest(name=name, mode=mode):
                     self.assertGreater(collections(self.expect(0, *OFTEN, *mode, SUBJECT, name).stderr), 2)
 
@@ -91,7 +92,7 @@ class Scenarios(Case):
     def test_program_cannot_tell_us_from_glibc(self) -> None:
         watched = [*LEAKS, "--every", "2ms", "--children", "--exit-code", "0"]
         for name in scenarios("works_"):
-            for prefix in [[], OFTEN, [*OFTEN, "--ignore-free"], watched]:
+            for prefix in [PLAIN, OFTEN, [*OFTEN, "--ignore-free"], watched]:
                 with self.subTest(name=name, prefix=prefix[1:]):
                     result = self.expect(0, *prefix, SUBJECT, name, *([str(10 * SCALE)] if SCALE > 1 else []))
                     self.assertNotIn("not being collected", result.stderr)
@@ -112,6 +113,14 @@ class Scenarios(Case):
     def test_soft_limit_on_descriptors_prevents_nothing(self) -> None:
         self.assertGreater(collections(self.expect(0, *GC, "--stats", SUBJECT, "has_reached_its_soft_limit_on_descriptors").stderr), 2)
         self.expect(LEAKED, *LEAKS, SUBJECT, "has_reached_its_soft_limit_on_descriptors")
+
+    def test_threads_with_their_own_blocks_take_no_shared_lock(self) -> None:
+        for prefix in [GC, LEAKS]:
+            self.expect(0, *prefix, SUBJECT, "watches_the_static_data_of_malloc")
+
+    def test_thread_with_few_blocks_takes_little_memory(self) -> None:
+        for prefix in [GC, LEAKS]:
+            self.expect(0, *prefix, SUBJECT, "has_many_small_threads")
 
     def test_blocks_of_ended_threads_are_reused(self) -> None:
         self.expect(0, *LEAKS, SUBJECT, "reuses_what_other_threads_free")
@@ -139,7 +148,7 @@ class Scenarios(Case):
 
     def test_program_that_uses_polder_keeps_its_blocks(self) -> None:
         program = BUILD / "tests/preload/with_polder"
-        for mode in [[], ["--ignore-free"]]:
+        for mode in [PLAIN, ["--ignore-free"]]:
             result = self.expect(0, *GC, "--stats", "--collect-every", "32k", *mode, program)
             self.assertEqual(result.stdout, "relayed\n")
             self.assertGreater(collections(result.stderr), 2)
@@ -194,7 +203,7 @@ class Leaks(Case):
         self.assertEqual(amounts(report), [("direct", 108, 1), ("indirect", 108, 1)])
 
     def test_frames_of_exit_hide_no_leak(self) -> None:
-        for status, arguments in [(LEAKED, []), (LEAKED, ["0"]), (7, ["7"])]:
+        for status, arguments in [(LEAKED, PLAIN), (LEAKED, ["0"]), (7, ["7"])]:
             (report,) = self.reports(status, SUBJECT, "loses_just_before_exit", *arguments)
             self.assertEqual(amounts(report), [("direct", 109, 1)])
 
@@ -279,7 +288,7 @@ class Leaks(Case):
 
     def test_suppression_takes_what_only_that_block_leads_to(self) -> None:
         def left(text: bytes, scenario: str = "loses_blocks") -> list[int]:
-            options = ["--json", "--suppressions", self.file("known", text)]
+            options = ["--json", "--suppressions", str(self.file("known", text))]
             return [leak["bytes"] for leak in json.loads(run(*LEAKS, *options, SUBJECT, scenario).stderr)["leaks"]]
 
         self.assertEqual(left(b"\xef\xbb\xbf# known\r\n\r\n leak:^lose_bl*s$ \r\nleak:by_freeing"), [510, 101])
@@ -365,7 +374,7 @@ class RealPrograms(Case):
                 if not shutil.which(file):
                     self.skipTest(f"{file} is not installed")
                 self.dir.chmod(0o755)
-                expected, *others = [work(prefix, 2 * SCALE, Path(tempfile.mkdtemp(dir=self.dir))) for prefix in [[], *modes]]
+                expected, *others = [work(prefix, 2 * SCALE, Path(tempfile.mkdtemp(dir=self.dir))) for prefix in [PLAIN, *modes]]
                 self.assertEqual(expected.status, 0, expected.errors)
                 self.assertGreater(len(expected.output), 3)
                 for prefix, outcome in zip(modes, others):

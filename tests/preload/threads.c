@@ -116,6 +116,30 @@ SCENARIO(reuses_what_other_threads_free)
     CHECK(peak_mebibytes() < 48);
 }
 
+static pthread_barrier_t barrier;
+
+static void *hold_a_few_blocks(void *unused)
+{
+    void *blocks[20];
+    for (size_t i = 0; i < 20; i++)
+        blocks[i] = memset(malloc(5 * i * i), 1, 5 * i * i);
+    pthread_barrier_wait(&barrier);
+    for (size_t i = 0; i < 20; i++)
+        free(blocks[i]);
+    return unused;
+}
+
+SCENARIO(has_many_small_threads)
+{
+    pthread_t threads[400];
+    CHECK(pthread_barrier_init(&barrier, NULL, 400) == 0);
+    for (size_t i = 0; i < 400; i++)
+        threads[i] = start_thread(hold_a_few_blocks, NULL);
+    for (size_t i = 0; i < 400; i++)
+        join_thread(threads[i]);
+    CHECK(peak_mebibytes() < 56);
+}
+
 SCENARIO(works_with_fork_among_threads)
 {
     pthread_t threads[] = {start_thread(trade, NULL), start_thread(trade, NULL)};

@@ -12,7 +12,8 @@
 #include <unordered_map>
 #include <vector>
 
-namespace {
+namespace
+{
 
 struct alignas(256) Aligned {
     char bytes[512];

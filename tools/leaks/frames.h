@@ -26,7 +26,7 @@ struct call_stack {
 
 const char *module_for(const char *path);
 struct frame *frame_for(const char *module, uint64_t offset);
-const struct call_stack *call_stack_for(struct frame *const *frames, size_t count);
+const struct call_stack *call_stack_for(struct frame *const *list, size_t count);
 /* An order that is the same in every run. */
 int call_stack_compare(const struct call_stack *one, const struct call_stack *other);
 
