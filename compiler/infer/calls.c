@@ -268,6 +268,15 @@ static int64_t size_of_type(LLVMValueRef type)
     return element && is_constant(element, &size) && size < UNBOUNDED / 4 ? size : 0;
 }
 
+int64_t size_in_words(LLVMValueRef type)
+{
+    int64_t align;
+    LLVMValueRef element = constant_element(type, 2);
+    return element && is_constant(element, &align) && align <= WORD
+               ? (size_of_type(type) + WORD - 1) / WORD
+               : 0;
+}
+
 /* Notes the listed fields, which the collector reads whatever the program does with them. */
 static bool mark_listed_fields(struct graph *graph, struct cell item, LLVMValueRef type)
 {
@@ -369,13 +378,20 @@ static void model_slice(struct function *function, struct value *at)
 {
     struct graph *graph = &function->graph;
     enum library_kind kind = at->library->kind;
+    if (kind == LIB_SLICE_AT) {
+        at->cell = pointer_at(graph, argument(function, at, 0), WORD);
+        add_stride(graph, at->cell,
+                   size_argument(at->ref, 0) < UNBOUNDED ? size_argument(at->ref, 0) : 1);
+        return;
+    }
     LLVMValueRef type = pointer_argument(at->ref, 2);
     int64_t size = size_of_type(type);
     struct cell slice = argument(function, at, kind == LIB_SLICE_APPEND);
     struct cell items = kind == LIB_SLICE_CUT ? pointer_at(graph, argument(function, at, 1), WORD)
                                               : allocate_in(function, at, kind == LIB_SLICE_MAKE);
     store_pointer(graph, slice, WORD, items);
-    add_stride(graph, items, size ? size : 1);
+    if (kind != LIB_SLICE_MAKE)
+        add_stride(graph, items, size ? size : 1);
     if (kind != LIB_SLICE_CUT)
         mark_type(graph, items, type, true);
     if (kind != LIB_SLICE_APPEND)

@@ -10,12 +10,15 @@
 #include <stdio.h>
 #include <string.h>
 
-_Static_assert(offsetof(struct pol_impl_slot, flags) == 8 && POL_IMPL_SLOT_MARKER == 16 &&
-                   offsetof(struct arena, buffer_size) == 12 &&
-                   offsetof(struct arena, cursor) == 16 && offsetof(struct arena, limit) == 24 &&
-                   sizeof(struct arena) == 32 && sizeof(struct pol_impl_slot) == 32 &&
-                   ARENA_ALIGNMENT == 16,
+_Static_assert(offsetof(struct pol_impl_slot, flags) == 8 &&
+                   offsetof(struct pol_impl_slot, cursor) == 16 &&
+                   offsetof(struct pol_impl_slot, limit) == 24 && POL_IMPL_SLOT_COLLECTED == 2 &&
+                   POL_IMPL_SLOT_MARKER == 16 && POL_IMPL_SLOT_TAG == 2,
                "the text below has these numbers in it");
+_Static_assert(offsetof(struct arena, buffer_size) == 12 && offsetof(struct arena, cursor) == 16 &&
+                   offsetof(struct arena, limit) == 24 && sizeof(struct arena) == 32 &&
+                   ARENA_ALIGNMENT == 16,
+               "and these");
 
 #define HELPER "alwaysinline nounwind {\n"
 #define UNLIKELY ", !prof !{!\"branch_weights\", i32 1, i32 1000}\n"
@@ -59,13 +62,63 @@ static const char for_regions[] =
     "  ret ptr %made\n"
     "}\n"
 
+    /* The same for a call that only allocates. */
+    "define ptr @pol.handle(ptr %slot) " HELPER
+    "  %none = icmp eq ptr %slot, null\n"
+    "  br i1 %none, label %region, label %look\n"
+    "look:\n"
+    "  %flags_at = getelementptr i8, ptr %slot, i64 8\n"
+    "  %flags = load i32, ptr %flags_at\n"
+    "  %collected = and i32 %flags, 2\n"
+    "  %is_plain = icmp eq i32 %collected, 0\n"
+    "  br i1 %is_plain, label %plain, label %region\n"
+    "plain:\n"
+    "  %tagged = getelementptr i8, ptr %slot, i64 2\n"
+    "  ret ptr %tagged\n"
+    "region:\n"
+    "  %handle = call ptr @pol.region(ptr %slot)\n"
+    "  ret ptr %handle\n"
+    "}\n"
+
+    /* For a size in whole words. `otherwise` is called with a handle and the type. */
+    "declare void @llvm.memset.p0.i64(ptr, i8, i64, i1)\n"
+    "declare void @llvm.assume(i1)\n"
+    "define ptr @pol.new(ptr %slot, ptr %type, i64 %size, ptr %otherwise) " HELPER
+    "  %none = icmp eq ptr %slot, null\n"
+    "  br i1 %none, label %slow, label %look" UNLIKELY
+    "look:\n"
+    "  %cursor_at = getelementptr i8, ptr %slot, i64 16\n"
+    "  %limit_at = getelementptr i8, ptr %slot, i64 24\n"
+    "  %item = load ptr, ptr %cursor_at\n"
+    "  %limit = load ptr, ptr %limit_at\n"
+    "  %next = getelementptr i8, ptr %item, i64 %size\n"
+    "  %full = icmp ugt ptr %next, %limit\n"
+    "  br i1 %full, label %slow, label %bump" UNLIKELY
+    "bump:\n"
+    "  store ptr %next, ptr %cursor_at\n"
+    "  %is_item = icmp ne ptr %item, null\n"
+    "  call void @llvm.assume(i1 %is_item)\n"
+    "  call void @llvm.memset.p0.i64(ptr align 8 %item, i8 0, i64 %size, i1 false)\n"
+    "  ret ptr %item\n"
+    "slow:\n"
+    "  %handle = call ptr @pol.handle(ptr %slot)\n"
+    "  %made = call ptr %otherwise(ptr %handle, ptr %type)\n"
+    "  ret ptr %made\n"
+    "}\n"
+
+    /* The frame's memory may next hold items of other types, so no access may move across this. */
     "define void @pol.release(ptr %slot) " HELPER
     "  %none = icmp eq ptr %slot, null\n"
     "  br i1 %none, label %done, label %look\n"
     "look:\n"
+    "  call void asm sideeffect \"\", \"~{memory}\"() nounwind\n"
     "  %region = load ptr, ptr %slot\n"
     "  %closed = icmp eq ptr %region, null\n"
-    "  br i1 %closed, label %done, label %close\n"
+    "  br i1 %closed, label %rewind, label %close\n"
+    "rewind:\n"
+    "  %buffer = getelementptr i8, ptr %slot, i64 16\n"
+    "  store <2 x i64> zeroinitializer, ptr %buffer, align 8\n"
+    "  br label %done\n"
     "close:\n"
     "  call void @pol_impl_slot_close(ptr %slot)\n"
     "  br label %done\n"

@@ -20,6 +20,7 @@ static const struct library_function functions[] = {
     {"pol_impl_keep_alive", LIB_PLAIN, "-"},
     {"pol_impl_errno", LIB_PLAIN, ""},
     {"pol_slice_make", LIB_SLICE_MAKE, "---"},
+    {"pol_impl_slice_at", LIB_SLICE_AT, "-"},
     {"pol_slice_cut pol_slice_cut_max", LIB_SLICE_CUT, "---"},
     {"pol_slice_append", LIB_SLICE_APPEND, "----"},
     {"pol_map_new", LIB_MAP_NEW, "--"},
@@ -74,7 +75,9 @@ static const struct library_function functions[] = {
     {"strcmp strncmp strcasecmp strncasecmp strcoll strspn strcspn memcmp bcmp fputs fopen fopen64 "
      "rename",
      LIB_PLAIN, "--"},
-    {"__assert_fail", LIB_PLAIN, "---"},
+    {"regfree", LIB_PLAIN, "-"},
+    {"regcomp", LIB_PLAIN, "--"},
+    {"__assert_fail regexec", LIB_PLAIN, "---"},
     {"exit _exit abort putchar getchar close", LIB_PLAIN, ""},
     {"strcpy strncpy strcat strncat __strcpy_chk __strncpy_chk __strcat_chk __strncat_chk",
      LIB_PLAIN, "ab"},

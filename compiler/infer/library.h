@@ -18,6 +18,7 @@ enum library_kind {
     LIB_GROUP,
     LIB_REALLOC,
     LIB_SLICE_MAKE,
+    LIB_SLICE_AT,
     LIB_SLICE_CUT,
     LIB_SLICE_APPEND,
     LIB_MAP_NEW,

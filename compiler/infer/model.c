@@ -254,6 +254,17 @@ static struct cell member_cell(struct function *function, const struct value *va
     return member;
 }
 
+/* A number that the index is a multiple of, as in `bytes + i * sizeof(Item)`. */
+static int64_t known_factor(LLVMValueRef index)
+{
+    int64_t factor;
+    bool is_product = LLVMIsAInstruction(index) && LLVMGetInstructionOpcode(index) == LLVMMul &&
+                      LLVMGetIntTypeWidth(LLVMTypeOf(index)) == 64 &&
+                      (is_constant(LLVMGetOperand(index, 1), &factor) ||
+                       is_constant(LLVMGetOperand(index, 0), &factor));
+    return is_product && factor > 0 && factor <= SMALLEST_ADDRESS ? factor : 1;
+}
+
 static void model_address(struct function *function, struct value *value)
 {
     if (!is_pointer_type(LLVMTypeOf(value->ref))) {
@@ -286,7 +297,8 @@ static void model_address(struct function *function, struct value *value)
             add_flags(cell, offset < 0 ? OVERRUN : offset > 0 ? MOVED : 0);
             cell.offset += offset;
         } else {
-            add_stride(&function->graph, cell, size_of(function, type));
+            add_stride(&function->graph, cell,
+                       size_of(function, type) * known_factor(LLVMGetOperand(value->ref, i)));
         }
     }
     value->cell = cell;

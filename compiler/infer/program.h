@@ -112,6 +112,7 @@ struct slot {
     const struct reason *note;
     unsigned parameter; /* of a granted one */
     bool is_granted;    /* by any caller */
+    bool has_buffer;    /* in the frame, for its first items */
     LLVMValueRef ref;
 };
 
@@ -197,6 +198,8 @@ void model_function(struct function *function);
 void model_call(struct function *function, struct value *call);
 /* The function that a call of the library's starts or calls back, if it is known. */
 struct function *callback_of(const struct program *program, LLVMValueRef call);
+/* Of an item of a constant pol_type that needs no more alignment than a word; else 0. */
+int64_t size_in_words(LLVMValueRef type);
 struct cell cell_for(struct function *function, LLVMValueRef ref);
 bool has_pointers(struct program *program, LLVMTypeRef type);
 void escape_operands(struct function *function, struct value *value, const struct reason *why);

@@ -5,12 +5,14 @@
 #include "compiler/infer/rewrite.h"
 
 #include <polder/infer.h>
+#include <polder/type.h>
 #include <stdio.h>
 #include <string.h>
 
 enum {
     ARENA_BUFFER = 512,
-    MOST_ARENA_BUFFERS = 2 /* in one frame */
+    MOST_BUFFERS = 2, /* in one frame */
+    SLOT_FIELDS = 7
 };
 
 struct transformer {
@@ -21,6 +23,7 @@ struct transformer {
     struct map constants; /* slots without a region, by their flags */
 
     struct function *function;
+    struct list unused;        /* instructions, which still mark places */
     struct map passed, chosen; /* slots, by node */
 };
 
@@ -59,9 +62,15 @@ static LLVMValueRef constant_slot(struct transformer *transformer, unsigned flag
     const void *key = (const char *)transformer + flags;
     LLVMValueRef slot = map_get(&transformer->constants, key, NULL), null = transformer->null;
     if (!slot) {
-        LLVMValueRef fields[] = {null, LLVMConstInt(transformer->int32, flags, false),
-                                 LLVMConstNull(transformer->int32), null, null};
-        slot = new_constant(transformer, LLVMConstNamedStruct(transformer->slot_type, fields, 5));
+        LLVMValueRef fields[SLOT_FIELDS] = {null,
+                                            LLVMConstInt(transformer->int32, flags, false),
+                                            LLVMConstNull(transformer->int32),
+                                            null,
+                                            null,
+                                            null,
+                                            null};
+        slot = new_constant(transformer,
+                            LLVMConstNamedStruct(transformer->slot_type, fields, SLOT_FIELDS));
         map_put(&transformer->constants, key, NULL, slot);
     }
     return slot;
@@ -109,14 +118,15 @@ static void store_field(const struct transformer *transformer, LLVMValueRef slot
         LLVMBuildStructGEP2(transformer->builder, transformer->slot_type, slot, index, ""));
 }
 
+/* The fields that an arena has too. */
 static void fill_slot(const struct transformer *transformer, LLVMValueRef slot, unsigned flags,
-                      size_t number, LLVMValueRef third, LLVMValueRef fourth)
+                      size_t number, LLVMValueRef cursor, LLVMValueRef limit)
 {
     store_field(transformer, slot, 0, transformer->null);
     store_field(transformer, slot, 1, LLVMConstInt(transformer->int32, flags, false));
     store_field(transformer, slot, 2, LLVMConstInt(transformer->int32, number, false));
-    store_field(transformer, slot, 3, third);
-    store_field(transformer, slot, 4, fourth);
+    store_field(transformer, slot, 3, cursor);
+    store_field(transformer, slot, 4, limit);
 }
 
 static LLVMValueRef byte_at(const struct transformer *transformer, LLVMValueRef base, size_t offset)
@@ -141,21 +151,54 @@ static void store_pointers(const struct transformer *transformer, LLVMValueRef a
                        byte_at(transformer, array, pointer_index * WORD));
 }
 
-static LLVMValueRef name_for(const struct transformer *transformer, const struct slot *slot)
+static void fill_region_slot(const struct transformer *transformer, const struct slot *slot,
+                             unsigned flags)
 {
-    return new_string(transformer, region_name(transformer->function, slot));
+    fill_slot(transformer, slot->ref, flags, 0, transformer->null, transformer->null);
+    store_field(transformer, slot->ref, 5,
+                new_string(transformer, region_name(transformer->function, slot)));
 }
 
-static void begin_arena(const struct transformer *transformer, struct slot *slot, unsigned *buffers)
+/* The slots that are used first in a loop gain the most, and then the earliest. */
+static void choose_buffers(const struct function *function)
 {
-    size_t size = !transformer->function->is_recursive && (*buffers)++ < MOST_ARENA_BUFFERS
-                      ? ARENA_BUFFER
-                      : 0;
+    unsigned count = 0;
+    for (int in_loop = 1; in_loop >= 0 && !function->is_recursive; in_loop--) {
+        FOR_EACH (struct slot *, slot, &function->slots) {
+            if (count < MOST_BUFFERS && slot->first_use &&
+                slot->first_use->block->is_in_loop == in_loop && !(slot->flags & (SHARED | TIED)) &&
+                (slot->kind == SLOT_ARENA || !(slot->flags & GROWS))) {
+                slot->has_buffer = true;
+                count++;
+            }
+        }
+    }
+}
+
+static void begin_arena(const struct transformer *transformer, struct slot *slot)
+{
+    size_t size = slot->has_buffer ? ARENA_BUFFER : 0;
     slot->ref = new_variable(transformer, sizeof(struct arena) + size);
     LLVMSetAlignment(slot->ref, ARENA_ALIGNMENT);
     fill_slot(transformer, slot->ref, 0, size,
               byte_at(transformer, slot->ref, sizeof(struct arena)),
               byte_at(transformer, slot->ref, sizeof(struct arena) + size));
+}
+
+static void offer_frame(const struct transformer *transformer, const struct slot *slot)
+{
+    static const char name[] = "pol_impl_frame_room";
+    if (!slot->has_buffer)
+        return;
+    LLVMBuilderRef builder = transformer->builder;
+    LLVMValueRef room = LLVMGetNamedGlobal(transformer->program->module, name);
+    room = room ? room : LLVMAddGlobal(transformer->program->module, transformer->int64, name);
+    room = LLVMBuildLoad2(builder, transformer->int64, room, "");
+    LLVMValueRef start = byte_at(transformer, slot->ref, sizeof(struct pol_impl_slot));
+    store_field(transformer, slot->ref, 3, start);
+    store_field(transformer, slot->ref, 4,
+                LLVMBuildGEP2(builder, LLVMInt8TypeInContext(transformer->program->context), start,
+                              &room, 1, ""));
 }
 
 static void begin_region(struct transformer *transformer, const struct slot *slot)
@@ -169,11 +212,15 @@ static void begin_region(struct transformer *transformer, const struct slot *slo
         if (matters && map_put(&known, linked, NULL, linked))
             list_add(&links, linked);
     }
-    LLVMValueRef array =
-        links.count ? new_variable(transformer, links.count * WORD) : transformer->null;
-    store_pointers(transformer, array, &links);
-    fill_slot(transformer, slot->ref, flags_of(slot), links.count, name_for(transformer, slot),
-              array);
+    fill_region_slot(transformer, slot, flags_of(slot));
+    offer_frame(transformer, slot);
+    if (links.count) {
+        LLVMValueRef array = new_variable(transformer, links.count * WORD);
+        store_pointers(transformer, array, &links);
+        store_field(transformer, slot->ref, 2,
+                    LLVMConstInt(transformer->int32, links.count, false));
+        store_field(transformer, slot->ref, 6, array);
+    }
     list_free(&links);
     map_free(&known);
 }
@@ -183,8 +230,7 @@ static void begin_parcel(struct transformer *transformer, struct parcel *parcel)
     if (!parcel->is_given || !parcel->slot.bits)
         return;
     parcel->slot.ref = new_variable(transformer, sizeof(struct pol_impl_slot));
-    fill_slot(transformer, parcel->slot.ref, 0, 0, name_for(transformer, &parcel->slot),
-              transformer->null);
+    fill_region_slot(transformer, &parcel->slot, 0);
     FOR_EACH (struct node *, node, &parcel->nodes) {
         LLVMValueRef shared = node->owner ? NULL : shared_slot(transformer, node);
         if (shared)
@@ -217,14 +263,16 @@ static void place_at_entry(const struct transformer *transformer)
 static void begin_function(struct transformer *transformer)
 {
     const struct function *function = transformer->function;
-    unsigned buffers = 0;
+    choose_buffers(function);
     take_parameters(transformer);
     place_at_entry(transformer);
     FOR_EACH (struct slot *, slot, &function->slots) {
         if (slot->kind == SLOT_ARENA)
-            begin_arena(transformer, slot, &buffers);
+            begin_arena(transformer, slot);
         else if (slot->flags & AUTO)
-            slot->ref = new_variable(transformer, sizeof(struct pol_impl_slot));
+            slot->ref =
+                new_variable(transformer, sizeof(struct pol_impl_slot) +
+                                              (slot->has_buffer ? POL_IMPL_SLOT_FRAME_SIZE : 0));
     }
     FOR_EACH (struct parcel *, parcel, &function->parcels)
         begin_parcel(transformer, parcel);
@@ -365,11 +413,38 @@ static void transform_start(struct transformer *transformer, const struct call *
     list_free(&slots);
 }
 
+/* The call that is all that uses a POL_AUTO, if it only allocates with it. */
+static struct value *sole_allocation(const struct function *function, const struct value *handle)
+{
+    LLVMUseRef use = LLVMGetFirstUse(handle->ref);
+    struct value *user = use && !LLVMGetNextUse(use) ? value_of(function, LLVMGetUser(use)) : NULL;
+    enum library_kind kind = user && user->library ? user->library->kind : LIB_PLAIN;
+    bool only_allocates = (kind >= LIB_NEW && kind <= LIB_STRING) || kind == LIB_SLICE_MAKE ||
+                          kind == LIB_SLICE_APPEND;
+    return only_allocates && pointer_argument(user->ref, kind == LIB_SLICE_MAKE) == handle->ref
+               ? user
+               : NULL;
+}
+
 static void transform_auto(struct transformer *transformer, struct value *at)
 {
     LLVMValueRef slot = own_slot(transformer, at->events->node);
-    if (slot != transformer->null)
-        pass_slot(transformer, at, "pol.region", slot);
+    if (slot == transformer->null)
+        return;
+    struct value *user = sole_allocation(transformer->function, at);
+    int64_t size = user && user->library->kind == LIB_NEW
+                       ? size_in_words(LLVMGetOperand(user->ref, 1)) * WORD
+                       : 0;
+    if (!size) {
+        pass_slot(transformer, at, user ? "pol.handle" : "pol.region", slot);
+        return;
+    }
+    struct list extra = {0};
+    list_add(&extra, LLVMConstInt(transformer->int64, (uint64_t)size, false));
+    list_add(&extra, LLVMGetCalledValue(user->ref));
+    LLVMSetOperand(user->ref, 0, slot);
+    redirect(transformer, user, helper(transformer, "pol.new"), &extra);
+    list_add(&transformer->unused, at->ref);
 }
 
 static void transform_malloc(struct transformer *transformer, struct value *at)
@@ -390,18 +465,25 @@ static void transform_transfer(struct transformer *transformer, struct value *at
                   slot);
 }
 
+/* Channels, groups and maps count as items with no bytes. */
 static void count_allocation(const struct transformer *transformer, const struct value *at)
 {
     LLVMBuilderRef builder = transformer->builder;
     enum library_kind kind = at->library->kind;
+    bool is_slice = kind == LIB_SLICE_MAKE;
     place_before(builder, at[1].ref);
-    LLVMValueRef size =
-        kind == LIB_STRING ? LLVMConstAllOnes(transformer->int64) : LLVMGetOperand(at->ref, 1);
-    if (kind == LIB_NEW || kind == LIB_NEW_ARRAY)
-        size = LLVMBuildLoad2(builder, transformer->int64, byte_at(transformer, size, WORD), "");
-    if (kind == LIB_NEW_ARRAY)
-        size = LLVMBuildMul(builder, size, LLVMGetOperand(at->ref, 2), "");
-    call_helper(transformer, "pol_impl_count", at->ref, size);
+    LLVMValueRef size = kind == LIB_STRING              ? LLVMConstAllOnes(transformer->int64)
+                        : kind < LIB_STRING || is_slice ? LLVMGetOperand(at->ref, 1 + is_slice)
+                                                        : LLVMConstNull(transformer->int64);
+    if (is_pointer_type(LLVMTypeOf(size)))
+        size = LLVMBuildLoad2(builder, transformer->int64,
+                              byte_at(transformer, size, offsetof(pol_type, size)), "");
+    if (kind == LIB_NEW_ARRAY || is_slice)
+        size = LLVMBuildMul(builder, size, LLVMGetOperand(at->ref, is_slice ? 4 : 2), "");
+    LLVMValueRef item =
+        is_slice ? LLVMBuildLoad2(builder, transformer->pointer, LLVMGetOperand(at->ref, 0), "")
+                 : at->ref;
+    call_helper(transformer, "pol_impl_count", item, size);
 }
 
 static void transform_value(struct transformer *transformer, struct value *value)
@@ -415,7 +497,9 @@ static void transform_value(struct transformer *transformer, struct value *value
         transform_malloc(transformer, value);
     else if (kind == LIB_SEND || kind == LIB_RECEIVE)
         transform_transfer(transformer, value);
-    else if (kind >= LIB_NEW && kind <= LIB_STRING && transformer->program->options.count &&
+    else if (((kind >= LIB_NEW && kind <= LIB_GROUP) || kind == LIB_SLICE_MAKE ||
+              kind == LIB_MAP_NEW) &&
+             transformer->program->options.count &&
              !starts_with(transformer->function->name, "pol_new"))
         count_allocation(transformer, value);
 }
@@ -424,9 +508,12 @@ static void transform_value(struct transformer *transformer, struct value *value
 
 static void release_slot(const struct transformer *transformer, const struct slot *slot, mask bits)
 {
-    if (slot->ref && slot->bits & bits)
-        call_helper(transformer, slot->kind == SLOT_ARENA ? "pol.rewind" : "pol.release", slot->ref,
-                    NULL);
+    if (!slot->ref || !(slot->bits & bits))
+        return;
+    call_helper(transformer, slot->kind == SLOT_ARENA ? "pol.rewind" : "pol.release", slot->ref,
+                NULL);
+    if (slot->kind == SLOT_REGION)
+        offer_frame(transformer, slot);
 }
 
 static void transform_release(const struct transformer *transformer, const struct release *release)
@@ -454,6 +541,8 @@ static void transform_function(struct transformer *transformer, struct function 
         transform_release(transformer, release);
     if (function->summary.only_frees && function->summary.regions.count)
         skip_dropped_frees(transformer);
+    while (transformer->unused.count)
+        LLVMInstructionEraseFromParent(transformer->unused.items[--transformer->unused.count]);
     map_free(&transformer->passed);
     map_free(&transformer->chosen);
 }
@@ -514,8 +603,9 @@ bool transform_program(struct program *program)
                                       .int32 = LLVMInt32TypeInContext(context),
                                       .int64 = LLVMInt64TypeInContext(context)};
     LLVMTypeRef pointer = transformer.pointer;
-    LLVMTypeRef fields[] = {pointer, transformer.int32, transformer.int32, pointer, pointer};
-    transformer.slot_type = LLVMStructTypeInContext(context, fields, 5, false);
+    LLVMTypeRef fields[] = {
+        pointer, transformer.int32, transformer.int32, pointer, pointer, pointer, pointer};
+    transformer.slot_type = LLVMStructTypeInContext(context, fields, SLOT_FIELDS, false);
     transformer.null = LLVMConstNull(pointer);
     if (!add_helpers(program))
         return false;

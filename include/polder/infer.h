@@ -29,8 +29,13 @@ enum {
     POL_IMPL_SLOT_REGION = 1, /* without this it stands for memory that needs no region */
     POL_IMPL_SLOT_COLLECTED = 2,
     POL_IMPL_SLOT_LINKS_GLOBAL = 4,
-    POL_IMPL_SLOT_GIVEN = 8,  /* its region goes with the next message, or came with the last */
-    POL_IMPL_SLOT_MARKER = 16 /* it has no region, but says what kind each message is to have */
+    POL_IMPL_SLOT_GIVEN = 8,   /* its region goes with the next message, or came with the last */
+    POL_IMPL_SLOT_MARKER = 16, /* it has no region, but says what kind each message is to have */
+
+    POL_IMPL_SLOT_FRAME_SIZE = 512,
+    /* Added to the address of a slot that is not collected, this gives a handle to allocate with.
+     */
+    POL_IMPL_SLOT_TAG = 2
 };
 
 /* Where a frame keeps an inferred region, from its first use until its release. A pointer to a slot
@@ -39,9 +44,14 @@ struct pol_impl_slot {
     pol_region *region;
     uint32_t flags;
     uint32_t link_count;
+    uintptr_t cursor, limit; /* for its next items: in the frame, or in a plain region */
     const char *name;
     struct pol_impl_slot *const *links; /* those that its items may point into */
 };
+
+/* How much of the POL_IMPL_SLOT_FRAME_SIZE bytes after a slot its first items may use. Those who
+ * check or watch a run get a region for everything. */
+POL_API extern size_t pol_impl_frame_room;
 
 /* The first function of a goroutine, with its own copies of the slots that it was started with. */
 typedef void pol_impl_slot_entry(void *arg, struct pol_impl_slot *const *slots);

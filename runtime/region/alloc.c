@@ -10,6 +10,7 @@
 #include "runtime/gc/for_regions.h"
 #include "runtime/region/buffers.h"
 #include "runtime/region/holds.h"
+#include "runtime/region/inferred.h"
 #include "sched/choices.h"
 #include "sched/injection.h"
 
@@ -234,7 +235,7 @@ static void *allocate(struct goroutine *self, const struct request *request, siz
 }
 
 /* A large item is zeroed outside the runtime, where the worker can be taken from us. */
-static ALWAYS_INLINE void *allocate_for_user(const struct request *request)
+static ALWAYS_INLINE void *allocate_in_region(const struct request *request)
 {
     struct goroutine *self = pol__enter(request->call);
     size_t extent = 0;
@@ -244,6 +245,24 @@ static ALWAYS_INLINE void *allocate_for_user(const struct request *request)
         memset(item, 0, extent);
     pol__leave(self);
     return zero && large ? pol__page_clear(item, extent) : item;
+}
+
+static NOINLINE void *allocate_in_slot(struct pol_impl_slot *slot, const struct request *request)
+{
+    void *item = pol__slot_take(slot, request->size, request->type->align);
+    if (item)
+        return request->type == &pol__bytes ? item : memset(item, 0, request->size);
+    struct request opened = *request;
+    opened.handle = pol_impl_slot_open(slot);
+    item = allocate_in_region(&opened);
+    pol__slot_refill(slot);
+    return item;
+}
+
+static ALWAYS_INLINE void *allocate_for_user(const struct request *request)
+{
+    struct pol_impl_slot *slot = slot_named_by(request->handle);
+    return unlikely(slot) ? allocate_in_slot(slot, request) : allocate_in_region(request);
 }
 
 void *pol_impl_new_slow(pol_region *handle, const pol_type *type)

@@ -1,9 +1,11 @@
 /* What the code of `polder cc` calls to open and close its slots: see polder/infer.h.
  *
  * These calls are not in the program's source, so they leave errno alone. */
-#include "runtime/region/holds.h"
+#include "runtime/region/inferred.h"
 
-#include <polder/infer.h>
+#include "runtime/region/buffers.h"
+#include "runtime/region/holds.h"
+#include "sched/choices.h"
 
 static bool has_flag(const struct pol_impl_slot *slot, uint32_t flag)
 {
@@ -56,9 +58,54 @@ pol_region *pol_impl_slot_open(struct pol_impl_slot *slot)
     return slot->region;
 }
 
+/* ---- A slot's buffer. It takes over what its goroutine has reserved in the region, so that the
+ * inline path need not look that up. This is user code, as the inline path of pol_new() is. ---- */
+
+static struct pol_impl_buffer *reserved_for(const struct pol_impl_slot *slot)
+{
+    struct pol_impl_buffer *buffer = &((struct pol_impl_buffers *)pol_impl_locals())->plain[0];
+    return buffer->region == slot->region ? buffer : NULL;
+}
+
+void pol__slot_refill(struct pol_impl_slot *slot)
+{
+    struct pol_impl_buffer *buffer = reserved_for(slot);
+    if (buffer && buffer->cursor != buffer->limit) {
+        slot->cursor = buffer->cursor;
+        buffer->cursor = slot->limit = buffer->limit;
+    }
+}
+
+/* What is given back keeps the figures true, and the guess at the size of the next region. */
+static void give_back_buffer(struct pol_impl_slot *slot)
+{
+    struct pol_impl_buffer *buffer = reserved_for(slot);
+    if (buffer && buffer->limit == slot->limit && buffer->cursor == buffer->limit)
+        buffer->cursor = slot->cursor;
+    slot->cursor = slot->limit = 0;
+}
+
+size_t pol_impl_frame_room;
+
+void pol__slots_start(void)
+{
+    bool is_watched = pol__settings.check || pol__settings.stats || pol__settings.trace_path;
+    pol_impl_frame_room = is_watched || collections_are_drawn() ? 0 : POL_IMPL_SLOT_FRAME_SIZE;
+}
+
+void *pol__slot_take(struct pol_impl_slot *slot, size_t size, size_t align)
+{
+    uintptr_t start = round_up(slot->cursor, align);
+    if (start >= slot->limit || size > slot->limit - start)
+        return NULL;
+    slot->cursor = start + round_up(size ? size : 1, POL_IMPL_WORD);
+    return (void *)start;
+}
+
 void pol_impl_slot_close(struct pol_impl_slot *slot)
 {
     int saved = errno;
+    give_back_buffer(slot);
     pol_region_release(slot->region);
     slot->region = NULL;
     errno = saved;
@@ -71,6 +118,7 @@ int pol_impl_slot_send(pol_chan *ch, const void *value, size_t size, int64_t dea
 {
     if (!has_flag(slot, POL_IMPL_SLOT_GIVEN) || !slot->region)
         return pol_chan_send(ch, value, size, deadline);
+    give_back_buffer(slot);
     int result = pol_chan_give(ch, value, size == POL_IMPL_POINTER_SIZE ? sizeof(void *) : size,
                                slot->region, deadline);
     require_memory(result != POL_ENOMEM, slot);
@@ -86,14 +134,10 @@ int pol_impl_slot_recv(pol_chan *ch, void *value, size_t size, int64_t deadline,
 {
     if (!has_flag(slot, POL_IMPL_SLOT_GIVEN))
         return pol_chan_recv(ch, value, size, deadline);
-    struct goroutine *self = pol__enter("pol_recv");
-    uint32_t holds = holder_of(self)->count;
-    pol__leave(self);
+    const struct holder *holder = holder_of(pol__current());
+    uint32_t holds = holder->count;
     int result = pol_chan_recv(ch, value, size, deadline);
-    pol__enter("pol_recv");
-    const struct holder *holder = holder_of(self);
     pol_region *received = holder->count > holds ? region_handle(hold_region(holder->first)) : NULL;
-    pol__leave(self);
     if (received && slot->region)
         require_memory(pol_region_absorb(slot->region, received) == POL_OK, slot);
     else if (received)

@@ -14,6 +14,7 @@
 #include "runtime/region/borrowing.h"
 #include "runtime/region/buffers.h"
 #include "runtime/region/holds.h"
+#include "runtime/region/inferred.h"
 #include "runtime/region/pause.h"
 #include "sched/suspend/end_run.h"
 
@@ -32,6 +33,7 @@ static bool has_stragglers;
 
 int pol__regions_start(unsigned workers)
 {
+    pol__slots_start();
     struct region_worker *each = pol__meta_alloc(workers * sizeof *each);
     struct region *global = &pol__regions.global;
     *global = (struct region){

@@ -1,8 +1,9 @@
 #!/usr/bin/env python3
 """Checks that generated programs print the same with an ordinary compiler as with `polder cc`.
 
-Those of `polder cc` run under POLDER_DEBUG=check,gcstress. A hundred share one compilation, whose
-optimisation level changes with the seeds. `generate.py SEED` prints a program that differs.
+Those of `polder cc` run under POLDER_DEBUG=check,gcstress, and again without, since only then do they
+use buffers. A hundred share one compilation, whose optimisation level changes with the seeds.
+ `generate.py SEED` prints a program that differs.
 """
 
 import argparse
@@ -64,10 +65,12 @@ class Batch:
         for line in compiled.stderr.splitlines():
             if "remark:" in line:
                 fates[next((FATES[text] for text in FATES if text in line), "unreached")] += 1
-        results = zip(self.expected, checksums(self.program, self.count, CHECKED))
         return [
-            f"seed {self.first + index}: {expected!r} became {found!r}"
-            for index, (expected, found) in enumerate(results)
+            f"seed {self.first + index}: {expected!r} became {found!r} under {environment}"
+            for environment in (CHECKED, {})
+            for index, (expected, found) in enumerate(
+                zip(self.expected, checksums(self.program, self.count, environment))
+            )
             if expected != found or expected.startswith("status")
         ]
 

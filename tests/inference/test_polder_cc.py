@@ -37,7 +37,7 @@ SOURCES = {
         #include "tree.h"
         static void app(void *unused) {
             long total = 0;
-            for (int i = 0; i < 5; i++) total += count(build(3));
+            for (int i = 0; i < 5; i++) total += count(build(6));
             printf("%ld nodes, %d regions\\n", total, (int)pol_stats().regions_created);
         }
         int main(void) { return pol_run(NULL, app, NULL); }
@@ -47,7 +47,7 @@ SOURCES = {
         __attribute__((constructor)) static void hello(void) { puts("hello"); }
     """,
 }
-INFERRED, GLOBAL = "75 nodes, 5 regions\n", "75 nodes, 0 regions\n"
+INFERRED, GLOBAL = "635 nodes, 5 regions\n", "635 nodes, 0 regions\n"
 
 
 class Case(unittest.TestCase):
@@ -137,7 +137,7 @@ class Driver(Case):
         self.shell("$CC -g main.c build.c count.c")
         if shutil.which("gdb"):
             output = self.shell("gdb -batch -ex 'break build' -ex run -ex continue -ex bt ./a.out")
-            self.assertRegex(output, r"#1 .* build \(depth=3\) at build.c:6")
+            self.assertRegex(output, r"#1 .* build \(depth=6\) at build.c:6")
 
     def test_standard_input_and_response_files_are_misread(self) -> None:
         script = """$CC -x c - -c -o 'the build.o' <build.c; echo '"the build.o" count.c' >words

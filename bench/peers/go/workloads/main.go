@@ -33,6 +33,7 @@ var workloads = map[string]func(size int) (checksum int){
 	"bystander":       bystander,
 	"private":         allocateInRounds,
 	"shared":          allocateInRounds,
+	"msort":           mergeSort,
 	"matmul":          matmul,
 	"fannkuch":        fannkuch,
 	"spectral":        spectralNorm,
