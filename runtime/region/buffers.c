@@ -16,7 +16,8 @@ struct locals *pol__locals_new(struct goroutine *self)
     sanitizer_forget(locals, sizeof *locals);
     locals->buffers[0] = (struct pol_impl_buffer){0};
     locals->refill_size = FIRST_REFILL_SIZE;
-    locals->last_used = 0;
+    locals->last_used = locals->spares_missed = 0;
+    locals->spare = NULL;
     holder_of(self)->has_locals = true;
     pol__set_locals(self, locals);
     return locals;

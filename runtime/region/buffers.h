@@ -29,6 +29,8 @@ struct locals {
     size_t refill_size;        /* the size of the next buffer in a region with other holders */
     size_t last_used;          /* of the plain region that it left last: a guess at the next one */
     pol_region *local;
+    pol_region *spare; /* see inferred.c */
+    unsigned spares_missed;
 };
 
 static inline struct locals *locals_of(const struct goroutine *goroutine)

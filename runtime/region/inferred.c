@@ -7,6 +7,12 @@
 #include "runtime/region/holds.h"
 #include "sched/choices.h"
 
+#define LARGEST_SPARE (32 * KIB)
+
+enum {
+    MISSES_BEFORE_SPARE = 64
+};
+
 static bool has_flag(const struct pol_impl_slot *slot, uint32_t flag)
 {
     return slot && slot->flags & flag;
@@ -41,12 +47,53 @@ static void add_links(const struct pol_impl_slot *slot)
         require_memory(pol_region_link(slot->region, pol_global()) == POL_OK, slot);
 }
 
+/* A collected region costs as much to make as fifty items. So a goroutine that keeps closing small
+ * ones keeps the last as a spare, garbage and all, and goes on in it. NULL if the slot may not. */
+static struct locals *spare_keeper(const struct pol_impl_slot *slot)
+{
+    if (slot->flags != (POL_IMPL_SLOT_REGION | POL_IMPL_SLOT_COLLECTED) || slot->link_count ||
+        !pol_impl_frame_room)
+        return NULL;
+    struct goroutine *self = pol__enter("POL_AUTO");
+    const struct holder *holder = holder_of(self);
+    bool may_keep =
+        holder->has_locals && !holder->ending && atomic_load(&pol__regions.stage) == STAGE_RUNNING;
+    struct locals *locals = may_keep ? locals_of(self) : NULL;
+    pol__leave(self);
+    return locals;
+}
+
+static bool keep_as_spare(const struct pol_impl_slot *slot)
+{
+    struct locals *locals = spare_keeper(slot);
+    if (!locals || locals->spare)
+        return false;
+    struct region *region = region_resolve(slot->region);
+    struct goroutine *self = pol__enter("POL_AUTO");
+    spin_lock(&region->lock);
+    bool fits = region_counter(region) == 1 && region->bytes <= LARGEST_SPARE &&
+                !atomic_load(&region->objects);
+    spin_unlock(&region->lock);
+    pol__leave(self);
+    if (fits && locals->spares_missed < MISSES_BEFORE_SPARE)
+        locals->spares_missed++;
+    else if (fits)
+        locals->spare = slot->region;
+    return locals->spare;
+}
+
 pol_region *pol_impl_slot_open(struct pol_impl_slot *slot)
 {
     if (!slot)
         return pol_global();
     if (slot->region)
         return slot->region;
+    struct locals *locals = spare_keeper(slot);
+    if (locals && locals->spare) {
+        slot->region = locals->spare;
+        locals->spare = NULL;
+        return slot->region;
+    }
     int saved = errno;
     slot->region = pol_region_new(&(pol_region_options){
         .name = slot->name,
@@ -104,11 +151,13 @@ void *pol__slot_take(struct pol_impl_slot *slot, size_t size, size_t align)
 
 void pol_impl_slot_close(struct pol_impl_slot *slot)
 {
-    int saved = errno;
     give_back_buffer(slot);
-    pol_region_release(slot->region);
+    if (!keep_as_spare(slot)) {
+        int saved = errno;
+        pol_region_release(slot->region);
+        errno = saved;
+    }
     slot->region = NULL;
-    errno = saved;
 }
 
 /* ---- Messages ---- */
