@@ -67,6 +67,7 @@ polder_cc = executable(
   '../infer/helpers.c',
   '../infer/library.c',
   '../infer/liveness.c',
+  '../infer/merges.c',
   '../infer/model.c',
   '../infer/parcels.c',
   '../infer/plan.c',

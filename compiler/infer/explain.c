@@ -183,6 +183,15 @@ static void explain_slot(struct explainer *explainer, const struct function *fun
         note(explainer, place_of(slot->first_use->ref),
              lasting_text("'%s' makes the region here, or at a later first use", function->name));
     tell_releases(explainer, function, slot);
+    FOR_EACH (const struct call *, call, &function->calls) {
+        if (!call->young || call->young->home != slot)
+            continue;
+        note(explainer, place_of(call->at->ref),
+             "what this call returns has a region of its own at first");
+        FOR_EACH (const struct value *, merge, &call->young->merges)
+            note(explainer, place_near(function, merge),
+                 "that is merged into the other if it gets here");
+    }
     if (slot->flags & SHARED || node->plan.parcel)
         note(explainer, explainer->last_note, "goroutines that share it hold it until they end");
     if (is_collected && slot->note)

@@ -421,8 +421,8 @@ static bool may_leave_member(const struct node *node)
 {
     unsigned flags = node->flags;
     return (flags & INTERIOR && flags & OVERRUN) ||
-           (flags & IN_NUMBERS && flags & HOLDS_POINTERS) ||
-           (flags & IN_FIELD && (flags & MOVED || node->stride % WORD));
+           (flags & IN_NUMBERS && flags & HOLDS_POINTERS) || (flags & IN_FIELD && flags & MOVED) ||
+           (flags & (IN_FIELD | IN_POINTERS) && node->stride % WORD);
 }
 
 /* Returns whether anything changed. */

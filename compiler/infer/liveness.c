@@ -142,8 +142,8 @@ static void walk_value(struct walk *walk)
     walk_edges(walk);
 }
 
-void find_liveness(const struct function *function, struct liveness *liveness, mask pinned,
-                   mask parcels)
+void find_liveness_of(const struct function *function, struct liveness *liveness, const mask *keeps,
+                      mask pinned)
 {
     size_t values = function->value_count, blocks = function->blocks.count;
     liveness->at_start = allocate_zeroed(3 * (blocks + values), sizeof(mask));
@@ -165,16 +165,26 @@ void find_liveness(const struct function *function, struct liveness *liveness, m
     for (size_t i = 0; i < blocks; i++)
         liveness->at_start[i] = pinned;
     for (walk.value = function->values; walk.value < function->values + values; walk.value++) {
-        if ((walk.bits = reach_of(walk.value->cell)))
+        if ((walk.bits = keeps[index_of(function, walk.value)]))
             walk_value(&walk);
     }
+    free(walk.seen);
+    list_free(&walk.pending);
+}
+
+void find_liveness(const struct function *function, struct liveness *liveness, mask pinned,
+                   mask parcels)
+{
+    mask *keeps = allocate_zeroed(function->value_count, sizeof *keeps);
+    for (size_t i = 0; i < function->value_count; i++)
+        keeps[i] = reach_of(function->values[i].cell);
+    find_liveness_of(function, liveness, keeps, pinned);
+    free(keeps);
     FOR_EACH (const struct event *, event, &function->events) {
         mask bits = reach_of(cell_of(event->node));
         liveness->touched[index_of(function, event->at)] |=
             event->kinds & BY_MESSAGE ? bits & ~parcels : bits;
     }
-    free(walk.seen);
-    list_free(&walk.pending);
 }
 
 /* Returns what may be open at the block's end. A return ends everything just before it. */
@@ -211,6 +221,25 @@ void find_ends(const struct function *function, struct liveness *liveness, mask 
         }
     }
     free(open_at_end);
+}
+
+static void add_release(struct list *releases, struct block *block, struct value *after, mask bits)
+{
+    if (!bits)
+        return;
+    struct release *release = lasting(1, sizeof *release);
+    *release = (struct release){block, after, bits};
+    list_add(releases, release);
+}
+
+void list_releases(struct function *function, const struct liveness *liveness,
+                   struct list *releases)
+{
+    FOR_EACH (struct block *, block, &function->blocks) {
+        add_release(releases, block, NULL, liveness->ends_at_start[block->index]);
+        for (unsigned i = block->after_phis; i < block->end; i++)
+            add_release(releases, block, &function->values[i], liveness->ends_after[i]);
+    }
 }
 
 void free_liveness(struct liveness *liveness)

@@ -297,6 +297,8 @@ static void model_address(struct function *function, struct value *value)
             add_flags(cell, offset < 0 ? OVERRUN : offset > 0 ? MOVED : 0);
             cell.offset += offset;
         } else {
+            /* As in `(&node->left)[side]`, which is common although C does not allow it. */
+            add_flags(cell, i == 1 && !LLVMIsALoadInst(LLVMGetOperand(value->ref, 0)) ? MOVED : 0);
             add_stride(&function->graph, cell,
                        size_of(function, type) * known_factor(LLVMGetOperand(value->ref, i)));
         }

@@ -423,16 +423,6 @@ static void plan_grants(const struct planner *planner)
 
 /* ---- The result ---- */
 
-static void add_release(struct function *function, struct block *block, struct value *after,
-                        mask bits)
-{
-    if (!bits)
-        return;
-    struct release *release = lasting(1, sizeof *release);
-    *release = (struct release){block, after, bits};
-    list_add(&function->releases, release);
-}
-
 static void describe_slots(const struct planner *planner)
 {
     const struct function *function = planner->function;
@@ -455,14 +445,11 @@ static void describe_slots(const struct planner *planner)
 static void record_plan(const struct planner *planner)
 {
     struct function *function = planner->function;
-    FOR_EACH (struct block *, block, &function->blocks) {
-        add_release(function, block, NULL, planner->liveness.ends_at_start[block->index]);
-        for (unsigned i = block->after_phis; i < block->end; i++)
-            add_release(function, block, &function->values[i], planner->liveness.ends_after[i]);
-    }
+    list_releases(function, &planner->liveness, &function->releases);
     describe_slots(planner);
     find_links(planner);
     plan_grants(planner);
+    find_merges(function);
 }
 
 static void try_to_plan(struct planner *planner)

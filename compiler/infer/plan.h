@@ -44,8 +44,13 @@ struct liveness {
 /* `pinned` lasts until the function returns. `parcels` are the lifetimes of messages. */
 void find_liveness(const struct function *function, struct liveness *liveness, mask pinned,
                    mask parcels);
+/* The same for any lifetimes, given those that each value keeps. It leaves `touched` empty. */
+void find_liveness_of(const struct function *function, struct liveness *liveness, const mask *keeps,
+                      mask pinned);
 /* Finds where the lifetimes end, if they can have begun; `open` have begun at the entry. */
 void find_ends(const struct function *function, struct liveness *liveness, mask open);
+void list_releases(struct function *function, const struct liveness *liveness,
+                   struct list *releases);
 void free_liveness(struct liveness *liveness);
 
 /* ---- growth.c ---- */
@@ -56,6 +61,10 @@ void find_growth(struct function *function, const struct liveness *liveness);
 bool find_waste(struct function *function, const struct liveness *liveness);
 /* See `kept` in struct summary. */
 uint64_t find_kept(const struct function *function);
+
+/* ---- merges.c ---- */
+
+void find_merges(struct function *function);
 
 /* ---- parcels.c ---- */
 

@@ -3,7 +3,8 @@
  *   prepare.c      puts local variables in registers, and resolves calls through pointers
  *   program.c      visits the functions, callees first, and for each runs
  *     model.c        which builds its points-to graph, with calls.c and library.c,
- *     plan.c         which decides its regions, with liveness.c and growth.c, and
+ *     plan.c         which decides its regions, with liveness.c, growth.c, parcels.c and
+ *                    merges.c, and
  *     summary.c      which keeps the part of the graph that callers need
  *   explain.c      reports on each allocation
  *   transform.c    changes the code */
@@ -79,6 +80,7 @@ struct call {
     struct function *caller, *callee;
     struct node **nodes; /* the caller's, for each of the summary's */
     bool is_start;
+    struct young *young; /* if its result has a region of its own at first */
     /* For each region that the callee can release early: the caller's slot, or NULL while the
      * caller protects it. */
     struct slot *grants[MOST_RELEASED_PARAMETERS];
@@ -90,6 +92,7 @@ struct summary {
     struct cell *ends;   /* each parameter, and then the result */
     struct list regions; /* the nodes whose slots are passed to it, in order */
     bool allocates, may_jump, calls_unknown;
+    bool repeats;    /* it may allocate many items */
     bool only_frees; /* it has no other effect */
     uint64_t kept;   /* it makes one item, returns it, and stores these parameters in it */
 };
@@ -124,6 +127,14 @@ struct parcel {
     bool is_given; /* if it is external: as far as this function can tell */
 };
 
+/* See merges.c. */
+struct young {
+    struct call *call;
+    struct slot slot, *home;
+    struct list merges; /* the instructions before which it is merged into its home */
+    struct list releases;
+};
+
 /* The lifetimes that end after an instruction, or if that is NULL as a block begins. */
 struct release {
     struct block *block;
@@ -145,8 +156,9 @@ struct function {
     unsigned component;
     bool is_recursive, has_loops;
     bool is_foreign_callee; /* code that we cannot see may be below it on the stack */
-    const char *opaque;     /* why nothing in it can be followed, or NULL */
-    const char *fixed;      /* why its signature must stay, or NULL */
+    bool is_below_recursion;
+    const char *opaque; /* why nothing in it can be followed, or NULL */
+    const char *fixed;  /* why its signature must stay, or NULL */
 
     unsigned rounds;
     bool is_stale;

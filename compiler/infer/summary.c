@@ -201,8 +201,9 @@ static struct cell *compare(const struct summary *old, const struct summary *fre
     struct comparison comparison = {allocate_zeroed(old->nodes.count, sizeof(struct cell)),
                                     allocate_zeroed(fresh->nodes.count, sizeof(bool)),
                                     {0}};
-    bool same = old->allocates == fresh->allocates && old->may_jump == fresh->may_jump &&
-                old->calls_unknown == fresh->calls_unknown && old->only_frees == fresh->only_frees;
+    bool same = old->repeats == fresh->repeats && old->allocates == fresh->allocates &&
+                old->may_jump == fresh->may_jump && old->calls_unknown == fresh->calls_unknown &&
+                old->only_frees == fresh->only_frees;
     for (unsigned i = 0; same && i < ends; i++)
         same = match(&comparison, old->ends[i], fresh->ends[i]);
     for (size_t i = 0; same && i < comparison.pending.count; i++)
@@ -247,6 +248,9 @@ static void summarize_effects(const struct function *function, struct summary *s
     for (unsigned i = function->parameter_count; i < function->value_count; i++) {
         const struct value *value = &function->values[i];
         summary->allocates |= value->allocates;
+        summary->repeats |=
+            value->allocates && (value->block->is_in_loop || function->is_recursive ||
+                                 (value->call && value->call->callee->summary.repeats));
         summary->may_jump |= value->may_jump;
         summary->calls_unknown |= value->calls_unknown;
         summary->only_frees = summary->only_frees && !has_effect(value);

@@ -159,11 +159,21 @@ static void fill_region_slot(const struct transformer *transformer, const struct
                 new_string(transformer, region_name(transformer->function, slot)));
 }
 
+/* Buffers must not make a deep recursion overflow its stack, not even by being inlined into it. */
+static bool may_recur(const struct function *function)
+{
+    return function->is_recursive ||
+           (function->is_foreign_callee && function->summary.calls_unknown);
+}
+
 /* The slots that are used first in a loop gain the most, and then the earliest. */
 static void choose_buffers(const struct function *function)
 {
+    if (may_recur(function) ||
+        (function->is_below_recursion && has_attribute(function->ref, "alwaysinline")))
+        return;
     unsigned count = 0;
-    for (int in_loop = 1; in_loop >= 0 && !function->is_recursive; in_loop--) {
+    for (int in_loop = 1; in_loop >= 0; in_loop--) {
         FOR_EACH (struct slot *, slot, &function->slots) {
             if (count < MOST_BUFFERS && slot->first_use &&
                 slot->first_use->block->is_in_loop == in_loop && !(slot->flags & (SHARED | TIED)) &&
@@ -173,6 +183,10 @@ static void choose_buffers(const struct function *function)
             }
         }
     }
+    if (count && function->is_below_recursion)
+        LLVMAddAttributeAtIndex(function->with_regions ? function->with_regions : function->ref,
+                                LLVMAttributeFunctionIndex,
+                                new_attribute(function->program, "noinline"));
 }
 
 static void begin_arena(const struct transformer *transformer, struct slot *slot)
@@ -320,13 +334,27 @@ static void pass_slot(const struct transformer *transformer, struct value *at, c
     redirect(transformer, at, helper(transformer, name), &extra);
 }
 
+/* Returns the slot to pass: the young one, unless merges have been too frequent. */
+static LLVMValueRef begin_young(const struct transformer *transformer, struct young *young)
+{
+    place_at_entry(transformer);
+    young->slot.ref = new_variable(transformer, sizeof(struct pol_impl_young));
+    fill_region_slot(transformer, &young->slot, flags_of(&young->slot));
+    LLVMBuildStore(transformer->builder, LLVMConstNull(transformer->int64),
+                   byte_at(transformer, young->slot.ref, offsetof(struct pol_impl_young, to_skip)));
+    place_before(transformer->builder, young->call->at->ref);
+    return call_helper(transformer, "pol_impl_slot_young", young->slot.ref, young->home->ref);
+}
+
 static void transform_call(struct transformer *transformer, const struct call *call)
 {
+    LLVMValueRef young = call->young ? begin_young(transformer, call->young) : NULL;
     const struct function *callee = call->callee;
     struct list extra = {0};
     FOR_EACH (const struct node *, node, &callee->summary.regions)
-        list_add(&extra, (node->plan.is_direct ? own_slot : shared_slot)(transformer,
-                                                                         call->nodes[node->index]));
+        list_add(&extra, young ? young
+                               : (node->plan.is_direct ? own_slot : shared_slot)(
+                                     transformer, call->nodes[node->index]));
     for (unsigned i = 0; i < callee->granted_count; i++) {
         if (callee->granted[i]->is_granted)
             list_add(&extra, call->grants[i] && call->grants[i]->ref ? call->grants[i]->ref
@@ -516,13 +544,31 @@ static void release_slot(const struct transformer *transformer, const struct slo
         offer_frame(transformer, slot);
 }
 
-static void transform_release(const struct transformer *transformer, const struct release *release)
+static void place_at_release(const struct transformer *transformer, const struct release *release)
 {
-    const struct function *function = transformer->function;
-    const struct value *next = !release->after ? &function->values[release->block->after_phis]
+    const struct value *next = !release->after
+                                   ? &transformer->function->values[release->block->after_phis]
                                : release->after->opcode == LLVMRet ? release->after
                                                                    : release->after + 1;
     place_before(transformer->builder, next->ref);
+}
+
+static void finish_young(const struct transformer *transformer, const struct young *young)
+{
+    FOR_EACH (const struct release *, release, &young->releases) {
+        place_at_release(transformer, release);
+        release_slot(transformer, &young->slot, release->bits);
+    }
+    FOR_EACH (const struct value *, user, &young->merges) {
+        place_before(transformer->builder, user->ref);
+        call_helper(transformer, "pol_impl_slot_merge", young->slot.ref, young->home->ref);
+    }
+}
+
+static void transform_release(const struct transformer *transformer, const struct release *release)
+{
+    const struct function *function = transformer->function;
+    place_at_release(transformer, release);
     FOR_EACH (const struct slot *, slot, &function->slots)
         release_slot(transformer, slot, release->bits);
     FOR_EACH (const struct parcel *, parcel, &function->parcels)
@@ -537,6 +583,10 @@ static void transform_function(struct transformer *transformer, struct function 
     begin_function(transformer);
     for (unsigned i = function->parameter_count; i < function->value_count; i++)
         transform_value(transformer, &function->values[i]);
+    FOR_EACH (const struct call *, call, &function->calls) {
+        if (call->young)
+            finish_young(transformer, call->young);
+    }
     FOR_EACH (const struct release *, release, &function->releases)
         transform_release(transformer, release);
     if (function->summary.only_frees && function->summary.regions.count)
@@ -561,6 +611,8 @@ static void add_parameters(const struct program *program)
                     slot && (slot->kind == SLOT_REGION || slot->is_granted);
             }
         }
+        FOR_EACH (struct function *, callee, &function->callees)
+            callee->is_below_recursion |= may_recur(function) || function->is_below_recursion;
         size_t count = function->summary.regions.count;
         for (unsigned i = 0; i < function->granted_count; i++)
             count += function->granted[i]->is_granted;

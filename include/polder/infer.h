@@ -49,6 +49,12 @@ struct pol_impl_slot {
     struct pol_impl_slot *const *links; /* those that its items may point into */
 };
 
+/* A slot for a structure that may yet be merged into a longer life. */
+struct pol_impl_young {
+    struct pol_impl_slot slot;
+    size_t to_skip; /* after a merge, this many structures go straight to their home */
+};
+
 /* How much of the POL_IMPL_SLOT_FRAME_SIZE bytes after a slot its first items may use. Those who
  * check or watch a run get a region for everything. */
 POL_API extern size_t pol_impl_frame_room;
@@ -58,6 +64,9 @@ typedef void pol_impl_slot_entry(void *arg, struct pol_impl_slot *const *slots);
 
 POL_API pol_region *pol_impl_slot_open(struct pol_impl_slot *slot);
 POL_API void pol_impl_slot_close(struct pol_impl_slot *slot);
+POL_API struct pol_impl_slot *pol_impl_slot_young(struct pol_impl_young *young,
+                                                  struct pol_impl_slot *home);
+POL_API void pol_impl_slot_merge(struct pol_impl_young *young, struct pol_impl_slot *home);
 POL_API int pol_impl_slot_send(pol_chan *ch, const void *value, size_t size, int64_t deadline,
                                struct pol_impl_slot *slot);
 POL_API int pol_impl_slot_recv(pol_chan *ch, void *value, size_t size, int64_t deadline,

@@ -10,7 +10,8 @@
 #define LARGEST_SPARE (32 * KIB)
 
 enum {
-    MISSES_BEFORE_SPARE = 64
+    MISSES_BEFORE_SPARE = 64,
+    SKIPPED_AFTER_MERGE = 64
 };
 
 static bool has_flag(const struct pol_impl_slot *slot, uint32_t flag)
@@ -158,6 +159,28 @@ void pol_impl_slot_close(struct pol_impl_slot *slot)
         errno = saved;
     }
     slot->region = NULL;
+}
+
+/* ---- Merges. Only running tells whether the branch to one is rare, so each buys a respite. ----
+ */
+
+struct pol_impl_slot *pol_impl_slot_young(struct pol_impl_young *young, struct pol_impl_slot *home)
+{
+    if (!young->to_skip)
+        return &young->slot;
+    young->to_skip--;
+    return home;
+}
+
+void pol_impl_slot_merge(struct pol_impl_young *young, struct pol_impl_slot *home)
+{
+    if (!young->slot.region)
+        return;
+    int saved = errno;
+    require_memory(pol_region_absorb(pol_impl_slot_open(home), young->slot.region) == POL_OK, home);
+    young->slot.region = NULL;
+    young->to_skip = pol__settings.check ? 0 : SKIPPED_AFTER_MERGE;
+    errno = saved;
 }
 
 /* ---- Messages ---- */

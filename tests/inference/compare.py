@@ -65,6 +65,7 @@ class Batch:
         for line in compiled.stderr.splitlines():
             if "remark:" in line:
                 fates[next((FATES[text] for text in FATES if text in line), "unreached")] += 1
+            fates["merged"] += "is merged into" in line
         return [
             f"seed {self.first + index}: {expected!r} became {found!r} under {environment}"
             for environment in (CHECKED, {})

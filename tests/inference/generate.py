@@ -51,6 +51,10 @@ CONTAINERS = {
         "struct { void *a, *b; } *@ = NEW_WORDS(16); @->b = $x;",
         "$y = second_word(&@->a);",
     ),
+    "indexed neighbour": (
+        "struct { void *a, *b; } *@ = NEW_WORDS(16); @->b = $x;",
+        "$y = word_at(&@->a, 1);",
+    ),
     "container_of": (
         "Box *@a = NEW(Box); @a->other = (void *)$x; char *@ = @a->label;",
         "$y = (void *)box_of_label(@)->other;",
@@ -152,6 +156,7 @@ class Program:
         self.containers = self.random.sample(sorted(containers.items()), self.random.randrange(4))
         self.types = self.random.choice([TYPES, TYPES[:3], TYPES[1:3], TYPES[2:], TYPES[:2]])
         rare: list[Callable[[], None]] = [self.keep_in_library, self.call_through_table, self.link]
+        rare += [self.keep_some] * 2
         rare += [self.jump] if with_jumps else []
         if with_malloc:
             rare += [self.own_and_free] * 3
@@ -325,6 +330,19 @@ class Program:
             self.emit(take.replace("@", name).replace("$y", result))
         if self.chance(2):
             self.emit(f"see_{kind}({result});")
+
+    def keep_some(self) -> None:
+        """A loop that builds trees, and keeps one or a part of it only now and then."""
+        best = self.define("Node", "tree(0, 1)")
+        counter = self.fresh("i")
+        with self.scope(f"for (int {counter} = 0; {counter} < 4; {counter}++)", True):
+            fresh = self.define("Node", f"tree(2, {counter})")
+            self.block(2)
+            with self.scope("if (draw(2))"):
+                ways = ["$b = $f;", "$b = $f ? $f->side : 0;", "if ($b) $b->next = $f;", "append(&$b, $f);"]
+                self.emit(self.random.choice(ways).replace("$b", best).replace("$f", fresh))
+            self.see()
+        self.emit(f"see_Node({best});")
 
     def keep_in_library(self) -> None:
         self.define("Leaf", f"unseen_swap({self.value('Leaf')})")

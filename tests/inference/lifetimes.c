@@ -95,6 +95,19 @@ static void garbage_of_a_long_life_is_collected(void)
     CHECK(count(root) == NODES + 2);
 }
 
+static void rare_branch_merges_at_run_time(void)
+{
+    Node *best = NULL;
+    for (int i = 0; i < 3; i++) {
+        CHECK(inferred() == (i == 2));
+        Node *tree = build(DEPTH);
+        CHECK(count(tree) == NODES);
+        if (i == 1 + no)
+            best = tree;
+    }
+    CHECK(inferred() == 1 && count(best) == NODES);
+}
+
 static jmp_buf escape;
 
 static void jump(void)
@@ -151,6 +164,7 @@ static void app(void *unused)
     branch_that_is_not_taken_makes_none();
     callee_releases_unless_protected();
     garbage_of_a_long_life_is_collected();
+    rare_branch_merges_at_run_time();
     longjmp_leaves_no_region();
     messages_bring_their_regions();
 }

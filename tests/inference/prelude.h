@@ -240,6 +240,11 @@ static void *second_word(void **words)
     return words[1];
 }
 
+static void *word_at(void **words, int index)
+{
+    return words[index];
+}
+
 static Box *box_of_label(char *label)
 {
     return (Box *)(label - offsetof(Box, label));

@@ -108,7 +108,7 @@ class Inference(Case):
     def test_example_differs_between_compilers(self) -> None:
         inferred = self.shell('$CC -O2 --count "$TESTS/../../examples/inferred.c"; ./a.out')
         self.assertIn(self.shell('"$ORDINARY_EXAMPLE"'), inferred)
-        self.assertIn("600000 of 600000 allocations", inferred)
+        self.assertIn("600003 of 600003 allocations", inferred)
 
 
 class Driver(Case):
