@@ -4,13 +4,19 @@ clock_locks = []
 if cc.has_function('pthread_mutex_clocklock', dependencies: threads_dep)
   clock_locks = ['pthread_mutex_clocklock', 'pthread_rwlock_clockrdlock', 'pthread_rwlock_clockwrlock']
 endif
+# musl-gcc has only the unwinder that was built for glibc.
+can_unwind = cc.links(
+  '#include <unwind.h>\nint main(void) { _Unwind_Resume(0); return 0; }',
+  args: '-fexceptions',
+  name: 'the unwinder',
+)
 explore_library = static_library(
   'polder-explore',
   'accesses.c',
   'atomics.c',
   'locks.c',
   c_args: [
-    '-fexceptions',
+    can_unwind ? '-fexceptions' : [],
     cpu == 'x86_64' ? '-mcx16' : [],
     clock_locks.length() > 0 ? '-DHAS_CLOCK_LOCKS' : [],
   ],
