@@ -23,7 +23,7 @@ struct broker_settings {
     char queue[MAX_QUEUE_NAME + 1];
     int64_t redeliver_after; /* 0 if the user has no wish */
     int replicas;
-    bool consumes;
+    bool consumes, is_secure;
 };
 
 /* What the broker has, which for an existing queue need not be what we asked for. */

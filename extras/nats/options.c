@@ -44,8 +44,9 @@ static bool is_url(const char *url)
 }
 
 /* Cuts `list` into pieces. */
-static int set_brokers(natsOptions *nats, char *list, struct problem *problem)
+static int set_brokers(struct broker_settings *settings, char *list, struct problem *problem)
 {
+    natsOptions *nats = settings->nats;
     const char *urls[MAX_BROKERS];
     int count = 0;
     bool secure = false;
@@ -60,6 +61,7 @@ static int set_brokers(natsOptions *nats, char *list, struct problem *problem)
         secure |= starts_with(url, "tls://");
         urls[count++] = url;
     }
+    settings->is_secure = secure;
     if (secure && natsOptions_SetSecure(nats, true) != NATS_OK)
         return pol__nats_fail(problem, -ENOTSUP, "libnats cannot set up TLS");
     if (natsOptions_SetServers(nats, urls, count) != NATS_OK)
@@ -103,7 +105,7 @@ int pol__nats_read_options(struct broker_settings *settings, const pol_nats_opti
 
     char *list = strdup(options->url);
     if (list && natsOptions_Create(&settings->nats) == NATS_OK)
-        result = set_brokers(settings->nats, list, problem);
+        result = set_brokers(settings, list, problem);
     else
         result = pol__nats_fail(problem, POL_ENOMEM, "out of memory");
     free(list);

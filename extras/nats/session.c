@@ -195,7 +195,12 @@ static int connect_session(struct session *session)
 static void disconnect_session(struct session *session)
 {
     session->info.connected = false;
+    bool pings = session->complete && session->settings.is_secure;
     session_unlock(session);
+    /* At the close, libnats's reader sends a TLS alert from the buffer that its flusher has
+     * written, and without its lock. The answer to a ping makes it take that lock first. */
+    if (pings)
+        (void)natsConnection_FlushTimeout(session->connection, CLOSE_PATIENCE / POL_MSEC);
     natsConnection_Close(session->connection);
     session_lock(session);
     await_last_reply(session);
