@@ -129,6 +129,7 @@ static size_t usable_size(const struct page *page, const char *block)
     return page->slot_size - 1 - (page_is_large(page) ? (size_t)(block - page->start) : 0);
 }
 
+/* It needs `block` to the end, which keeps a collection from freeing that first. */
 static NOINLINE void free_slowly(void *block)
 {
     struct page *page = page_of("free", block);

@@ -100,6 +100,7 @@ struct mutator *mutator_register(struct mutator *reserved)
         if (id == atomic_load(&mutators.process) && !self->next) {
             self->stack_base = (uintptr_t)__libc_stack_end - ENTRY_FRAME_MAX;
             self->stack_low = self->stack_base - MAIN_STACK_GAP;
+            self->owns_stack = true;
         }
         atomic_store(&self->state, mutators.stopping ? MUTATOR_ASKED : MUTATOR_RUNNING);
         local.stop_is_due = true;

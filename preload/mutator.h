@@ -48,7 +48,7 @@ struct mutator {
     uintptr_t handle;                /* its pthread_t */
     uintptr_t stack_low, stack_base; /* the program's frames are between; 0 if that is not known */
     uintptr_t exit_frame;            /* those below this are exit()'s; or 0 */
-    bool owns_stack;                 /* libc made it */
+    bool owns_stack;                 /* libc or the kernel made it */
     void *(*start)(void *);          /* these two while it is reserved */
     void *argument;
 };

@@ -174,7 +174,8 @@ static void scan_thread(struct roots *roots, const struct mutator *mutator)
     mark_word(roots, mutator->handle);
     pol__scan_registers(roots->collection, quiet->registers);
     struct mapping *stack = mapping_at(&roots->mappings, mutator->stack_base);
-    uintptr_t lowest = stack ? lowest_in_use(roots, mutator) : 0;
+    /* On a stack that the program brought, it may keep anything below the frames. Polder does. */
+    uintptr_t lowest = stack && mutator->owns_stack ? lowest_in_use(roots, mutator) : 0;
     if (!lowest || lowest < stack->start)
         return;
     if (malloc_settings.collects)

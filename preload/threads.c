@@ -11,6 +11,7 @@
 #include "preload/signals.h"
 
 #include <string.h>
+#include <unistd.h>
 
 DECLARE_NEXT(pthread_create);
 DECLARE_NEXT(pthread_join);
@@ -34,7 +35,7 @@ static void uncount(void)
 static void on_thread_end(void *mutator)
 {
     struct mutator *self = mutator;
-    if (malloc_settings.records && self->owns_stack)
+    if (malloc_settings.records && self->owns_stack && self->id != getpid())
         ended_stacks_add(self);
     atomic_store(&self->is_ending, true);
     if (is_counted)

@@ -1,5 +1,5 @@
 # The subjects commit the mistakes that the compiler would warn of, or optimise away.
-subject_args = ['-O2', '-g', '-fno-builtin', '-w']
+subject_args = ['-O2', '-gdwarf-4', '-fno-builtin', '-fno-unroll-loops', '-w']
 preload_subject = executable(
   'subject',
   'family.c',

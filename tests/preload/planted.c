@@ -28,6 +28,7 @@ static NOINLINE void lose_blocks(void)
 static NOINLINE void lose_list(void)
 {
     struct node *node = malloc(101); /* head */
+    KEEP(node);
     for (int i = 0; i < 5; i++)
         node = node->next = calloc(1, 102); /* rest */
 }

@@ -54,7 +54,7 @@ static void keep_protected(char *page, int protection)
 
 static char *map(size_t size, int flags, int fd)
 {
-    char *start = (char *)syscall(SYS_mmap, NULL, size, PROT_READ | PROT_WRITE, flags, fd, 0);
+    char *start = (char *)syscall(SYS_mmap, NULL, size, PROT_READ | PROT_WRITE, flags, fd, 0L);
     CHECK(start != MAP_FAILED);
     return start;
 }

@@ -33,15 +33,32 @@ static void relay(pol_chan *texts, pol_region *region)
 }
 POL_ROUTINE(relay, pol_chan *, pol_region *);
 
+/* While it is parked, its thread runs higher up on the same stack. */
+static void keep_while_bound(pol_chan *done)
+{
+    char *volatile text = memset(malloc(TEXT_SIZE), 200, TEXT_SIZE);
+    pol_recv(done, &(char){0});
+    if ((unsigned char)*text != 200)
+        abort();
+    free(text);
+}
+POL_ROUTINE(keep_while_bound, pol_chan *);
+
 static void app(void *unused)
 {
     (void)unused;
     POL_SCOPED pol_region *region = pol_region_new(&(pol_region_options){.gc = POL_GC_MOVING});
     pol_chan *texts = pol_chan_new(region, sizeof(char *), GOROUTINES);
-    pol_group *group = pol_group_new(region);
+    pol_chan *done = pol_chan_new(region, 1, 0);
+    pol_group *group = pol_group_new(region), *bound = pol_group_new(region);
+    pol_spawn_options options = {.group = bound, .bind_thread = true};
+    POL_SPAWN(&options, keep_while_bound, done);
+    pol_sleep(5 * POL_MSEC);
     for (int i = 0; i < GOROUTINES; i++)
         POL_GO_IN(group, relay, texts, region);
     pol_group_wait(group);
+    pol_close(done);
+    pol_group_wait(bound);
     char *volatile lost = malloc(5000);
     (void)lost;
     puts("relayed");
