@@ -80,6 +80,7 @@ static NOINLINE void lose_ring(void)
 SCENARIO(loses_a_ring)
 {
     lose_ring();
+    forget();
 }
 
 static NOINLINE struct node *make_head(void)

@@ -430,16 +430,33 @@ static void *keep_on_own_stack(void *unused)
     return unused;
 }
 
-SCENARIO(keeps_by_a_stack_that_is_a_block)
+static void run_on(void *stack, void *(*run)(void *))
 {
     pthread_attr_t attributes;
     pthread_t thread;
-    void *stack = malloc(STACK_SIZE);
     pthread_attr_init(&attributes);
     pthread_attr_setstack(&attributes, stack, STACK_SIZE);
-    CHECK(pthread_create(&thread, &attributes, keep_on_own_stack, NULL) == 0);
+    CHECK(pthread_create(&thread, &attributes, run, stack) == 0);
     join_thread(thread);
+}
+
+SCENARIO(keeps_by_a_stack_that_is_a_block)
+{
+    void *stack = malloc(STACK_SIZE);
+    run_on(stack, keep_on_own_stack);
     free(stack);
+}
+
+static void *keep_at_the_far_end(void *stack)
+{
+    keep_at(stack, 0);
+    return NULL;
+}
+
+/* As Polder keeps a bound goroutine. */
+SCENARIO(keeps_by_the_far_end_of_a_stack_that_it_made)
+{
+    run_on(map(STACK_SIZE, MAP_PRIVATE | MAP_ANONYMOUS, -1), keep_at_the_far_end);
 }
 
 /* ---- A handler that interrupts a blocking call ---- */
