@@ -1,5 +1,6 @@
 orders = executable('orders', 'orders.c', dependencies: polder_dep)
 wordfreq = executable('wordfreq', 'wordfreq.c', dependencies: polder_dep)
+executable('inferred', 'inferred.c', dependencies: polder_dep)
 http_server = executable(
   'http_server',
   'http_server.c',

@@ -1,7 +1,7 @@
 #!/usr/bin/env python3
 """Times the inference on one generated file of each given number of lines.
 
-The yardstick is the CPU time of `clang -O2 -c` for the first of them.
+The yardstick is the CPU time of `clang -O2 -c` for the same file, unless that would take too long.
 """
 
 import argparse
@@ -14,6 +14,8 @@ from pathlib import Path
 GENERATOR = Path(__file__).resolve().parents[2] / "tests/inference"
 sys.path.append(str(GENERATOR))
 import generate
+
+LONGEST_YARDSTICK = 200_000
 
 
 def cpu_seconds(command: list[str | Path]) -> float:
@@ -35,7 +37,7 @@ def main() -> None:
             source.write_text(text)
             print(f"{len(text.splitlines()):,} lines", flush=True)
             common: list[str | Path] = ["-w", f"-I{GENERATOR}", source, "-o", output]
-            if lines == options.lines[0]:
+            if lines <= LONGEST_YARDSTICK:
                 include = f"-I{GENERATOR.parents[1] / 'include'}"
                 print(f"clang -O2 -c: {cpu_seconds(['clang-19', '-O2', '-c', include, *common]):.1f} s", flush=True)
             # The inference does the same at every level, and this one generates code soonest.

@@ -423,6 +423,13 @@ static void plan_grants(const struct planner *planner)
 
 /* ---- The result ---- */
 
+/* In the source, where a loop's body comes before what follows the loop. */
+static bool is_earlier(const struct value *value, const struct value *other)
+{
+    unsigned line = LLVMGetDebugLocLine(value->ref);
+    return !other || (line && line < LLVMGetDebugLocLine(other->ref));
+}
+
 static void describe_slots(const struct planner *planner)
 {
     const struct function *function = planner->function;
@@ -437,7 +444,8 @@ static void describe_slots(const struct planner *planner)
     FOR_EACH (const struct event *, event, &function->events) {
         const struct node *node = placement(event->node);
         struct slot *slot = given_with(node) ? &given_with(node)->slot : node->plan.slot;
-        if (slot && !slot->first_use && !(slot->kind == SLOT_PARCEL && event->kinds & BY_MESSAGE))
+        if (slot && is_earlier(event->at, slot->first_use) && !(event->kinds & SENDS) &&
+            !(slot->kind == SLOT_PARCEL && event->kinds & BY_MESSAGE))
             slot->first_use = event->at;
     }
 }

@@ -1,17 +1,57 @@
 /* Makes a module fit for the analysis. Local variables go into registers, where their uses are
  * known one by one. A call through a pointer whose few targets are all known becomes a call of a
  * dispatcher, which calls each by name. */
+#include "compiler/infer/library.h"
 #include "compiler/infer/rewrite.h"
 
 #include <llvm-c/Error.h>
 #include <llvm-c/Transforms/PassBuilder.h>
+#include <polder/channel.h>
 #include <stdio.h>
 #include <stdlib.h>
 
 enum {
     MOST_TARGETS = 16,
-    MOST_STEPS = 400
+    MOST_STEPS = 400,
+    LARGEST_COPIED_MESSAGE = 64
 };
+
+/* `pol_send(ch, &list)` would keep `list` in memory, so a copy of it is sent. */
+static void send_copy(const struct program *program, LLVMBuilderRef builder, LLVMValueRef send)
+{
+    static const char begins[] = "llvm.lifetime.start";
+    LLVMValueRef variable = LLVMGetOperand(send, 1);
+    int64_t size;
+    if (!LLVMIsAAllocaInst(variable) || !is_constant(LLVMGetOperand(send, 2), &size))
+        return;
+    size = size == (int64_t)POL_IMPL_POINTER_SIZE ? WORD : size;
+    LLVMTypeRef type = LLVMGetAllocatedType(variable), pointer = LLVMTypeOf(variable);
+    if (size > LARGEST_COPIED_MESSAGE || size != (int64_t)LLVMABISizeOfType(program->layout, type))
+        return;
+    LLVMValueRef function = LLVMGetBasicBlockParent(LLVMGetInstructionParent(send));
+    place_before(builder, LLVMGetFirstInstruction(LLVMGetEntryBasicBlock(function)));
+    LLVMValueRef copy = LLVMBuildAlloca(builder, type, "");
+    LLVMValueRef arguments[] = {
+        LLVMConstInt(LLVMInt64TypeInContext(program->context), (uint64_t)size, false), copy};
+    LLVMValueRef begin = LLVMGetIntrinsicDeclaration(
+        program->module, LLVMLookupIntrinsicID(begins, sizeof begins - 1), &pointer, 1);
+    place_before(builder, send);
+    LLVMBuildCall2(builder, LLVMGlobalGetValueType(begin), begin, arguments, 2, "");
+    LLVMBuildMemCpy(builder, copy, LLVMGetAlignment(copy), variable, LLVMGetAlignment(variable),
+                    arguments[0]);
+    LLVMSetOperand(send, 1, copy);
+}
+
+static void send_copies(struct program *program, LLVMBuilderRef builder)
+{
+    LLVMValueRef send = LLVMGetNamedFunction(program->module, "pol_chan_send");
+    for (LLVMUseRef use = send ? LLVMGetFirstUse(send) : NULL; use; use = LLVMGetNextUse(use)) {
+        LLVMValueRef call = LLVMGetUser(use);
+        if (LLVMIsACallInst(call) && LLVMGetCalledValue(call) == send &&
+            library_function_for(program, call))
+            send_copy(program, builder, call);
+    }
+}
 
 static bool promote_variables(const struct program *program)
 {
@@ -236,9 +276,10 @@ static void resolve_call(struct program *program, LLVMBuilderRef builder, LLVMVa
 
 bool prepare_module(struct program *program)
 {
+    LLVMBuilderRef builder = LLVMCreateBuilderInContext(program->context);
+    send_copies(program, builder);
     if (!promote_variables(program))
         return false;
-    LLVMBuilderRef builder = LLVMCreateBuilderInContext(program->context);
     for (LLVMValueRef function = LLVMGetFirstFunction(program->module); function;
          function = LLVMGetNextFunction(function)) {
         for (LLVMBasicBlockRef block = LLVMGetFirstBasicBlock(function); block;

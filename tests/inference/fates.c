@@ -142,6 +142,18 @@ static void produce(pol_chan *fresh, pol_chan *touched)
 }
 POL_ROUTINE(produce, pol_chan *, pol_chan *);
 
+static void send_list(void)
+{
+    pol_chan *lists = pol_chan_new(POL_AUTO, sizeof(Cell *), 1); /* fates: plain */
+    Cell *list = NULL;
+    for (int i = 0; i < sink; i++) {
+        Cell *cell = POL_NEW(POL_AUTO, Cell); /* fates: given; says: is in the region */
+        *cell = (Cell){list, NULL};
+        list = cell;
+    }
+    pol_send(lists, &list);
+}
+
 static void messages(void)
 {
     pol_chan *fresh = pol_chan_new(POL_AUTO, sizeof(Node *), 0);   /* fates: collected */
@@ -166,6 +178,7 @@ static void app(void *unused)
     sink = apply(make_leaf);
     what_cannot_be_followed();
     across_a_jump();
+    send_list();
     messages();
 }
 

@@ -488,7 +488,8 @@ class Program:
                 self.emit("pol_recv(turn, NULL);")
             if timing != "free" and self.chance(4):
                 self.allocate(kind)
-            with self.scope("for (int i = 0; i < 3; i++)"):
+            once = uses_given and self.chance(2)
+            with self.scope("int i = 1;" if once else "for (int i = 0; i < 3; i++)"):
                 if timing == "free":
                     item = self.define(kind, "tree(2, i)")
                 else:
