@@ -32,9 +32,9 @@ Result = tuple[float, float]  # seconds, and MiB at the peak
 
 def build_all(build: Path, out: Path) -> None:
     out.mkdir(parents=True, exist_ok=True)
-    common = ["-O2", "-D_GNU_SOURCE", f"-I{BENCH}", BENCH / "common/workload.c", "-pthread"]
-    polder_cc = [build / "tools/polder", "cc", *common]
-    cc = ["cc", *common, f"-specs={build}/compiler/gcc.specs", f"-I{BENCH.parent}/include"]
+    common: list[str | Path] = ["-O2", "-D_GNU_SOURCE", f"-I{BENCH}", BENCH / "common/workload.c", "-pthread"]
+    polder_cc: list[str | Path] = [build / "tools/polder", "cc", *common]
+    cc: list[str | Path] = ["cc", *common, f"-specs={build}/compiler/gcc.specs", f"-I{BENCH.parent}/include"]
     polder = ["-fstack-clash-protection", f"-L{build}", f"-Wl,-rpath,{build}", "-lpolder", "-lm"]
     auto = [BENCH / f"inferred/{name}.c" for name in ("main", "trees", "msort", "numeric", "dna")]
     by_hand = [each for each in (BENCH / "polder").glob("*.c") if each.name != "nats.c"]

@@ -21,6 +21,7 @@ BATCH = 100
 LEVELS = ("-O1", "-O0", "-O2", "-O0", "-O1 -g")
 CHECKED = {"POLDER_DEBUG": "check,gcstress", "MALLOC_PERTURB_": "219"}
 CHECKED["GLIBC_TUNABLES"] = "glibc.malloc.tcache_count=0"
+UNCHECKED: dict[str, str] = {}
 FATES = {
     "one for each message": "given",
     "collected region": "collected",
@@ -34,7 +35,7 @@ def checksums(program: Path, count: int, environment: dict[str, str]) -> list[st
     """A line for each program of the batch. After a crash, the rest run in a new process."""
     lines: list[str] = []
     while len(lines) < count:
-        command = ["timeout", "30", program, str(len(lines))]
+        command = ["timeout", "30", str(program), str(len(lines))]
         done = subprocess.run(command, env=os.environ | environment, capture_output=True, text=True)
         lines += done.stdout.splitlines()
         if done.returncode:
@@ -51,7 +52,7 @@ class Batch:
         source, unseen = (Path(self.directory.name, name) for name in ("batch.c", "unseen.o"))
         source.write_text(generate.batch(first, count, with_malloc))
         self.program = Path(self.directory.name, "program")
-        self.arguments = ["-w", f"-I{HERE}", source, unseen, "-o", self.program]
+        self.arguments = ["-w", f"-I{HERE}", str(source), str(unseen), "-o", str(self.program)]
         subprocess.run(["cc", "-c", HERE / "unseen.c", "-o", unseen], check=True)
         polder = [f"-I{HERE.parents[1] / 'include'}", f"-L{build}", f"-Wl,-rpath,{build}"]
         subprocess.run(["cc", *self.arguments, *polder, "-lpolder"], check=True)
@@ -68,7 +69,7 @@ class Batch:
             fates["merged"] += "is merged into" in line
         return [
             f"seed {self.first + index}: {expected!r} became {found!r} under {environment}"
-            for environment in (CHECKED, {})
+            for environment in (CHECKED, UNCHECKED)
             for index, (expected, found) in enumerate(
                 zip(self.expected, checksums(self.program, self.count, environment))
             )
