@@ -323,7 +323,7 @@ bool pol__frame_rules(uintptr_t address, struct frame_rules *rules)
     if (length == UINT32_MAX || !run_cie(&state, fde - read_fixed(&at, 4)))
         return false;
 
-    state.location = read_encoded(&at, state.address_encoding);
+    uintptr_t function = state.location = read_encoded(&at, state.address_encoding);
     if (address - state.location >= read_encoded(&at, state.address_encoding & ENCODING_FORMAT))
         return false;
     size_t augmentation = state.augmented ? read_unsigned(&at) : 0;
@@ -331,5 +331,6 @@ bool pol__frame_rules(uintptr_t address, struct frame_rules *rules)
     if (!run_until(&state, fde + length, address))
         return false;
     *rules = state.rules;
+    rules->function = function;
     return true;
 }

@@ -23,7 +23,8 @@ struct unwind_rule {
 
 struct frame_rules {
     struct unwind_rule cfa, fp, return_address;
-    bool signal_frame; /* the caller was interrupted, and made no call */
+    uintptr_t function; /* where it starts */
+    bool signal_frame;  /* the caller was interrupted, and made no call */
 };
 
 /* The rules at the instruction that `address` lies in. False if no table covers it. */

@@ -6,7 +6,7 @@
 #include "runtime/heap/pointer_set.h"
 
 enum {
-    FRAME_CACHE_SHIFT = 9
+    FRAME_CACHE_SHIFT = 11
 };
 
 /* All-zero is empty. */

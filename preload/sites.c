@@ -28,7 +28,10 @@ enum {
     SEGMENT_WORDS = 1 << 18,
     SEGMENT_SIZE = SEGMENT_WORDS * sizeof(uint64_t),
     SEGMENTS = 2048,
-    SITE_BUCKET_SHIFT = 15,
+    SITE_BUCKET_SHIFT = 16,
+    FULL_SITES_MAX = 1 << 16,
+    RECURSION_SHIFT = 11,
+    RECURSIVE_SITES_MAX = 512,
     SMALL_TABLE_SHIFT = 6,
     LARGE_TABLE_SHIFT = 13,
     STEPS_AT_ONCE = 4, /* a path is filled up to a multiple with copies of its first step */
@@ -42,12 +45,14 @@ enum {
 static struct store {
     _Atomic size_t used;
     _Atomic uint32_t modules;
-    _Atomic uint32_t module_count;
+    _Atomic uint32_t module_count, site_count;
+    _Atomic uint32_t depth;
+    _Atomic uint32_t recursions[1 << RECURSION_SHIFT]; /* sites, by the function that recurs */
     uint64_t *_Atomic segments[SEGMENTS];
     _Atomic uint32_t buckets[1 << SITE_BUCKET_SHIFT];
 } * store;
 
-static _Atomic uint32_t unloads; /* what threads remember is good only until the next */
+static _Atomic uint32_t epoch; /* raising it has all threads forget their paths */
 static uintptr_t own_bias;
 
 bool sites_start(void)
@@ -55,6 +60,7 @@ bool sites_start(void)
     if (!(store = pol__map(round_up(sizeof *store, pol__page_size()))))
         return false;
     atomic_store(&store->used, UNKNOWN_SITE + sizeof(struct site) / sizeof(uint64_t));
+    atomic_store(&store->depth, (uint32_t)malloc_settings.depth);
     atomic_store(&store->segments[0], pol__map(SEGMENT_SIZE));
     return atomic_load(&store->segments[0]) != NULL;
 }
@@ -141,7 +147,7 @@ static _Atomic uint32_t *bucket_of(const uint64_t *frames, size_t count)
 }
 
 /* Two threads may add the same one. The command joins them again. */
-static uint32_t site_for(const uint64_t *frames, size_t count)
+static uint32_t site_for(const uint64_t *frames, size_t count, bool *is_new)
 {
     _Atomic uint32_t *bucket = bucket_of(frames, count);
     struct site *site;
@@ -155,6 +161,7 @@ static uint32_t site_for(const uint64_t *frames, size_t count)
     site->count = (uint32_t)count;
     memcpy(site->frames, frames, count * sizeof *frames);
     store_link(bucket, &site->next, offset);
+    *is_new = true;
     return offset;
 }
 
@@ -189,7 +196,7 @@ struct path {
 /* A thread begins with a small one, which has no cache of frames. When that is full it gets a large
  * one, and when that is full it forgets all. The root is at offset 0, and matches nothing. */
 struct path_cache {
-    uint32_t unloads, used, capacity;
+    uint32_t epoch, used, capacity;
     uint32_t unused_bits; /* of a hash, for both tables */
     uint32_t *recent;     /* by the caller and the depth of its stack */
     uint32_t *forks;
@@ -208,7 +215,7 @@ static void forget_paths(struct path_cache *cache)
         memset(cache->recent, 0, 2 * sizeof *cache->recent << (64 - cache->unused_bits));
     if (cache->frames)
         cache->frames->generation++;
-    cache->unloads = atomic_load(&unloads);
+    cache->epoch = atomic_load(&epoch);
     struct path *root = path_at(cache, 0);
     *root = (struct path){.fork = -1, .count = 1};
     root->steps[0] = (struct step){.offset = sizeof(uintptr_t)};
@@ -263,6 +270,8 @@ struct walk {
     struct foreign_stack frame;
     uintptr_t fp_address; /* that the frame pointer was read from, until that is a step */
     int step_count;
+    const char *module_path; /* of the last frame that had a module */
+    uint64_t module_number;
 };
 
 /* A coroutine's outermost frame may claim a caller beyond the end of its stack. */
@@ -319,6 +328,57 @@ static bool step_out(struct walk *walk, struct step *steps, const struct frame_r
            pol__step_out(frame, rules);
 }
 
+/* ---- Too many call stacks ----
+ *
+ * A recursion can give every block a call stack of its own, and then no walk is worth remembering
+ * and the sites outgrow the heap. So once a function has recurred in many sites, walks end where it
+ * does. And as the sites grow very many in other ways, all walks get shorter. */
+
+/* Who asks for deep stacks is ready to pay more for them. */
+static uint32_t allowance(uint32_t usual)
+{
+    return malloc_settings.depth > DEPTH_DEFAULT ? 16 * usual : usual;
+}
+
+/* Two functions may share a count, which only cuts their recursion sooner. */
+static _Atomic uint32_t *recursions_of(uintptr_t function)
+{
+    return &store->recursions[hash_word(function) >> (64 - RECURSION_SHIFT)];
+}
+
+static void count_site(uintptr_t recurring)
+{
+    uint32_t count = atomic_fetch_add(&store->site_count, 1) + 1;
+    bool shortens = count >= allowance(FULL_SITES_MAX) && !(count & (count - 1));
+    if (shortens)
+        atomic_store(&store->depth, (uint32_t)larger(atomic_load(&store->depth) * 2 / 3, 1));
+    if (shortens || (recurring && atomic_fetch_add(recursions_of(recurring), 1) + 1 ==
+                                      allowance(RECURSIVE_SITES_MAX)))
+        atomic_fetch_add(&epoch, 1);
+}
+
+static bool recurs(const uintptr_t *functions, size_t index)
+{
+    for (size_t i = 0; i < index; i++) {
+        if (functions[i] == functions[index])
+            return true;
+    }
+    return false;
+}
+
+/* ---- Walking and searching ---- */
+
+static uint64_t frame_of(uintptr_t call, const struct module *module, struct walk *walk)
+{
+    if (module && module->path != walk->module_path) {
+        walk->module_path = module->path;
+        walk->module_number = module_number(module);
+    }
+    return module && walk->module_number
+               ? walk->module_number << FRAME_OFFSET_BITS | (call - module->bias)
+               : call % (UINT64_C(1) << FRAME_OFFSET_BITS);
+}
+
 /* It ends at our own frames, which are around main() and around each thread. */
 static void walk_stack(struct path_cache *cache, const uintptr_t *base, struct path *path)
 {
@@ -329,23 +389,30 @@ static void walk_stack(struct path_cache *cache, const uintptr_t *base, struct p
     walk.frame.high = UINTPTR_MAX;
     walk.safe_end = walk.base >= self->stack_low ? self->stack_base : 0;
     add_step(&walk, path->steps, (uintptr_t)(base + 1), false);
-    uint64_t frames[DEPTH_MAX], number = 0;
-    size_t count = 0;
-    struct module module, last = {0};
-    for (bool is_known;
-         !(is_known = pol__module_at(walk.frame.pc - 1, &module)) || module.bias != own_bias;) {
-        if (is_known && module.path != last.path)
-            number = module_number(&module), last = module;
-        frames[count++] = is_known && number
-                              ? number << FRAME_OFFSET_BITS | (walk.frame.pc - 1 - module.bias)
-                              : (walk.frame.pc - 1) % (UINT64_C(1) << FRAME_OFFSET_BITS);
-        struct frame_rules rules;
-        if (count == malloc_settings.depth || !rules_before(cache->frames, walk.frame.pc, &rules) ||
-            !step_out(&walk, path->steps, &rules))
+    uint64_t frames[DEPTH_MAX];
+    uintptr_t functions[DEPTH_MAX], recurring = 0;
+    size_t count = 0, depth = atomic_load(&store->depth);
+    struct frame_rules rules;
+    do {
+        struct module module;
+        bool is_known = pol__module_at(walk.frame.pc - 1, &module);
+        if (is_known && module.bias == own_bias)
             break;
-    }
+        frames[count++] = frame_of(walk.frame.pc - 1, is_known ? &module : NULL, &walk);
+        if (!rules_before(cache->frames, walk.frame.pc, &rules))
+            break;
+        functions[count - 1] = rules.function;
+        if (!recurs(functions, count - 1))
+            continue;
+        if (atomic_load(recursions_of(rules.function)) >= allowance(RECURSIVE_SITES_MAX))
+            break;
+        recurring = recurring ? recurring : rules.function;
+    } while (count < depth && step_out(&walk, path->steps, &rules));
     path->count = (int16_t)walk.step_count;
-    path->site = site_for(frames, count);
+    bool is_new = false;
+    path->site = site_for(frames, count, &is_new);
+    if (is_new)
+        count_site(recurring);
 }
 
 /* The stack has matched the parent up to the step `fork`. */
@@ -361,7 +428,7 @@ static NOINLINE uint32_t add_path(struct path_cache *cache, const uintptr_t *bas
     walk_stack(cache, base, path);
     if (path->count <= fork) {
         uint32_t site = path->site;
-        forget_paths(cache); /* a library was replaced without a call of dlclose() */
+        forget_paths(cache); /* walks have just got shorter, or libc replaced a library */
         return site;
     }
     uint32_t *bucket = fork_bucket(cache, parent, fork, path->steps[fork].value);
@@ -448,7 +515,7 @@ static ALWAYS_INLINE const struct step *first_difference(const struct path *path
 uint32_t site_of_caller(const uintptr_t *frame)
 {
     struct path_cache *cache = local.allocator ? local.allocator->paths : NULL;
-    if (unlikely(!cache || cache->unloads != atomic_load(&unloads)))
+    if (unlikely(!cache || cache->epoch != atomic_load(&epoch)))
         return search_afresh(frame);
     uint32_t *recent = recent_for(cache, frame, frame[1]);
     const struct path *path = path_at(cache, *recent);
@@ -466,6 +533,6 @@ DECLARE_NEXT(dlclose);
 EXPORT int dlclose(void *library)
 {
     int result = NEXT(dlclose)(library);
-    atomic_fetch_add(&unloads, 1);
+    atomic_fetch_add(&epoch, 1);
     return result;
 }

@@ -207,3 +207,18 @@ SCENARIO(loses_as_a_daemon)
     usleep(50000);
     lose(113);
 }
+
+/* Each of the calls is another frame, so nearly every block has a call stack of its own. */
+static NOINLINE void branch(int depth)
+{
+    KEEP(malloc(8));
+    if (depth) {
+        branch(depth - 1), branch(depth - 1), branch(depth - 1), branch(depth - 1);
+        KEEP(depth);
+    }
+}
+
+SCENARIO(loses_in_a_wide_recursion)
+{
+    branch(8);
+}

@@ -228,6 +228,11 @@ class Leaks(Case):
             self.assertEqual(leak["blocks"], 7)
             self.assertIn(leak["bytes"], [7 * (1000 + path), sum(11200 + path + 16 * i for i in range(7))])
 
+    def test_recursion_does_not_give_each_block_a_call_stack(self) -> None:
+        (report,) = self.reports(LEAKED, SUBJECT, "loses_in_a_wide_recursion")
+        self.assertEqual(report["direct"]["blocks"], (4**9 - 1) // 3)
+        self.assertLess(len(report["leaks"]), 600)
+
     def test_every_kind_of_new_is_covered(self) -> None:
         program = BUILD / "tests/preload/with_cxx"
         if not program.exists():
