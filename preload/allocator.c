@@ -1,21 +1,29 @@
 #include "preload/allocator.h"
 
 #include "platform/clock.h"
+#include "platform/memory.h"
 #include "platform/meta.h"
 #include "preload/collect.h"
+#include "preload/interpose.h"
 #include "preload/settings.h"
 #include "runtime/heap/huge.h"
 #include "runtime/heap/large.h"
 #include "runtime/heap/pool.h"
 
+#include <sys/mman.h>
+#include <sys/syscall.h>
+#include <unistd.h>
+
 /* So much free memory stays, beside as much as is in use, until housekeeping finds it idle. */
 #define DIRTY_ALLOWANCE (64 * MIB)
+#define WAITING_MIN (8 * MIB)
 #define SPARE_RUN_MAX (32 * MIB)
 #define HOUSEKEEPING_PERIOD (250 * POL_MSEC)
 
 enum {
     REFILL_SLOTS = 32,
     PAGES_BETWEEN_CHORES = 16,
+    WAITING_SHARE = 4, /* of the heap, that may wait in inboxes while it grows */
     /* What an earlier block left in a larger one can only delay the freeing of a leak. */
     CLEARED_MAX_IF_FREED = 256,
 };
@@ -78,6 +86,24 @@ static void release_surplus(void)
         pol__pages_release(dirty - allowed + DIRTY_ALLOWANCE / 4);
 }
 
+/* glibc unmaps a large block, so programs free one with its guard page still in place. A page's
+ * `remembers` says that the program has protected some of it. */
+EXPORT int mprotect(void *start, size_t size, int access)
+{
+    struct page *page = page_find((uintptr_t)start);
+    if (page && access != (PROT_READ | PROT_WRITE))
+        atomic_store(&page->remembers, true);
+    return (int)syscall(SYS_mprotect, start, size, access);
+}
+
+static void lift_protection(struct page *page)
+{
+    if (unlikely(atomic_load(&page->remembers))) {
+        atomic_store(&page->remembers, false);
+        pol__unprotect(page->start, page->size);
+    }
+}
+
 static void drop_spare_run(struct allocator *allocator)
 {
     if (allocator->spare_run)
@@ -88,6 +114,7 @@ static void drop_spare_run(struct allocator *allocator)
 static void give_page(struct allocator *allocator, struct page *page)
 {
     page_list_remove(&allocator->heap.young, page);
+    lift_protection(page);
     if (page->size_class == RUN_CLASS && page->size <= SPARE_RUN_MAX &&
         allocator == local.allocator) {
         drop_spare_run(allocator);
@@ -123,6 +150,7 @@ static bool free_remotely(struct page *page, size_t index)
     if (atomic_fetch_or(&bits->mark, slot_bit(index)) & slot_bit(index))
         return false;
     if (atomic_fetch_add(&page->cards, 1) == 0) {
+        atomic_fetch_add(&owner->inbox_bytes, page->size);
         page->next_dirty = atomic_load(&owner->inbox);
         while (!atomic_compare_exchange_weak(&owner->inbox, &page->next_dirty, page))
             continue;
@@ -145,6 +173,7 @@ static void empty_inbox(struct allocator *allocator)
 {
     if (!atomic_load(&allocator->inbox))
         return;
+    atomic_store(&allocator->inbox_bytes, 0);
     for (struct page *page = atomic_exchange(&allocator->inbox, NULL), *next; page; page = next) {
         next = page->next_dirty;
         take_remote_frees(page);
@@ -169,6 +198,19 @@ static void empty_abandoned_inboxes(void)
     }
 }
 
+/* An owner that has stopped allocating does not look at its own either. That takes a stop. */
+static void notice_idle_owners(void)
+{
+    size_t waiting = 0;
+    FOR_EACH_MUTATOR(mutator)
+    {
+        struct allocator *allocator = atomic_load(&mutator->allocator);
+        waiting += allocator ? atomic_load(&allocator->inbox_bytes) : 0;
+    }
+    if (waiting > WAITING_MIN && waiting > atomic_load(&pol__page_totals.in_use) / WAITING_SHARE)
+        collector_ask_for_sweep();
+}
+
 /* ---- Housekeeping, which a run's monitor would do ---- */
 
 static void housekeep_caches(void)
@@ -185,6 +227,7 @@ static void do_chores(void)
 {
     static _Atomic int64_t due; /* INT64_MAX while a thread is at it */
     empty_abandoned_inboxes();
+    notice_idle_owners();
     int64_t now = coarse_now(), seen = atomic_load(&due);
     if (now < seen || !atomic_compare_exchange_strong(&due, &seen, INT64_MAX))
         return;
@@ -454,6 +497,7 @@ bool release_free_memory(void)
 void allocator_condemn(struct allocator *allocator, struct collection *collection)
 {
     atomic_store(&allocator->inbox, NULL);
+    atomic_store(&allocator->inbox_bytes, 0);
     for (struct page *page = allocator->heap.young; page; page = page->next) {
         take_remote_frees(page);
         page->overflowed = false;
@@ -499,6 +543,7 @@ void allocator_sweep(struct allocator *allocator, bool frees, struct sweep_total
         size_t left = sweep_page(page, frees, totals);
         if (!left) {
             page_list_remove(&allocator->heap.young, page);
+            lift_protection(page);
             pol__caches_give(NULL, page);
         } else if (left < page->slots) {
             offer(bin_of(page), page);

@@ -47,6 +47,7 @@ struct allocator {
     struct region region;
     struct heap heap; /* all its pages are on the `young` list */
     _Alignas(2 * CACHE_LINE) struct page *_Atomic inbox;
+    _Atomic size_t inbox_bytes; /* of its pages */
 };
 
 /* Under `polder leaks`, for each slot. They are at the end of the page. */

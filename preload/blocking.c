@@ -3,6 +3,7 @@
 #include "preload/interpose.h"
 #include "preload/mutator.h"
 #include "preload/process.h"
+#include "preload/reporter.h"
 
 #include <stdarg.h>
 #include <sys/single_threaded.h>
@@ -15,7 +16,7 @@
     long our_##name(long first, long second, long third, long fourth, long fifth, long sixth)     \
     {                                                                                             \
         any_function *next = (any_function *)next_address(&next_##name);                          \
-        if (__libc_single_threaded || !(condition))                                               \
+        if (!(condition) || __libc_single_threaded)                                               \
             return next(first, second, third, fourth, fifth, sixth);                              \
         return call_quietly(count > 0 ? first : 0, count > 1 ? second : 0, count > 2 ? third : 0, \
                             count > 3 ? fourth : 0, count > 4 ? fifth : 0, count > 5 ? sixth : 0, \
@@ -42,6 +43,7 @@ QUIET_CALL(epoll_pwait2, 5)
 
 QUIET_CALL(pause, 0)
 QUIET_CALL(sigsuspend, 1)
+QUIET_CALL(__xpg_sigpause, 1)
 QUIET_CALL(sigwait, 2)
 QUIET_CALL(sigwaitinfo, 2)
 QUIET_CALL(sigtimedwait, 3)
@@ -75,15 +77,42 @@ QUIET_CALL(accept, 3)
 QUIET_CALL(accept4, 4)
 QUIET_CALL(connect, 3)
 QUIET_CALL(getrandom, 3)
+QUIET_CALL(preadv2, 5)
+QUIET_CALL(preadv64v2, 5)
+QUIET_CALL(pwritev2, 5)
+QUIET_CALL(pwritev64v2, 5)
+QUIET_CALL(vmsplice, 4)
+QUIET_CALL(tee, 4)
+
+_Noreturn void __chk_fail(void);
+EXPORT long __recvfrom_chk(long fd, long buffer, size_t size, size_t room, long flags, long address,
+                           long length);
+
+/* It has one argument too many for the others' way. */
+long __recvfrom_chk(long fd, long buffer, size_t size, size_t room, long flags, long address,
+                    long length)
+{
+    if (size > room)
+        __chk_fail();
+    return our_recvfrom(fd, buffer, (long)size, flags, address, length);
+}
 
 /* A stop signal that was pending across an exec would kill the new program. A child of vfork() gets
  * none, and would leave its parent's thread quiet for good. */
-QUIET_CALL_IF(is_own_process(), execve, 3)
-QUIET_CALL_IF(is_own_process(), execv, 2)
-QUIET_CALL_IF(is_own_process(), execvp, 2)
-QUIET_CALL_IF(is_own_process(), execvpe, 3)
-QUIET_CALL_IF(is_own_process(), fexecve, 3)
-QUIET_CALL_IF(is_own_process(), execveat, 5)
+static bool begin_exec(void)
+{
+    if (is_own_process())
+        return true;
+    reporter_before_exec();
+    return false;
+}
+
+QUIET_CALL_IF(begin_exec(), execve, 3)
+QUIET_CALL_IF(begin_exec(), execv, 2)
+QUIET_CALL_IF(begin_exec(), execvp, 2)
+QUIET_CALL_IF(begin_exec(), execvpe, 3)
+QUIET_CALL_IF(begin_exec(), fexecve, 3)
+QUIET_CALL_IF(begin_exec(), execveat, 5)
 
 static int exec_list(any_function *exec, const char *file, const char *first, va_list rest,
                      bool has_environment)

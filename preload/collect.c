@@ -40,6 +40,7 @@ struct job {
     void *context;
     int64_t patience;
     const char *failure;
+    bool only_sweeps;
     size_t coming; /* bytes that are about to be allocated */
 };
 
@@ -59,7 +60,8 @@ static struct collector {
     } stats;
 } * collector;
 
-static _Atomic bool is_taken;
+static _Atomic bool is_taken, sweep_is_due;
+static _Atomic int64_t next_sweep;          /* at the earliest */
 static _Atomic size_t next_at = GROWTH_MIN; /* bytes of pages in use */
 static _Atomic size_t allowed_growth = GROWTH_MIN;
 /* For collections on request. Without a rest, the threads that one stopped might never run. */
@@ -115,7 +117,7 @@ static void put_off(const char *failure)
 
 /* ---- One collection ---- */
 
-static const char *mark(struct collection *collection)
+static const char *mark(struct collection *collection, bool only_sweeps)
 {
     FOR_EACH_MUTATOR(mutator)
     {
@@ -126,7 +128,7 @@ static const char *mark(struct collection *collection)
             return no_memory;
         allocator_condemn(allocator, collection);
     }
-    int error = roots_mark(&collector->roots, collection);
+    int error = only_sweeps ? 0 : roots_mark(&collector->roots, collection);
     return !error ? NULL : error == ENOMEM ? no_memory : no_proc;
 }
 
@@ -138,14 +140,14 @@ static void collect_stopped(struct job *job, const struct stop *stop)
                                       .blocks_start = bounds.start,
                                       .blocks_span = bounds.end - bounds.start};
     pol__trace_begin(collection);
-    job->failure = mark(collection);
+    job->failure = mark(collection, job->only_sweeps);
     if (!job->failure && !stop_has_held(stop))
         job->failure = late;
     if (!job->failure && job->inspect)
         job->inspect(collection, job->context);
     pol__trace_end(collection);
 
-    bool frees = !job->failure && !job->inspect;
+    bool frees = !job->failure && !job->inspect && !job->only_sweeps;
     struct sweep_totals totals = {0};
     struct region *region;
     for (size_t i = 0; (region = claimed_region(collection, i)); i++)
@@ -153,7 +155,7 @@ static void collect_stopped(struct job *job, const struct stop *stop)
     pol__set_clear(&collection->pause.regions);
     if (frees)
         plan_next(&totals, job->coming);
-    collector->stats.collections += !job->failure;
+    collector->stats.collections += !job->failure && !job->only_sweeps;
     collector->stats.freed_bytes += totals.freed_bytes;
     collector->stats.freed_blocks += totals.freed_blocks;
 }
@@ -187,11 +189,14 @@ static void run_job(void)
     attempt(job);
     if (job->failure == no_proc)
         attempt_with_more_descriptors(job);
-    if (job->failure && !job->inspect)
+    if (job->failure && !job->inspect && !job->only_sweeps)
         put_off(job->failure);
 
-    collector->ended = real_now();
-    int64_t pause = collector->ended - began;
+    int64_t pause = real_now() - began;
+    if (job->only_sweeps)
+        atomic_store(&next_sweep, began + (job->failure ? POL_SEC : pause));
+    else
+        collector->ended = began + pause;
     if (!__libc_single_threaded)
         atomic_store(&rest_until, began + 2 * pause);
     collector->stats.pause_total += pause;
@@ -272,8 +277,17 @@ static bool may_collect(void)
     return process_has_started() && is_own_process() && !is_quiet(local.mutator);
 }
 
+void collector_ask_for_sweep(void)
+{
+    if (real_now() >= atomic_load(&next_sweep))
+        atomic_store(&sweep_is_due, true);
+}
+
 void collect_if_due(size_t coming)
 {
+    if (unlikely(atomic_load(&sweep_is_due)) && atomic_exchange(&sweep_is_due, false) &&
+        may_collect())
+        try_job(&(struct job){.only_sweeps = true});
     if (!malloc_settings.collects || likely(!is_due(coming)) || !may_collect())
         return;
     if (malloc_settings.collect_every)
@@ -301,7 +315,8 @@ const char *collector_inspect(inspector *inspect, void *context)
         return inside_malloc;
     if (!own_mutator())
         return no_memory;
-    struct job job = {inspect, context, PATIENCE_MIN, late, 0};
+    struct job job = {
+        .inspect = inspect, .context = context, .patience = PATIENCE_MIN, .failure = late};
     for (int tries = 0; job.failure == late && tries < ATTEMPTS_MAX; tries++) {
         if (tries)
             sleep_until(real_now() + job.patience / 4);

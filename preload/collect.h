@@ -21,6 +21,8 @@ void collector_count(size_t bytes);
 /* Now and then: brings the next collection nearer if the program has freed much. This one is for a
  * busy thread. */
 void collector_follow_shrinking(void);
+/* So is this. The next allocation will take in all that threads have freed for others. */
+void collector_ask_for_sweep(void);
 
 /* Marks what is reachable, calls `inspect` with all threads stopped, and frees nothing. Returns
  * NULL, or why that could not be done. */

@@ -85,6 +85,10 @@ static struct mapping parse_line(char *line)
         line = strchr(line + 1, ' ');
     mapping.has_file = strtoul(line, &line, 10) != 0;
     line += strspn(line, " ");
+    mapping.is_shared_memory =
+        mapping.shared && (starts_with(line, "/dev/zero") || starts_with(line, "/dev/shm/") ||
+                           starts_with(line, "/memfd:") || starts_with(line, "/SYSV") ||
+                           starts_with(line, "[anon_shmem:"));
     mapping.is_device = starts_with(line, "[v") ||
                         (starts_with(line, "/dev/") && !starts_with(line, "/dev/zero") &&
                          !starts_with(line, "/dev/shm/") && !starts_with(line, "/dev/hugepages/"));
@@ -213,7 +217,7 @@ static void ask_what_is_resident(const struct visit *visit, uintptr_t first, siz
     bool reads_all = !knows || (visit->mappings->may_be_swapped && !mapping->shared);
     for (size_t i = 0; i < count; i++) {
         bool is_resident = knows && kinds[i] & 1;
-        if (mapping->has_file && !mapping->writable)
+        if (mapping->has_file && !mapping->writable && !mapping->shared)
             kinds[i] = PAGE_UNWRITTEN;
         else if (is_resident && mapping->readable && !mapping->has_file)
             kinds[i] = PAGE_AT_HAND;
@@ -269,7 +273,9 @@ static bool may_have_roots(const struct mapping *mapping)
         return false;
     if (mapping->writable)
         return true;
-    return !mapping->shared && !(mapping->has_file && mapping->executable) &&
+    bool may_be_written =
+        mapping->shared ? mapping->is_shared_memory : !(mapping->has_file && mapping->executable);
+    return may_be_written &&
            (mapping->readable || mapping->end - mapping->start <= CLOSED_ROOT_MAX);
 }
 

@@ -14,6 +14,7 @@ struct mapping {
     bool readable, writable, executable, shared;
     bool has_file;
     bool is_device;
+    bool is_shared_memory;      /* its file is only in memory */
     struct exclusion *excluded; /* in order */
 };
 

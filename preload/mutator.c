@@ -103,7 +103,7 @@ struct mutator *mutator_register(struct mutator *reserved)
             self->owns_stack = true;
         }
         atomic_store(&self->state, mutators.stopping ? MUTATOR_ASKED : MUTATOR_RUNNING);
-        local.stop_is_due = true;
+        local.must_catch_up = true;
     }
     pol__unlock(&mutators.lock);
     if (self)
@@ -167,7 +167,6 @@ void quiet_end(struct mutator *self, struct quiet *quiet)
 NOINLINE void mutator_stop_here(const ucontext_t *interrupted)
 {
     struct mutator *self = local.mutator;
-    local.stop_is_due = false;
     if (!self || atomic_load(&self->state) != MUTATOR_ASKED)
         return;
     struct quiet quiet = {0};
@@ -176,6 +175,15 @@ NOINLINE void mutator_stop_here(const ucontext_t *interrupted)
     context_save(&quiet.context);
     quiet_begin(self, &quiet);
     quiet_end(self, &quiet);
+}
+
+NOINLINE void mutator_catch_up(void)
+{
+    local.must_catch_up = false;
+    mutator_stop_here(NULL);
+    uint64_t put_off = atomic_exchange(&local.put_off, 0);
+    if (put_off)
+        signals_unblock(put_off);
 }
 
 NOINLINE long call_quietly(long first, long second, long third, long fourth, long fifth, long sixth,

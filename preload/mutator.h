@@ -56,8 +56,9 @@ struct mutator {
 struct local {
     struct allocator *allocator;
     struct mutator *mutator;
-    volatile bool busy, stop_is_due;
-    void *signal_stack; /* the kernel may have the only other pointer to it */
+    volatile bool busy, must_catch_up;
+    _Atomic uint64_t put_off; /* the program's signals that we have blocked until it is not busy */
+    void *signal_stack;       /* the kernel may have the only other pointer to it */
 };
 
 extern INTERNAL _Thread_local struct local local;
@@ -98,6 +99,8 @@ bool mutator_is_vacant(struct mutator *mutator);
 
 /* Stops, if a collector has asked for it. `interrupted` is NULL outside the signal's handler. */
 void mutator_stop_here(const ucontext_t *interrupted);
+/* That, and then takes the signals that were put off. */
+void mutator_catch_up(void);
 
 static ALWAYS_INLINE void busy_begin(void)
 {
@@ -109,8 +112,8 @@ static ALWAYS_INLINE void busy_end(void)
 {
     light_fence();
     local.busy = false;
-    if (unlikely(local.stop_is_due))
-        mutator_stop_here(NULL);
+    if (unlikely(local.must_catch_up))
+        mutator_catch_up();
 }
 
 /* A section is busy work that fork() must not find half done: it takes locks, or changes lists. */

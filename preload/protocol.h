@@ -26,6 +26,10 @@
 
 #define MALLOC_VARIABLE "POLDER_MALLOC"
 
+/* How `polder leaks` spells the library's path in LD_PRELOAD. A process that has lost the variable
+ * above, and not this, must not collect. */
+#define HARMLESS_SPELLING "/./libpolder-malloc.so"
+
 /* The kernel never sends it. SIGURG belongs to programs that use Polder or Go. */
 #define PRELOAD_SIGNAL SIGSTKFLT
 

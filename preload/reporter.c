@@ -20,7 +20,7 @@ enum {
 
 static _Atomic uint32_t wakings;
 static _Atomic bool is_requested, has_finished;
-static _Atomic pid_t reporter;
+static _Atomic uint32_t reporter; /* its thread, or 0 */
 
 /* ---- Messages ---- */
 
@@ -73,11 +73,15 @@ static void send_report(struct collection *collection, void *is_last)
     message_end(&output, is_whole ? NULL : "there is no memory");
 }
 
-static void report(bool is_last)
+/* Outside a stop, our thread must not use a descriptor: the program may be closing them all. */
+static void report_while_running(void)
 {
-    const char *failure = collector_inspect(send_report, is_last ? &has_finished : NULL);
-    if (failure)
-        send_notice(is_last ? "exit" : "running", failure);
+    static const char *last_failure;
+    const char *failure = collector_inspect(send_report, NULL);
+    if (failure && failure != last_failure)
+        pol__print("polder leaks: %s (process %d) could not be checked: %s\n", program_name,
+                   (int)getpid(), failure);
+    last_failure = failure;
 }
 
 /* ---- The thread ---- */
@@ -110,14 +114,14 @@ static int64_t next_report(void)
 static void *run_reporter(void *unused)
 {
     pthread_setname_np(pthread_self(), "polder-leaks");
-    atomic_store(&reporter, gettid());
-    send_notice("start", NULL);
+    atomic_store(&reporter, (uint32_t)gettid());
+    pol__futex_wake(&reporter);
     for (int64_t due = next_report();;) {
         uint32_t seen = atomic_load(&wakings);
         if (!program_has_threads())
             return unused;
         if (atomic_exchange(&is_requested, false) || real_now() >= due) {
-            report(false);
+            report_while_running();
             due = next_report();
         } else {
             pol__futex_wait(&wakings, seen, due);
@@ -128,17 +132,17 @@ static void *run_reporter(void *unused)
 static void begin_reporting(void)
 {
     atomic_store(&reporter, 0);
-    if (!malloc_settings.report_every && !malloc_settings.report_signal)
-        return;
-    if (!start_own_thread(run_reporter))
-        send_notice("running", "no thread could be started for the reports");
+    bool needs_thread = malloc_settings.report_every || malloc_settings.report_signal;
+    bool has_thread = needs_thread && start_own_thread(run_reporter);
+    while (has_thread && !atomic_load(&reporter))
+        pol__futex_wait(&reporter, 0, INT64_MAX);
+    send_notice("start", needs_thread == has_thread ? NULL : "no thread could be started for that");
 }
 
 void reporter_start(void)
 {
     if (!malloc_settings.reports)
         return;
-    send_notice("start", NULL);
     if (malloc_settings.report_signal)
         sigaction((int)malloc_settings.report_signal,
                   &(struct sigaction){.sa_handler = on_report_signal, .sa_flags = SA_RESTART},
@@ -168,8 +172,16 @@ void reporter_after_fork(void)
     begin_reporting();
 }
 
+void reporter_before_exec(void)
+{
+    if (malloc_settings.reports && malloc_settings.follows_children)
+        send_notice("start", NULL);
+}
+
 void reporter_finish(void)
 {
-    if (malloc_settings.reports)
-        report(true);
+    const char *failure =
+        malloc_settings.reports ? collector_inspect(send_report, &has_finished) : NULL;
+    if (failure)
+        send_notice("exit", failure);
 }

@@ -3,6 +3,7 @@
 #include "platform/memory.h"
 #include "preload/ended_stacks.h"
 #include "preload/interpose.h"
+#include "preload/listing.h"
 #include "preload/own_memory.h"
 #include "preload/settings.h"
 
@@ -10,12 +11,10 @@
 #include <stdlib.h>
 #include <string.h>
 #include <sys/epoll.h>
+#include <unistd.h>
 
 #define HUGE_BLOCK (8 * MIB)
-
-enum {
-    POLLERS_MAX = 1 << 20 /* the kernel's default ceiling on descriptors */
-};
+#define DESCRIPTOR_WORK (4 * KIB) /* what looking at one is worth, in bytes of scanning */
 
 static void mark_word(struct roots *roots, uintptr_t word)
 {
@@ -189,41 +188,45 @@ static void scan_thread(struct roots *roots, const struct mutator *mutator)
 
 DECLARE_NEXT(epoll_ctl);
 
-static _Atomic uint64_t pollers[POLLERS_MAX / 64]; /* descriptors that are or were instances */
-static _Atomic unsigned poller_words;
+static _Atomic bool uses_epoll;
 
 EXPORT int epoll_ctl(int poller, int operation, int fd, struct epoll_event *event)
 {
-    unsigned word = (unsigned)poller / 64, words = atomic_load(&poller_words);
-    uint64_t bit = slot_bit((unsigned)poller);
-    if (word < POLLERS_MAX / 64 && !(atomic_load(&pollers[word]) & bit))
-        atomic_fetch_or(&pollers[word], bit);
-    while (word < POLLERS_MAX / 64 && words <= word &&
-           !atomic_compare_exchange_weak(&poller_words, &words, word + 1))
-        continue;
+    if (!atomic_load(&uses_epoll))
+        atomic_store(&uses_epoll, true);
     return NEXT(epoll_ctl)(poller, operation, fd, event);
 }
 
-static int scan_poller(struct roots *roots, unsigned poller)
+struct poller_search {
+    struct roots *roots;
+    int error;
+};
+
+static bool scan_if_poller(void *context, int directory, const char *name)
 {
-    char path[64];
-    (void)snprintf(path, sizeof path, "/proc/thread-self/fdinfo/%u", poller);
-    int error = proc_text_read(&roots->mappings.file, path);
-    for (char *at = roots->mappings.file.text; !error && (at = strstr(at, " data:"));) {
+    static const char poller[] = "anon_inode:[eventpoll]";
+    struct poller_search *search = context;
+    struct roots *roots = search->roots;
+    char text[64];
+    roots->bytes += DESCRIPTOR_WORK;
+    if (readlinkat(directory, name, text, sizeof text) != sizeof poller - 1 ||
+        memcmp(text, poller, sizeof poller - 1) != 0)
+        return true;
+    (void)snprintf(text, sizeof text, "/proc/thread-self/fdinfo/%.16s", name);
+    if ((search->error = proc_text_read(&roots->mappings.file, text)))
+        return false;
+    for (char *at = roots->mappings.file.text; (at = strstr(at, " data:"));)
         mark_word(roots, strtoul(at + strlen(" data:"), &at, 16));
-        roots->bytes += PIECE / 4;
-    }
-    return error == ENOENT || error == EACCES ? 0 : error;
+    return true;
 }
 
+/* An instance may have moved to any descriptor. */
 static int scan_pollers(struct roots *roots)
 {
-    int error = 0;
-    for (unsigned word = 0; word < atomic_load(&poller_words); word++) {
-        for (uint64_t rest = atomic_load(&pollers[word]); rest && !error; rest &= rest - 1)
-            error = scan_poller(roots, word * 64 + (unsigned)__builtin_ctzl(rest));
-    }
-    return error;
+    struct poller_search search = {roots, 0};
+    if (atomic_load(&uses_epoll) && !list_numbered("/proc/thread-self/fd", scan_if_poller, &search))
+        return ENOENT;
+    return search.error;
 }
 
 int roots_mark(struct roots *roots, struct collection *collection)

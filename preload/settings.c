@@ -30,14 +30,14 @@ static const struct {
 };
 
 /* The loader can call malloc before libc has set `environ`. */
-static const char *variable(void)
+static const char *variable(const char *name)
 {
     char **entry = environ;
     if (!entry)
         entry = (char **)__libc_stack_end + *(const long *)__libc_stack_end + 2;
-    for (; *entry && !getauxval(AT_SECURE); entry++) {
-        if (strncmp(*entry, MALLOC_VARIABLE "=", sizeof MALLOC_VARIABLE) == 0)
-            return *entry + sizeof MALLOC_VARIABLE;
+    for (size_t length = strlen(name); *entry && !getauxval(AT_SECURE); entry++) {
+        if (strncmp(*entry, name, length) == 0 && (*entry)[length] == '=')
+            return *entry + length + 1;
     }
     return "";
 }
@@ -70,7 +70,7 @@ static bool take_word(const char *word, size_t length)
 void settings_read(void)
 {
     struct malloc_settings *settings = &malloc_settings;
-    for (const char *word = variable(); *word; word += *word == ',') {
+    for (const char *word = variable(MALLOC_VARIABLE); *word; word += *word == ',') {
         size_t length = strcspn(word, ",");
         if (!take_word(word, length)) {
             pol__print("polder: " MALLOC_VARIABLE " has \"%.*s\", which means nothing\n"
@@ -82,7 +82,9 @@ void settings_read(void)
     }
     if (!settings->depth || settings->depth > DEPTH_MAX)
         settings->depth = DEPTH_DEFAULT;
-    settings->collects = !settings->socket;
+    settings->collects = settings->first_process
+                             ? !settings->socket
+                             : !strstr(variable("LD_PRELOAD"), HARMLESS_SPELLING);
     settings->ignores_free &= settings->collects;
     settings->records = settings->reports =
         settings->socket &&

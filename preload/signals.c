@@ -29,10 +29,19 @@ uint64_t signals_set_mask(uint64_t mask)
     return before;
 }
 
+static uint64_t bit_of(int number)
+{
+    return UINT64_C(1) << (number - 1);
+}
+
+void signals_unblock(uint64_t mask)
+{
+    syscall(SYS_rt_sigprocmask, SIG_UNBLOCK, &mask, NULL, sizeof mask);
+}
+
 void signals_unblock_ours(void)
 {
-    uint64_t ours = UINT64_C(1) << (PRELOAD_SIGNAL - 1);
-    syscall(SYS_rt_sigprocmask, SIG_UNBLOCK, &ours, NULL, sizeof ours);
+    signals_unblock(bit_of(PRELOAD_SIGNAL));
 }
 
 void signals_send_stop(pid_t thread)
@@ -47,13 +56,56 @@ static bool is_function(full_handler *handler)
            value != (uintptr_t)SIG_ERR && value != (uintptr_t)SIG_HOLD;
 }
 
-/* The program's code must not run while its thread counts as quiet. */
+static full_handler run_handler;
+
+/* The kernel's part of the mask that it restores after the handler. */
+static uint64_t *mask_in(void *ucontext)
+{
+    return (uint64_t *)(void *)&((ucontext_t *)ucontext)->uc_sigmask;
+}
+
+/* A handler may exit, fork or jump away, none of which can be done from inside malloc. So the
+ * signal is blocked and sent again. That is no use for a fault, or for a handler that is used up by
+ * now. Real-time signals are left alone, since they would come out of order. */
+static bool put_off(int number, siginfo_t *info, void *ucontext)
+{
+    const uint64_t faults = bit_of(SIGSEGV) | bit_of(SIGBUS) | bit_of(SIGILL) | bit_of(SIGFPE) |
+                            bit_of(SIGTRAP) | bit_of(SIGSYS) | bit_of(SIGABRT);
+    int saved = errno;
+    struct sigaction action;
+    if (number > SIGSYS || faults & bit_of(number) || NEXT(sigaction)(number, NULL, &action) != 0 ||
+        action.sa_sigaction != run_handler)
+        return false;
+    uint64_t mask = signals_set_mask(UINT64_MAX);
+    bool is_sent = action.sa_flags & SA_SIGINFO
+                       ? syscall(SYS_rt_tgsigqueueinfo, getpid(), gettid(), number, info) == 0
+                       : syscall(SYS_tgkill, getpid(), gettid(), number) == 0;
+    if (is_sent) {
+        *mask_in(ucontext) |= bit_of(number);
+        atomic_fetch_or(&local.put_off, bit_of(number));
+        local.must_catch_up = true;
+    } else {
+        signals_set_mask(mask);
+    }
+    errno = saved;
+    return is_sent;
+}
+
+/* The program's code must not run while its thread counts as quiet. The call that it was in may
+ * have set a mask, as sigsuspend() does. */
 static void run_handler(int number, siginfo_t *info, void *ucontext)
 {
+    if (local.busy && put_off(number, info, ucontext))
+        return;
+    /* If it was about to catch up, it now does so as this handler returns. */
+    if (!local.busy && atomic_load(&local.put_off))
+        *mask_in(ucontext) &= ~atomic_exchange(&local.put_off, 0);
     struct mutator *self = local.mutator;
     struct quiet *quiet = self && is_quiet(self) ? self->quiet : NULL;
-    if (quiet)
+    if (quiet) {
         quiet_end(self, quiet);
+        signals_unblock_ours();
+    }
     full_handler *handler = atomic_load(&handlers[number]);
     if (is_function(handler))
         handler(number, info, ucontext);
@@ -75,7 +127,7 @@ static void on_our_signal(int number, siginfo_t *info, void *ucontext)
 {
     int saved = errno;
     if (local.busy)
-        local.stop_is_due = true;
+        local.must_catch_up = true;
     else if (own_mutator() && local.mutator->id == gettid())
         mutator_stop_here(ucontext);
     errno = saved;

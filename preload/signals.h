@@ -6,6 +6,7 @@
 #include <sys/types.h>
 
 void signals_start(void);
+void signals_unblock(uint64_t mask);
 void signals_unblock_ours(void);
 void signals_send_stop(pid_t thread);
 /* Sets the calling thread's mask as the kernel has it, and returns the one before. */

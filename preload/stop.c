@@ -3,13 +3,12 @@
 #include "platform/clock.h"
 #include "platform/process.h"
 #include "polder/base.h"
+#include "preload/listing.h"
 #include "preload/mutator.h"
 #include "preload/protocol.h"
 #include "preload/signals.h"
 #include "sched/suspend/interrupt.h"
 
-#include <dirent.h>
-#include <fcntl.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/single_threaded.h>
@@ -110,28 +109,32 @@ static bool await(struct stop *stop, pid_t id, struct mutator *mutator)
     }
 }
 
+struct thread_search {
+    struct stop *stop;
+    const struct pointer_set *held;
+    bool lists_us, is_late;
+};
+
 /* A thread that has no record makes one when it gets the signal. */
+static bool await_if_unknown(void *context, int directory, const char *name)
+{
+    (void)directory;
+    struct thread_search *search = context;
+    pid_t id = (pid_t)strtol(name, NULL, 10);
+    search->lists_us |= id == local.mutator->id;
+    if (!pol__set_has(search->held, as_member(id)) &&
+        !pol__set_has(&search->stop->sleepers, as_member(id))) {
+        signals_send_stop(id);
+        search->is_late = !await(search->stop, id, NULL);
+    }
+    return !search->is_late;
+}
+
 static enum stop_result await_unknown(struct stop *stop, const struct pointer_set *held)
 {
-    int directory = open("/proc/self/task", O_RDONLY | O_DIRECTORY | O_CLOEXEC);
-    _Alignas(struct dirent64) char entries[4096];
-    bool lists_us = false, in_time = true;
-    for (ssize_t size; in_time && (size = getdents64(directory, entries, sizeof entries)) > 0;) {
-        const struct dirent64 *entry;
-        for (ssize_t at = 0; in_time && at < size; at += entry->d_reclen) {
-            entry = (const struct dirent64 *)(void *)(entries + at);
-            pid_t id = (pid_t)strtol(entry->d_name, NULL, 10);
-            lists_us |= id == local.mutator->id;
-            if (!id || pol__set_has(held, as_member(id)) ||
-                pol__set_has(&stop->sleepers, as_member(id)))
-                continue;
-            signals_send_stop(id);
-            in_time = await(stop, id, NULL);
-        }
-    }
-    if (directory >= 0)
-        close(directory);
-    return !in_time ? STOP_LATE : lists_us ? STOP_DONE : STOP_NO_PROC;
+    struct thread_search search = {.stop = stop, .held = held};
+    list_numbered("/proc/self/task", await_if_unknown, &search);
+    return search.is_late ? STOP_LATE : search.lists_us ? STOP_DONE : STOP_NO_PROC;
 }
 
 /* Those that are held stay so, and make no threads. So when the kernel counts no others, all is

@@ -11,10 +11,14 @@
 #include "preload/signals.h"
 
 #include <string.h>
+#include <threads.h>
 #include <unistd.h>
 
 DECLARE_NEXT(pthread_create);
 DECLARE_NEXT(pthread_join);
+DECLARE_NEXT(pthread_tryjoin_np);
+DECLARE_NEXT(pthread_timedjoin_np);
+DECLARE_NEXT(pthread_detach);
 
 static pthread_key_t end_key;
 static _Atomic bool has_key;
@@ -149,10 +153,38 @@ bool start_own_thread(void *(*start)(void *))
     return started && pthread_detach(thread) == 0;
 }
 
-EXPORT int pthread_join(pthread_t thread, void **result)
+/* After these, nobody can ask for the thread's result. */
+static int let_go(pthread_t thread, int error)
 {
-    int error = NEXT(pthread_join)(thread, result);
     if (!error && malloc_settings.records)
         ended_stacks_note_join((uintptr_t)thread);
     return error;
+}
+
+EXPORT int pthread_join(pthread_t thread, void **result)
+{
+    return let_go(thread, NEXT(pthread_join)(thread, result));
+}
+
+EXPORT int pthread_tryjoin_np(pthread_t thread, void **result)
+{
+    return let_go(thread, NEXT(pthread_tryjoin_np)(thread, result));
+}
+
+EXPORT int pthread_timedjoin_np(pthread_t thread, void **result, const struct timespec *deadline)
+{
+    return let_go(thread, NEXT(pthread_timedjoin_np)(thread, result, deadline));
+}
+
+EXPORT int pthread_detach(pthread_t thread)
+{
+    return let_go(thread, NEXT(pthread_detach)(thread));
+}
+
+/* libc's own does not call ours. The int comes back in the low half of the result, where
+ * thrd_join() looks for it. */
+EXPORT int thrd_create(thrd_t *thread, thrd_start_t start, void *argument)
+{
+    int error = pthread_create(thread, NULL, (void *(*)(void *))(void (*)(void))start, argument);
+    return !error ? thrd_success : error == ENOMEM ? thrd_nomem : thrd_error;
 }

@@ -5,6 +5,7 @@
 #include <malloc.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/mman.h>
 #include <sys/resource.h>
 
 #define MIB ((size_t)1 << 20)
@@ -102,6 +103,17 @@ SCENARIO(works_with_resizing)
     for (; size; size = size * 2 / 3)
         CHECK((block = realloc(block, size)) && is_filled(block, 7, size));
     free(block);
+}
+
+SCENARIO(works_when_a_guard_page_is_freed)
+{
+    for (size_t size = MIB / 4; size < 100 * MIB; size *= 160) {
+        char *stack = valloc(size);
+        CHECK(mprotect(stack, 4096, PROT_NONE) == 0);
+        free(stack);
+        KEEP(stack = memset(valloc(size), 1, 4096));
+        free(stack);
+    }
 }
 
 SCENARIO(survives_a_limit_on_address_space)

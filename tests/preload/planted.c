@@ -6,6 +6,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <threads.h>
 #include <unistd.h>
 
 struct node {
@@ -105,6 +106,20 @@ static NOINLINE void lose(size_t size)
         copies[i] = copies[0];
 }
 
+static int lose_in_c11_thread(void *unused)
+{
+    lose(118);
+    return -7;
+}
+
+SCENARIO(loses_in_a_c11_thread)
+{
+    thrd_t thread;
+    int result;
+    CHECK(thrd_create(&thread, lose_in_c11_thread, NULL) == thrd_success);
+    CHECK(thrd_join(thread, &result) == thrd_success && result == -7);
+}
+
 /* The frames of exit() come to lie on the copies. */
 SCENARIO(loses_just_before_exit)
 {
@@ -132,6 +147,15 @@ SCENARIO(hides_a_block_for_a_while)
         churn();
     check_treasure(UNDISGUISED(treasure));
     free(UNDISGUISED(treasure));
+}
+
+SCENARIO(hides_a_block_while_the_heap_grows)
+{
+    volatile uintptr_t treasure = ~(uintptr_t)new_treasure();
+    forget();
+    free(malloc(50 << 20));
+    churn();
+    check_treasure(UNDISGUISED(treasure));
 }
 
 SCENARIO(loses_in_an_unloaded_library)

@@ -126,6 +126,11 @@ SCENARIO(keeps_by_a_protected_mapping)
     keep_protected(map(PAGE, MAP_PRIVATE | MAP_ANONYMOUS, -1), PROT_NONE);
 }
 
+SCENARIO(keeps_by_protected_shared_memory)
+{
+    keep_protected(map(PAGE, MAP_SHARED | MAP_ANONYMOUS, -1), PROT_READ);
+}
+
 SCENARIO(keeps_by_a_protected_block)
 {
     for (size_t size = PAGE; size < 8 << 20; size *= 32) {
@@ -162,8 +167,9 @@ static NOINLINE void give_to_epoll(int poller)
 
 SCENARIO(keeps_by_epoll)
 {
-    int poller = epoll_create1(0);
-    give_to_epoll(poller);
+    int first = epoll_create1(0), poller = dup(first);
+    give_to_epoll(first);
+    close(first);
     forget();
     churn();
     struct epoll_event event;

@@ -125,6 +125,9 @@ class Scenarios(Case):
     def test_blocks_of_ended_threads_are_reused(self) -> None:
         self.expect(0, *LEAKS, SUBJECT, "reuses_what_other_threads_free")
 
+    def test_blocks_of_idle_threads_are_reused(self) -> None:
+        self.expect(0, *LEAKS, SUBJECT, "reuses_what_it_frees_for_idle_threads")
+
     def test_exhaustion_is_an_error_and_passes(self) -> None:
         for prefix in [GC, [*GC, "--ignore-free"], LEAKS]:
             self.expect(0, *prefix, SUBJECT, "survives_a_limit_on_address_space")
@@ -197,6 +200,22 @@ class Leaks(Case):
     def test_stack_of_an_ended_thread_hides_no_leak(self) -> None:
         (report,) = self.reports(LEAKED, SUBJECT, "loses_in_a_thread")
         self.assertEqual(amounts(report), [("direct", size, 1) for size in (107, 106, 105, 104)])
+
+    def test_stack_of_a_c11_thread_hides_no_leak(self) -> None:
+        self.assertEqual(amounts(self.reports(LEAKED, SUBJECT, "loses_in_a_c11_thread")[0]), [("direct", 118, 1)])
+
+    def test_child_without_our_variable_is_not_collected(self) -> None:
+        hiding = ["env", "-u", "POLDER_MALLOC", SUBJECT, "hides_a_block_while_the_heap_grows"]
+        self.expect(-signal.SIGABRT, *GC, *hiding)
+        self.expect(CANNOT_CHECK, *LEAKS, *hiding)
+
+    def test_child_that_makes_no_report_is_named(self) -> None:
+        result = self.expect(0, *LEAKS, "--children", "sh", "-c", "env -i true; :")
+        self.assertIn("no report from process", result.stderr)
+
+    def test_exit_from_a_handler_is_reported(self) -> None:
+        for _ in range(20):
+            self.assertIn("at exit:", run(*LEAKS, SUBJECT, "exits_from_a_handler_amid_malloc").stderr)
 
     def test_ring_has_one_direct_block(self) -> None:
         (report,) = self.reports(LEAKED, SUBJECT, "loses_a_ring")
@@ -324,6 +343,14 @@ class Commands(Case):
                 self.assertIn(reason, errors)
                 self.assertNotIn("no leaks", errors)
         self.assertIn("no report", self.expect(CANNOT_CHECK, *LEAKS, "sh", "-c", f"exec {static}").stderr)
+
+    def test_sanitized_program_is_refused(self) -> None:
+        library = self.compile("libasan.so.0", "int unused;", "-shared", "-Wl,-soname,libasan.so.0")
+        program = self.compile("sanitized", LEAKY, "-Wl,--no-as-needed", str(library))
+        self.assertIn("sanitizer", self.expect(CANNOT_CHECK, *LEAKS, program).stderr)
+
+    def test_loader_is_not_taken_for_a_static_program(self) -> None:
+        self.expect(LEAKED, *LEAKS, "/lib64/ld-linux-x86-64.so.2", SUBJECT, "loses_a_ring")
 
     def test_bad_usage_is_named(self) -> None:
         wrong = self.file("wrong", b"leak:fine\nfun:malloc\n")

@@ -118,6 +118,26 @@ SCENARIO(reuses_what_other_threads_free)
 
 static pthread_barrier_t barrier;
 
+static void *fill_shelf_and_idle(void *unused)
+{
+    fill_shelf(NULL);
+    pthread_barrier_wait(&barrier);
+    pause();
+    return unused;
+}
+
+SCENARIO(reuses_what_it_frees_for_idle_threads)
+{
+    CHECK(pthread_barrier_init(&barrier, NULL, 2) == 0);
+    for (int round = 0; round < 12; round++) {
+        start_thread(fill_shelf_and_idle, NULL);
+        pthread_barrier_wait(&barrier);
+        for (size_t i = 0; i < SHELF_SIZE; i++)
+            free(atomic_exchange(&shelf[i], NULL));
+    }
+    CHECK(peak_mebibytes() < 80);
+}
+
 static void *hold_a_few_blocks(void *unused)
 {
     void *blocks[20];
@@ -246,6 +266,18 @@ SCENARIO(works_with_threads_of_libc)
     }
 }
 
+SCENARIO(works_as_a_daemon_that_closes_all_descriptors)
+{
+    for (int i = 0; i < 30; i++) {
+        int child = fork();
+        for (int k = 0; child == 0 && k < 200; k++)
+            CHECK(close_range(3, ~0U, 0) == 0 && dup(0) == 3 && fcntl(3, F_GETFD) == 0);
+        if (child == 0)
+            _exit(0);
+        expect_success_of(child);
+    }
+}
+
 SCENARIO(works_after_closing_all_descriptors)
 {
     CHECK(close_range(0, ~0U, 0) == 0);
@@ -261,6 +293,9 @@ SCENARIO(works_after_closing_all_descriptors)
         int64_t began = milliseconds();                    \
         CHECK((condition) && milliseconds() - began >= 8); \
     } while (0)
+
+ssize_t __recvfrom_chk(int fd, void *buffer, size_t size, size_t room, int flags,
+                       struct sockaddr *address, socklen_t *length);
 
 static void *drain(void *fd)
 {
@@ -288,6 +323,7 @@ SCENARIO(works_with_blocking_calls)
     TAKES_ITS_TIME(epoll_wait(epoll_create1(0), &(struct epoll_event){0}, 1, 20) == 0);
     TAKES_ITS_TIME(sigtimedwait(&all, NULL, &span) == -1 && errno == EAGAIN);
     TAKES_ITS_TIME(read(ends[0], bytes, 1) == -1 && errno == EAGAIN);
+    TAKES_ITS_TIME(__recvfrom_chk(ends[0], bytes, 1, 1, 0, NULL, NULL) == -1 && errno == EAGAIN);
     pthread_t drainer = start_thread(drain, (void *)(intptr_t)ends[1]);
     CHECK(write(ends[0], bytes, sizeof bytes) == sizeof bytes && close(ends[0]) == 0);
     join_thread(drainer);
@@ -338,6 +374,79 @@ SCENARIO(works_when_a_blocking_call_never_returns)
     keep_while_churning(NULL);
     atomic_store(&is_done, true);
     join_thread(trader);
+}
+
+static void exit_at_once(int number)
+{
+    _exit(0);
+}
+
+SCENARIO(exits_from_a_handler_amid_malloc)
+{
+    signal(SIGALRM, exit_at_once);
+    ualarm(1000, 0);
+    for (;;)
+        free(malloc(1));
+}
+
+static void spin_in_handler(int number)
+{
+    sem_post(&ticks);
+    while (!atomic_load(&is_done))
+        continue;
+}
+
+static void *suspend_with_a_full_mask(void *unused)
+{
+    sigset_t others;
+    sigfillset(&others);
+    sigdelset(&others, SIGUSR1);
+    sigsuspend(&others);
+    return unused;
+}
+
+SCENARIO(keeps_beside_a_handler_that_sigsuspend_ran)
+{
+    sigset_t user;
+    sigemptyset(&user);
+    sigaddset(&user, SIGUSR1);
+    pthread_sigmask(SIG_BLOCK, &user, NULL);
+    signal(SIGUSR1, spin_in_handler);
+    CHECK(sem_init(&ticks, 0, 0) == 0);
+    pthread_t thread = start_thread(suspend_with_a_full_mask, NULL);
+    pthread_kill(thread, SIGUSR1);
+    sem_wait(&ticks);
+    keep_while_churning(NULL);
+    atomic_store(&is_done, true);
+    join_thread(thread);
+}
+
+static _Atomic int next_value;
+
+static void take_in_order(int number, siginfo_t *info, void *context)
+{
+    CHECK(info->si_value.sival_int == atomic_fetch_add(&next_value, 1));
+    sem_post(&ticks);
+}
+
+static void *send_values(void *target)
+{
+    for (int value = 0; value < 100; value++) {
+        pthread_sigqueue((pthread_t)target, SIGUSR1, (union sigval){.sival_int = value});
+        sem_wait(&ticks);
+    }
+    return NULL;
+}
+
+SCENARIO(works_with_signals_amid_malloc)
+{
+    CHECK(sem_init(&ticks, 0, 0) == 0);
+    sigaction(SIGUSR1, &(struct sigaction){.sa_sigaction = take_in_order, .sa_flags = SA_SIGINFO},
+              NULL);
+    pthread_t sender = start_thread(send_values, (void *)pthread_self());
+    while (atomic_load(&next_value) < 100)
+        free(malloc(1));
+    join_thread(sender);
 }
 
 static volatile sig_atomic_t caught;

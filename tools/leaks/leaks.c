@@ -281,16 +281,22 @@ static int conclude(struct session *session)
         fprintf(stderr, "polder leaks: no report at exit: %s was killed (%s)\n", name,
                 strsignal(WTERMSIG(status)));
     else if (!session->has_reported && session->has_started)
-        fprintf(
-            stderr,
-            "polder leaks: no report at exit: %s became a static or set-uid program, dropped "
-            "LD_PRELOAD,\n  left our network namespace, ran out of descriptors, or ended without "
-            "libc\n",
-            name);
+        fprintf(stderr,
+                "polder leaks: no report at exit: %s became a static or set-uid program,\n"
+                "  changed LD_PRELOAD or " MALLOC_VARIABLE ", left our network namespace,\n"
+                "  ran out of descriptors, or ended without libc\n",
+                name);
     else if (!session->has_reported)
         fprintf(stderr, "polder leaks: no report: %s did not load the library\n", name);
-    for (size_t i = 0; i < session->process_count; i++)
-        session->has_leaks |= session->processes[i].has_leaks;
+    for (size_t i = 0; i < session->process_count; i++) {
+        const struct process *process = &session->processes[i];
+        session->has_leaks |= process->has_leaks;
+        if (process->id != session->program)
+            fprintf(stderr,
+                    "polder leaks: no report from process %d: it was killed, or became a program "
+                    "that cannot be checked\n",
+                    (int)process->id);
+    }
     if (status)
         return WIFSIGNALED(status) ? EXIT_BY_SIGNAL + WTERMSIG(status) : WEXITSTATUS(status);
     if (session->has_leaks && session->options->exit_code)
@@ -311,7 +317,8 @@ int leaks_main(int argc, char **argv)
     int status;
     if (!leaks_parse(&options, argc, argv, &status))
         return status;
-    struct program program = {.tool = "polder leaks", .command = options.command};
+    struct program program = {
+        .tool = "polder leaks", .command = options.command, .must_not_collect = true};
     if ((status = program_find(&program)))
         return status;
     if (!(session.out = options.output ? open_output(options.output) : stderr)) {

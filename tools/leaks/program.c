@@ -15,6 +15,7 @@ enum {
     EXIT_NOT_FOUND = 127,
     INTERPRETERS_MAX = 5,
     FIRST_LINE_MAX = 256,
+    DYNAMIC_ENTRIES_MAX = 512,
 };
 
 /* ---- The files ---- */
@@ -66,24 +67,62 @@ static bool find_library(char library[PATH_MAX])
 
 /* ---- What the loader would make of the program ---- */
 
+static bool read_at(int fd, void *bytes, size_t size, uint64_t offset)
+{
+    return pread(fd, bytes, size, (off_t)offset) == (ssize_t)size;
+}
+
+/* The first of that type, or the one that has the address. All-zero if there is none. */
+static Elf64_Phdr find_segment(int fd, const Elf64_Ehdr *header, uint32_t type, uint64_t address)
+{
+    Elf64_Phdr segment;
+    for (size_t i = 0; i < header->e_phnum &&
+                       read_at(fd, &segment, sizeof segment, header->e_phoff + i * sizeof segment);
+         i++) {
+        if (segment.p_type == type && (!address || address - segment.p_vaddr < segment.p_filesz))
+            return segment;
+    }
+    return (Elf64_Phdr){0};
+}
+
+static bool has_text_at(int fd, uint64_t offset, const char *part)
+{
+    char text[FIRST_LINE_MAX] = "";
+    return pread(fd, text, sizeof text - 1, (off_t)offset) > 0 && strstr(text, part);
+}
+
+/* Whether an entry of the dynamic section with that tag names something like `part`. */
+static bool names(int fd, const Elf64_Ehdr *header, int64_t tag, const char *part)
+{
+    Elf64_Phdr dynamic = find_segment(fd, header, PT_DYNAMIC, 0);
+    Elf64_Dyn entries[DYNAMIC_ENTRIES_MAX] = {0};
+    if (!dynamic.p_type || pread(fd, entries, sizeof entries, (off_t)dynamic.p_offset) <= 0)
+        return false;
+    uint64_t strings = 0;
+    for (size_t i = 0; i < DYNAMIC_ENTRIES_MAX && entries[i].d_tag != DT_NULL; i++)
+        strings = entries[i].d_tag == DT_STRTAB ? entries[i].d_un.d_ptr : strings;
+    Elf64_Phdr home = find_segment(fd, header, PT_LOAD, strings);
+    for (size_t i = 0; i < DYNAMIC_ENTRIES_MAX && entries[i].d_tag != DT_NULL; i++) {
+        if (entries[i].d_tag == tag &&
+            has_text_at(fd, strings - home.p_vaddr + home.p_offset + entries[i].d_un.d_val, part))
+            return true;
+    }
+    return false;
+}
+
 static const char *elf_objection(int fd, const Elf64_Ehdr *header)
 {
     if (header->e_ident[EI_CLASS] != ELFCLASS64 || header->e_machine != EM_X86_64)
         return "is not a program for x86-64";
-    for (size_t i = 0; i < header->e_phnum; i++) {
-        Elf64_Phdr segment;
-        char loader[PATH_MAX] = "";
-        if (pread(fd, &segment, sizeof segment, (off_t)(header->e_phoff + i * sizeof segment)) !=
-            sizeof segment)
-            return "is cut short";
-        if (segment.p_type != PT_INTERP)
-            continue;
-        if (pread(fd, loader, sizeof loader - 1, (off_t)segment.p_offset) > 0 &&
-            strstr(loader, "ld-musl"))
-            return "is linked with musl, and the library needs glibc";
-        return NULL;
-    }
-    return "is statically linked, so its malloc cannot be replaced\n  fix: link it dynamically";
+    Elf64_Phdr loader = find_segment(fd, header, PT_INTERP, 0);
+    if (!loader.p_type && !names(fd, header, DT_SONAME, "ld-linux"))
+        return "is statically linked, so its malloc cannot be replaced\n  fix: link it dynamically";
+    if (loader.p_type && has_text_at(fd, loader.p_offset, "ld-musl"))
+        return "is linked with musl, and the library needs glibc";
+    if (names(fd, header, DT_NEEDED, "libasan.") || names(fd, header, DT_NEEDED, "libtsan.") ||
+        names(fd, header, DT_NEEDED, "liblsan."))
+        return "has a sanitizer, which needs a malloc of its own";
+    return NULL;
 }
 
 static const char *privilege_objection(const char *path)
@@ -152,9 +191,11 @@ int program_find(struct program *program)
 void program_exec(const struct program *program, const char *settings)
 {
     const char *others = getenv("LD_PRELOAD");
+    const char *name = strrchr(program->library, '/');
     char *preload, *variable;
-    if (asprintf(&preload, "%s%s%s", program->library, others ? ":" : "", others ? others : "") <
-            0 ||
+    if (asprintf(&preload, "%.*s%s%s%s%s", (int)(name - program->library), program->library,
+                 program->must_not_collect ? "/." : "", name, others ? ":" : "",
+                 others ? others : "") < 0 ||
         asprintf(&variable, "process=%d%s", (int)getpid(), settings) < 0 ||
         setenv("LD_PRELOAD", preload, true) != 0 || setenv(MALLOC_VARIABLE, variable, true) != 0)
         needed(NULL);

@@ -3,10 +3,12 @@
 #define POL_TOOLS_LEAKS_PROGRAM_H
 
 #include <limits.h>
+#include <stdbool.h>
 
 struct program {
     const char *tool; /* for messages */
     char **command;
+    bool must_not_collect;
     char path[PATH_MAX], library[PATH_MAX];
 };
 
