@@ -1,3 +1,9 @@
+# It comes with the command that preloads it.
+has_preload = get_option('tools').disable_auto_if(meson.is_subproject()).allowed()
+if not has_preload
+  subdir_done()
+endif
+
 # A sanitizer has a malloc of its own. The rest is what the library knows of libc and of frames.
 has_preload = (
   cpu == 'x86_64'

@@ -14,7 +14,9 @@ from real_programs import BUILD, PROGRAMS
 
 POLDER = str(BUILD / "tools/polder")
 PEERS = BUILD / "malloc-peers"
-SANITIZER = subprocess.run(["cc", "-print-file-name=liblsan.so"], capture_output=True, text=True).stdout.strip()
+SANITIZER = subprocess.run(
+    ["cc", "-print-file-name=liblsan.so"], capture_output=True, text=True
+).stdout.strip()
 
 MALLOCS: dict[str, list[str]] = {
     "glibc": [],
@@ -24,7 +26,13 @@ MALLOCS: dict[str, list[str]] = {
     "boehm-ignore-free": ["env", f"LD_PRELOAD={PEERS / 'boehm-ignore-free.so'}"],
     "leaks": [POLDER, "leaks", "--exit-code", "0", "--children"],
     "lsan": ["env", f"LD_PRELOAD={SANITIZER}", "LSAN_OPTIONS=exitcode=0"],
-    "valgrind": ["valgrind", "-q", "--leak-check=full", "--undef-value-errors=no", "--soname-synonyms=somalloc=*jemalloc*"],
+    "valgrind": [
+        "valgrind",
+        "-q",
+        "--leak-check=full",
+        "--undef-value-errors=no",
+        "--soname-synonyms=somalloc=*jemalloc*",
+    ],
 }
 VALGRIND_DIVISOR = 5  # of the scale, for it and for the run that it is compared with
 
@@ -41,7 +49,9 @@ def measure(program: str, malloc: str, scale: int) -> Cost | None:
     with tempfile.TemporaryDirectory() as name:
         costs = Path(name) / "costs"
         try:
-            outcome = PROGRAMS[program][0](["time", "-f", "%e %U %S %M", "-o", str(costs), *MALLOCS[malloc]], scale, Path(name))
+            outcome = PROGRAMS[program][0](
+                ["time", "-f", "%e %U %S %M", "-o", str(costs), *MALLOCS[malloc]], scale, Path(name)
+            )
         except (OSError, subprocess.TimeoutExpired, AssertionError):
             return None
         if outcome.status != 0:
@@ -61,7 +71,10 @@ def cell(runs: list[Cost | None], base: list[Cost | None], figure: str) -> str:
 def print_threads(mallocs: list[str]) -> None:
     print("\n| Nanoseconds for a malloc and a free | 1 thread | 2 threads |\n|---|--:|--:|")
     for malloc in mallocs:
-        runs = [subprocess.run([*MALLOCS[malloc], PEERS / "threads", n], capture_output=True, text=True) for n in "12"]
+        runs = [
+            subprocess.run([*MALLOCS[malloc], PEERS / "threads", n], capture_output=True, text=True)
+            for n in "12"
+        ]
         print(f"| {malloc} | {' | '.join(run.stdout.strip() or 'fails' for run in runs)} |", flush=True)
 
 
@@ -69,8 +82,10 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("programs", nargs="*", help=", ".join([*PROGRAMS, "threads"]))
     parser.add_argument("--mallocs", default=",".join(MALLOCS), help="with commas; default: %(default)s")
-    parser.add_argument("--rounds", type=int, default=5, help="for glibc, gc, boehm and leaks; the others get one")
-    parser.add_argument("--scale", type=int, default=100)
+    parser.add_argument(
+        "--rounds", type=int, default=5, help="for glibc, gc, boehm and leaks; the others get one"
+    )
+    parser.add_argument("--scale", type=int, default=50)
     options = parser.parse_args()
     mallocs = [name for name in options.mallocs.split(",") if name != "glibc"]
     programs = options.programs or [*PROGRAMS, "threads"]
@@ -95,9 +110,15 @@ def main() -> None:
             rows[figure].append(f"| {program} | {' | '.join(cells)} |")
             print(figure, rows[figure][-1], file=sys.stderr)
     for figure, title in figures.items():
-        print(f"\n| {title} | glibc | {' | '.join(mallocs)} |\n|---|{'--:|' * (1 + len(mallocs))}", *rows[figure], sep="\n")
+        print(
+            f"\n| {title} | glibc | {' | '.join(mallocs)} |\n|---|{'--:|' * (1 + len(mallocs))}",
+            *rows[figure],
+            sep="\n",
+        )
     if "threads" in programs:
-        print_threads([name for name in ["glibc", *mallocs] if name in ("glibc", "gc", "boehm", "leaks", "lsan")])
+        print_threads(
+            [name for name in ["glibc", *mallocs] if name in ("glibc", "gc", "boehm", "leaks", "lsan")]
+        )
 
 
 if __name__ == "__main__":

@@ -1,7 +1,7 @@
 """Work for programs from Debian, shared by the tests and bench/malloc/compare.py.
 
-Each function takes the words to put before the program, a scale and an empty directory. At scale 100
-it works for about a second. Its output depends on the scale alone.
+Each function takes the words to put before the program, a scale and an empty directory. At scale 50
+it works for up to a second. Its output depends on the scale alone.
 """
 
 import hashlib
@@ -33,7 +33,12 @@ class Outcome:
 def started(command: list[str], directory: Path) -> Iterator[subprocess.Popen[bytes]]:
     with open(directory / "out", "wb") as out, open(directory / "errors", "wb") as errors:
         process = subprocess.Popen(
-            command, cwd=directory, stdin=subprocess.DEVNULL, stdout=out, stderr=errors, start_new_session=True
+            command,
+            cwd=directory,
+            stdin=subprocess.DEVNULL,
+            stdout=out,
+            stderr=errors,
+            start_new_session=True,
         )
     try:
         yield process
@@ -143,7 +148,9 @@ def git(prefix: list[str], scale: int, directory: Path) -> Outcome:
             f"M 644 inline d{number % 7}/f{number % 23}\ndata {len(text)}\n{text}\n"
         )
     subprocess.run(["git", "init", "-q", "--bare", "repo"], cwd=directory, check=True)
-    subprocess.run(["git", "fast-import", "--quiet"], cwd=directory / "repo", input="".join(history).encode(), check=True)
+    subprocess.run(
+        ["git", "fast-import", "--quiet"], cwd=directory / "repo", input="".join(history).encode(), check=True
+    )
     return run([*prefix, "git", "-C", "repo", "log", "--patch", "--stat", "--histogram", "main"], directory)
 
 
@@ -174,18 +181,45 @@ def await_listener(port: int, server: subprocess.Popen[bytes]) -> bool:
 def redis(prefix: list[str], scale: int, directory: Path) -> Outcome:
     """Twenty clients, then a script, and a snapshot by a forked child."""
     port = free_port()
-    server = ["redis-server", "--bind", "127.0.0.1", "--port", str(port), "--save", "", "--enable-debug-command", "yes"]
+    # Its name makes it the server. The package that has that name would start a service.
+    (directory / "redis-server").symlink_to("/usr/bin/redis-check-rdb")
+    server = [
+        "./redis-server",
+        "--bind",
+        "127.0.0.1",
+        "--port",
+        str(port),
+        "--save",
+        "",
+        "--enable-debug-command",
+        "yes",
+    ]
     script = (
         f"for i = 1, {1000 * scale} do redis.call('hset', 'h' .. i % 5000, i, string.rep('v', i % 200)) "
         "redis.call('zadd', 'z', i % 977, i) end"
     )
-    load = ["-c", "20", "-P", "16", "-n", str(1500 * scale), "-r", "100000", "-d", "100", "-t", "set,lpush,sadd,lpop"]
+    load = [
+        "-c",
+        "20",
+        "-P",
+        "16",
+        "-n",
+        str(1500 * scale),
+        "-r",
+        "100000",
+        "-d",
+        "100",
+        "-t",
+        "set,lpush,sadd,lpop",
+    ]
     requests = [["flushall", "async"], ["eval", script, "0"], ["bgsave"], ["debug", "digest"], ["dbsize"]]
     answers = b""
     with started([*prefix, *server], directory) as process:
         if await_listener(port, process):
             commands = [["redis-benchmark", "-p", str(port), *load]]
-            commands += [["redis-cli", "-p", str(port), *each] for each in [*requests, ["shutdown", "nosave"]]]
+            commands += [
+                ["redis-cli", "-p", str(port), *each] for each in [*requests, ["shutdown", "nosave"]]
+            ]
             results = [subprocess.run(command, capture_output=True, timeout=TIMEOUT) for command in commands]
             answers = b"".join(b"%d %s" % (result.returncode, result.stdout) for result in results[1:])
             answers += b"%d" % results[0].returncode
@@ -227,7 +261,9 @@ def nginx(prefix: list[str], scale: int, directory: Path) -> Outcome:
         return digest.digest()
 
     answers = b""
-    with started([*prefix, "/usr/sbin/nginx", "-p", str(directory), "-c", "nginx.conf", "-e", "stderr"], directory) as process:
+    with started(
+        [*prefix, "/usr/sbin/nginx", "-p", str(directory), "-c", "nginx.conf", "-e", "stderr"], directory
+    ) as process:
         if await_listener(port, process):
             with ThreadPoolExecutor(8) as clients:
                 answers = b"".join(clients.map(client, range(8)))
@@ -247,6 +283,6 @@ PROGRAMS: dict[str, tuple[Work, str]] = {
     "git": (git, "git"),
     "xz": (xz, "xz"),
     "c++": (cxx, str(BUILD / "tests/preload/with_cxx")),
-    "redis": (redis, "redis-server"),
+    "redis": (redis, "/usr/bin/redis-check-rdb"),
     "nginx": (nginx, "/usr/sbin/nginx"),
 }

@@ -39,7 +39,12 @@ Result = subprocess.CompletedProcess[str]
 
 def run(*command: str | Path, **environment: str) -> Result:
     return subprocess.run(
-        command, capture_output=True, text=True, timeout=PATIENCE, env=os.environ | environment, stdin=subprocess.DEVNULL
+        command,
+        capture_output=True,
+        text=True,
+        timeout=PATIENCE,
+        env=os.environ | environment,
+        stdin=subprocess.DEVNULL,
     )
 
 
@@ -58,7 +63,9 @@ def amounts(report: Report) -> list[tuple[str, int, int]]:
 
 
 def line_of(comment: str, name: str = "planted.c") -> int:
-    return next(n for n, line in enumerate((HERE / name).read_text().split("\n"), 1) if f"/* {comment} */" in line)
+    return next(
+        n for n, line in enumerate((HERE / name).read_text().split("\n"), 1) if f"/* {comment} */" in line
+    )
 
 
 class Case(InScratch):
@@ -98,7 +105,9 @@ class Scenarios(Case):
                     self.assertNotIn("not being collected", result.stderr)
 
     def test_main_thread_that_has_ended_prevents_no_collection(self) -> None:
-        self.assertGreater(collections(self.expect(0, *OFTEN, SUBJECT, "works_when_the_main_thread_ends_first").stderr), 2)
+        self.assertGreater(
+            collections(self.expect(0, *OFTEN, SUBJECT, "works_when_the_main_thread_ends_first").stderr), 2
+        )
 
     def test_leaking_program_stays_small(self) -> None:
         self.expect(0, *GC, SUBJECT, "leaks_without_end")
@@ -108,10 +117,18 @@ class Scenarios(Case):
         self.expect(0, *GC, SUBJECT, "leaks_beside_an_untouched_block")
 
     def test_huge_block_does_not_bring_a_collection_each_time(self) -> None:
-        self.assertLess(collections(self.expect(0, *GC, "--stats", SUBJECT, "frees_a_huge_block_again_and_again").stderr), 5)
+        self.assertLess(
+            collections(self.expect(0, *GC, "--stats", SUBJECT, "frees_a_huge_block_again_and_again").stderr),
+            5,
+        )
 
     def test_soft_limit_on_descriptors_prevents_nothing(self) -> None:
-        self.assertGreater(collections(self.expect(0, *GC, "--stats", SUBJECT, "has_reached_its_soft_limit_on_descriptors").stderr), 2)
+        self.assertGreater(
+            collections(
+                self.expect(0, *GC, "--stats", SUBJECT, "has_reached_its_soft_limit_on_descriptors").stderr
+            ),
+            2,
+        )
         self.expect(LEAKED, *LEAKS, SUBJECT, "has_reached_its_soft_limit_on_descriptors")
 
     def test_threads_with_their_own_blocks_take_no_shared_lock(self) -> None:
@@ -135,7 +152,9 @@ class Scenarios(Case):
     def test_bad_free_is_named_unless_free_is_ignored(self) -> None:
         for name in ["frees_twice", "frees_the_middle"]:
             for size in ["100", "100000", "3000000"]:
-                self.assertIn("is not a block in use", self.expect(-signal.SIGABRT, *GC, SUBJECT, name, size).stderr)
+                self.assertIn(
+                    "is not a block in use", self.expect(-signal.SIGABRT, *GC, SUBJECT, name, size).stderr
+                )
                 self.expect(0, *GC, "--ignore-free", SUBJECT, name, size)
 
     def test_use_after_free_is_harmless_if_free_is_ignored(self) -> None:
@@ -143,11 +162,16 @@ class Scenarios(Case):
         self.expect(0, *OFTEN, "--ignore-free", SUBJECT, "uses_after_free")
 
     def test_nothing_is_freed_when_roots_are_out_of_reach(self) -> None:
-        for name, reason in [("has_no_descriptors_left", "/proc"), ("has_a_thread_that_cannot_be_stopped", "SIGSTKFLT")]:
+        for name, reason in [
+            ("has_no_descriptors_left", "/proc"),
+            ("has_a_thread_that_cannot_be_stopped", "SIGSTKFLT"),
+        ]:
             errors = self.expect(0, *GC, "--stats", SUBJECT, name).stderr
             self.assertRegex(errors, f"not being collected: .*{reason}")
             self.assertEqual(collections(errors), 0)
-        self.assertIn("no report", self.expect(CANNOT_CHECK, *LEAKS, SUBJECT, "has_no_descriptors_left").stderr)
+        self.assertIn(
+            "no report", self.expect(CANNOT_CHECK, *LEAKS, SUBJECT, "has_no_descriptors_left").stderr
+        )
 
     def test_program_that_uses_polder_keeps_its_blocks(self) -> None:
         program = BUILD / "tests/preload/with_polder"
@@ -175,13 +199,22 @@ class Leaks(Case):
     def test_planted_leaks_come_by_size_with_their_lines(self) -> None:
         (report,) = self.reports(LEAKED, SUBJECT, "loses_blocks")
         self.assertEqual(amounts(report), PLANTED)
-        for index, function, comment in [(1, "lose_blocks", "three blocks"), (5, "lose_list", "rest"), (7, "lose_list", "head")]:
+        for index, function, comment in [
+            (1, "lose_blocks", "three blocks"),
+            (5, "lose_list", "rest"),
+            (7, "lose_list", "head"),
+        ]:
             stack = report["leaks"][index]["stack"]
             self.assertEqual([frame["function"] for frame in stack], [function, "loses_blocks", "main"])
             self.assertEqual((Path(stack[0]["file"]).name, stack[0]["line"]), ("planted.c", line_of(comment)))
         text = self.expect(LEAKED, *LEAKS, SUBJECT, "loses_blocks").stderr
-        self.assertIn("3006230 bytes in 10 blocks lost, and 510 bytes in 5 blocks that only lost blocks point to", text)
-        self.assertRegex(text, rf"510 bytes in 5 blocks lost indirectly, allocated at\n +lose_list \(.*planted.c:{line_of('rest')}\)")
+        self.assertIn(
+            "3006230 bytes in 10 blocks lost, and 510 bytes in 5 blocks that only lost blocks point to", text
+        )
+        self.assertRegex(
+            text,
+            rf"510 bytes in 5 blocks lost indirectly, allocated at\n +lose_list \(.*planted.c:{line_of('rest')}\)",
+        )
 
     def test_finds_what_leaksanitizer_and_valgrind_find(self) -> None:
         sanitizer = run("cc", "-print-file-name=liblsan.so").stdout.strip()
@@ -195,14 +228,18 @@ class Leaks(Case):
             if name == "loses_blocks" or SCALE > 1:
                 theirs = run("valgrind", "--undef-value-errors=no", SUBJECT, name).stderr.replace(",", "")
                 found = re.findall(r"(?:definitely|indirectly) lost: (\d+)", theirs)
-                self.assertEqual(list(map(int, found)), [report["direct"]["bytes"], report["indirect"]["bytes"]], name)
+                self.assertEqual(
+                    list(map(int, found)), [report["direct"]["bytes"], report["indirect"]["bytes"]], name
+                )
 
     def test_stack_of_an_ended_thread_hides_no_leak(self) -> None:
         (report,) = self.reports(LEAKED, SUBJECT, "loses_in_a_thread")
         self.assertEqual(amounts(report), [("direct", size, 1) for size in (107, 106, 105, 104)])
 
     def test_stack_of_a_c11_thread_hides_no_leak(self) -> None:
-        self.assertEqual(amounts(self.reports(LEAKED, SUBJECT, "loses_in_a_c11_thread")[0]), [("direct", 118, 1)])
+        self.assertEqual(
+            amounts(self.reports(LEAKED, SUBJECT, "loses_in_a_c11_thread")[0]), [("direct", 118, 1)]
+        )
 
     def test_child_without_our_variable_is_not_collected(self) -> None:
         hiding = ["env", "-u", "POLDER_MALLOC", SUBJECT, "hides_a_block_while_the_heap_grows"]
@@ -236,13 +273,19 @@ class Leaks(Case):
     def test_unloaded_library_is_still_named(self) -> None:
         (report,) = self.reports(LEAKED, SUBJECT, "loses_in_an_unloaded_library")
         frame = report["leaks"][0]["stack"][0]
-        self.assertEqual((frame["function"], frame["line"]), ("plugin_allocate", line_of("in the library", "plugin.c")))
+        self.assertEqual(
+            (frame["function"], frame["line"]), ("plugin_allocate", line_of("in the library", "plugin.c"))
+        )
 
     def test_remembered_walks_are_not_mixed_up(self) -> None:
         (report,) = self.reports(LEAKED, SUBJECT, "loses_by_many_paths")
         self.assertEqual(len(report["leaks"]), 32)
         for leak in report["leaks"]:
-            turns = [frame["function"] == "turn_right" for frame in leak["stack"] if frame["function"].startswith("turn_")]
+            turns = [
+                frame["function"] == "turn_right"
+                for frame in leak["stack"]
+                if frame["function"].startswith("turn_")
+            ]
             path = sum(is_right << (3 - place) for place, is_right in enumerate(turns))
             self.assertEqual(leak["blocks"], 7)
             self.assertIn(leak["bytes"], [7 * (1000 + path), sum(11200 + path + 16 * i for i in range(7))])
@@ -263,7 +306,9 @@ class Leaks(Case):
 
     def converse(self, *options: str) -> tuple[subprocess.Popen[str], IO[str], IO[str], IO[str]]:
         pipe = subprocess.PIPE
-        process = subprocess.Popen([*LEAKS, *options, SUBJECT, "loses_on_request"], stdin=pipe, stdout=pipe, stderr=pipe, text=True)
+        process = subprocess.Popen(
+            [*LEAKS, *options, SUBJECT, "loses_on_request"], stdin=pipe, stdout=pipe, stderr=pipe, text=True
+        )
         watchdog = threading.Timer(PATIENCE, process.terminate)
         watchdog.start()
         self.addCleanup(watchdog.cancel)
@@ -302,7 +347,10 @@ class Leaks(Case):
         parent = [("direct", 111, 1)]
         self.assertEqual(list(map(amounts, self.reports(LEAKED, SUBJECT, "loses_in_children"))), [parent])
         reports = self.reports(LEAKED, "--children", SUBJECT, "loses_in_children")
-        self.assertEqual(list(map(amounts, reports)), [[("direct", 112, 1)], [("direct", 108, 1), ("indirect", 108, 1)], parent])
+        self.assertEqual(
+            list(map(amounts, reports)),
+            [[("direct", 112, 1)], [("direct", 108, 1), ("indirect", 108, 1)], parent],
+        )
         reports = self.reports(LEAKED, "--children", SUBJECT, "loses_as_a_daemon")
         self.assertEqual(amounts(reports[-1]), [("direct", 113, 1)])
 
@@ -313,13 +361,21 @@ class Leaks(Case):
     def test_suppression_takes_what_only_that_block_leads_to(self) -> None:
         def left(text: bytes, scenario: str = "loses_blocks") -> list[int]:
             options = ["--json", "--suppressions", str(self.file("known", text))]
-            return [leak["bytes"] for leak in json.loads(run(*LEAKS, *options, SUBJECT, scenario).stderr)["leaks"]]
+            return [
+                leak["bytes"] for leak in json.loads(run(*LEAKS, *options, SUBJECT, scenario).stderr)["leaks"]
+            ]
 
-        self.assertEqual(left(b"\xef\xbb\xbf# known\r\n\r\n leak:^lose_bl*s$ \r\nleak:by_freeing"), [510, 101])
-        self.assertEqual(left(b"leak:^ose_\nleak:lose_$\nleak:l?se\nleak:[l]ose"), [size for _, size, _ in PLANTED])
+        self.assertEqual(
+            left(b"\xef\xbb\xbf# known\r\n\r\n leak:^lose_bl*s$ \r\nleak:by_freeing"), [510, 101]
+        )
+        self.assertEqual(
+            left(b"leak:^ose_\nleak:lose_$\nleak:l?se\nleak:[l]ose"), [size for _, size, _ in PLANTED]
+        )
         self.assertEqual(left(b"leak:lose_by_a_thread", "loses_in_a_thread"), [107, 106, 105])
         self.assertEqual(left(b"leak:make_head", "loses_a_head"), [])
-        self.expect(0, *LEAKS, "--suppressions", self.file("all", b"leak:planted.c\n"), SUBJECT, "loses_blocks")
+        self.expect(
+            0, *LEAKS, "--suppressions", self.file("all", b"leak:planted.c\n"), SUBJECT, "loses_blocks"
+        )
 
 
 LEAKY = """
@@ -335,10 +391,20 @@ class Commands(Case):
         privileged.chmod(0o4755)
         script = self.file("script", f"#! {static} -x\n".encode())
         script.chmod(0o755)
-        own = self.compile("own", "char heap[1 << 16], *at = heap; void *malloc(unsigned long n) { return (at += n) - n; }\n"
-                           "void free(void *p) {} int main(void) {}", "-w", "-rdynamic")
+        own = self.compile(
+            "own",
+            "char heap[1 << 16], *at = heap; void *malloc(unsigned long n) { return (at += n) - n; }\n"
+            "void free(void *p) {} int main(void) {}",
+            "-w",
+            "-rdynamic",
+        )
         for command in [LEAKS, GC]:
-            for program, reason in [(static, "statically"), (script, "statically"), (privileged, "set-uid"), (own, "its own")]:
+            for program, reason in [
+                (static, "statically"),
+                (script, "statically"),
+                (privileged, "set-uid"),
+                (own, "its own"),
+            ]:
                 errors = self.expect(CANNOT_CHECK, *command, "--", program).stderr
                 self.assertIn(reason, errors)
                 self.assertNotIn("no leaks", errors)
@@ -386,10 +452,15 @@ class Commands(Case):
         self.assertEqual(report["leaks"][0]["stack"][0]["function"], "lose_ring")
 
     def test_functions_are_named_without_addr2line(self) -> None:
-        self.assertRegex(self.expect(LEAKED, *LEAKS, SUBJECT, "loses_a_ring", PATH=str(self.dir)).stderr, r"lose_ring \(.*subject\+0x")
+        self.assertRegex(
+            self.expect(LEAKED, *LEAKS, SUBJECT, "loses_a_ring", PATH=str(self.dir)).stderr,
+            r"lose_ring \(.*subject\+0x",
+        )
 
     def test_linked_program_is_collected(self) -> None:
-        flags = self.expect(0, "pkg-config", "--libs", "polder-malloc", PKG_CONFIG_PATH=str(BUILD / "meson-uninstalled"))
+        flags = self.expect(
+            0, "pkg-config", "--libs", "polder-malloc", PKG_CONFIG_PATH=str(BUILD / "meson-uninstalled")
+        )
         program = self.compile("linked", LEAKY, "-Wl,--as-needed", *flags.stdout.split())
         self.assertGreater(collections(self.expect(0, program, POLDER_MALLOC="stats").stderr), 2)
         self.assertIn("means nothing", self.expect(CANNOT_CHECK, program, POLDER_MALLOC="statistics").stderr)
@@ -406,14 +477,19 @@ class RealPrograms(Case):
                 if not shutil.which(file):
                     self.skipTest(f"{file} is not installed")
                 self.dir.chmod(0o755)
-                expected, *others = [work(prefix, 2 * SCALE, Path(tempfile.mkdtemp(dir=self.dir))) for prefix in [PLAIN, *modes]]
+                expected, *others = [
+                    work(prefix, 2 * SCALE, Path(tempfile.mkdtemp(dir=self.dir)))
+                    for prefix in [PLAIN, *modes]
+                ]
                 self.assertEqual(expected.status, 0, expected.errors)
                 self.assertGreater(len(expected.output), 3)
                 for prefix, outcome in zip(modes, others):
                     self.assertEqual(outcome.status, 0, outcome.errors)
                     self.assertTrue(outcome.output == expected.output, prefix)
                     self.assertGreater(collections(outcome.errors), 0, prefix)
-                    self.assertNotRegex(outcome.errors, "not being collected|could not be checked|exited on signal")
+                    self.assertNotRegex(
+                        outcome.errors, "not being collected|could not be checked|exited on signal"
+                    )
 
 
 if __name__ == "__main__":
