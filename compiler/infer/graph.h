@@ -54,7 +54,9 @@ enum node_flags {
     SHARED = 1 << 21,      /* with a goroutine that was started */
     TIED = 1 << 22,        /* as a message, it cannot be given */
     FREED = 1 << 23,
-    WASTEFUL = 1 << 24, /* dropping its frees could raise the peak of memory */
+    REPEATED = 1 << 24, /* malloc is called for it in a loop or a recursion */
+    SIZABLE = 1 << 25,  /* or with a size that is not a small constant */
+    WASTEFUL = 1 << 26, /* dropping its frees could cost memory or time */
 };
 
 #define INTERIOR (IN_NUMBERS | IN_POINTERS | IN_FIELD)

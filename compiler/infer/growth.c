@@ -284,6 +284,17 @@ static struct loops *loops_for(struct list *known, const struct function *functi
     return loops;
 }
 
+static void free_loops(struct list *known)
+{
+    FOR_EACH (struct loops *, loops, known) {
+        free(loops->component);
+        free(loops->is_cyclic);
+        map_free(&loops->verdicts);
+        free(loops);
+    }
+    list_free(known);
+}
+
 static void mark_growth(struct node *node, unsigned flags, const struct value *at, const char *text)
 {
     if (!(node->flags & GROWS))
@@ -324,13 +335,7 @@ void find_growth(struct function *function, const struct liveness *liveness)
                     "an earlier message may still be in use when this loop receives the next", NULL,
                     NULL));
     }
-    FOR_EACH (struct loops *, loops, &known) {
-        free(loops->component);
-        free(loops->is_cyclic);
-        map_free(&loops->verdicts);
-        free(loops);
-    }
-    list_free(&known);
+    free_loops(&known);
 }
 
 /* ---- Waste. A free may be dropped if nothing at all is allocated between it and the end of its
@@ -384,4 +389,60 @@ bool find_waste(struct function *function, const struct liveness *liveness)
         changes_slots |= !node->plan.is_external;
     }
     return changes_slots;
+}
+
+/* ---- Gain. An arena is faster than libc for many items, and for a few that fit in its buffer.
+ * ---- */
+
+static void find_repetition(struct function *function, const struct liveness *liveness)
+{
+    struct list known = {0};
+    FOR_EACH (const struct event *, event, &function->events) {
+        struct node *node = placement(event->node);
+        if (!is_followed(node) || !(node->flags & LIBC) || !(event->kinds & ALLOCATES))
+            continue;
+        const struct block *block = event->at->block;
+        struct slot *slot = node->plan.slot;
+        if ((node->plan.is_external && function->is_recursive) ||
+            (block->is_in_loop &&
+             loops_for(&known, function, liveness, slot ? slot->bits : 0)->is_cyclic[block->index]))
+            node->flags |= REPEATED;
+        if (slot)
+            slot->flags |= node->flags;
+    }
+    free_loops(&known);
+}
+
+/* An optimiser does without malloc for such an item. */
+static bool is_only_accessed_here(const struct function *function, const struct value *item)
+{
+    for (LLVMUseRef use = LLVMGetFirstUse(item->ref); use; use = LLVMGetNextUse(use)) {
+        const struct value *user = value_of(function, LLVMGetUser(use));
+        if (user && !is_free(user) && user->opcode != LLVMLoad && user->opcode != LLVMICmp &&
+            !(user->opcode == LLVMStore && LLVMGetOperand(user->ref, 0) != item->ref) &&
+            !(user->opcode == LLVMGetElementPtr && is_only_accessed_here(function, user)))
+            return false;
+    }
+    return true;
+}
+
+bool find_needless_arenas(struct function *function, const struct liveness *liveness)
+{
+    bool found = false;
+    find_repetition(function, liveness);
+    FOR_EACH (const struct event *, event, &function->events) {
+        struct node *node = placement(event->node);
+        const struct slot *slot = node->plan.slot;
+        if (!slot || slot->kind != SLOT_ARENA || slot->flags & REPEATED || node->flags & WASTEFUL ||
+            !(event->kinds & ALLOCATES) ||
+            !(node->flags & SIZABLE || function->is_recursive ||
+              (event->at->library && is_only_accessed_here(function, event->at))))
+            continue;
+        node->flags |= WASTEFUL;
+        node->note = new_reason(event->at->ref,
+                                "its region would have only a few items, and would be no faster",
+                                NULL, NULL);
+        found = true;
+    }
+    return found;
 }

@@ -9,6 +9,7 @@
 enum {
     MOST_SELECT_CASES = 32,
     MOST_SLICES_IN_FIELD = 16,
+    LARGEST_SMALL_ITEM = 128,
     MAP_KEYS = WORD /* in the node of a map, whose first word leads to its values */
 };
 
@@ -116,12 +117,20 @@ static void model_allocation(struct function *function, struct value *at)
                           "pass the group to its members as an argument", NULL));
 }
 
+static bool is_small(const struct value *at)
+{
+    enum library_kind kind = at->library->kind;
+    int64_t count = kind == LIB_LIBC_CALLOC ? size_argument(at->ref, 1) : 1;
+    return kind != LIB_LIBC_REALLOC && count <= LARGEST_SMALL_ITEM &&
+           count * size_argument(at->ref, 0) <= LARGEST_SMALL_ITEM;
+}
+
 static void model_malloc(struct function *function, struct value *at)
 {
     enum library_kind kind = at->library->kind;
     bool is_inferred = function->program->options.malloc;
     if (kind != LIB_LIBC_FREE) {
-        at->cell = new_cell(&function->graph, POINTER | LIBC);
+        at->cell = new_cell(&function->graph, POINTER | LIBC | (is_small(at) ? 0 : SIZABLE));
         at->allocates = true;
         mark_origin(&function->graph, at->cell);
         if (is_inferred)

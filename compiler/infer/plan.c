@@ -486,6 +486,8 @@ static void try_to_plan(struct planner *planner)
         if (function->program->options.malloc && !planner->starts_over)
             planner->starts_over = find_waste(function, &planner->liveness);
     }
+    if (function->program->options.malloc && !planner->starts_over)
+        planner->starts_over = find_needless_arenas(function, &planner->liveness);
     if (!planner->starts_over)
         find_growth(function, &planner->liveness);
     if (!planner->starts_over && planner->count)

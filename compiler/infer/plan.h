@@ -59,6 +59,8 @@ void free_liveness(struct liveness *liveness);
 void find_growth(struct function *function, const struct liveness *liveness);
 /* Marks those whose frees must stay. Returns whether that changes the function's own slots. */
 bool find_waste(struct function *function, const struct liveness *liveness);
+/* The same for those that would gain nothing. */
+bool find_needless_arenas(struct function *function, const struct liveness *liveness);
 /* See `kept` in struct summary. */
 uint64_t find_kept(const struct function *function);
 

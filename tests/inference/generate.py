@@ -123,7 +123,10 @@ POLDER_CONTAINERS = {
     ),
 }
 MALLOC_CONTAINERS = {
-    "realloc": ("void **@ = malloc(8); *@ = $x; @ = realloc(@, 900);", "$y = *@; free(@);"),
+    "realloc": (
+        "void **@ = 0; for (int i = 0; i < 2; i++) @ = i ? @ : malloc(8); *@ = $x; @ = realloc(@, 900);",
+        "$y = *@; free(@);",
+    ),
 }
 # A jump may neither enter nor leave these.
 MUST_FINISH = {"variable array", "explicit"}

@@ -51,23 +51,39 @@ static int freed_while_it_grows(void)
 
 static int resized(size_t size)
 {
-    char *text = calloc(size, 1); /* fates: plain */
+    char *texts[2];
+    for (int i = 0; i < 2; i++)
+        texts[i] = calloc(size, 1); /* fates: plain */
+    char *text = texts[many & 1];
     text[size - 1] = 'x';
     text = realloc(text, 3 * size); /* fates: plain */
     int is_wrong = text[0] || text[size - 1] != 'x';
     free(text);
+    free(texts[~many & 1]);
     return is_wrong;
 }
 
 static int too_large(void)
 {
-    char *volatile first = malloc(huge);     /* fates: plain */
-    char *volatile second = calloc(huge, 2); /* fates: plain */
-    return first || second || errno != ENOMEM;
+    char *volatile items[2];
+    for (int i = 0; i < 2; i++) {
+        if (i)
+            items[i] = malloc(huge); /* fates: plain */
+        else
+            items[i] = calloc(huge, 2); /* fates: plain */
+    }
+    return items[0] || items[1] || errno != ENOMEM;
+}
+
+static void alone(void)
+{
+    free(strcpy(malloc(8), "small")); /* fates: plain */
+    free(malloc(many));               /* fates: libc; says: no faster */
 }
 
 int main(void)
 {
+    alone();
     free(unseen_pass(strndup("text", 2))); /* fates: libc; says: 'unseen_pass' */
     return freed_together() || freed_while_it_grows() || resized(20) || resized(900) ||
            resized(1 << 20) || too_large();
