@@ -15,6 +15,7 @@ from checks import expect, run, run_checks
 
 SEEDS = 1000
 REPLAYS = 100
+PLAIN_RUNS = 100
 polder, *programs = [word for word in sys.argv[1:] if word != "--table"]
 
 
@@ -59,8 +60,8 @@ def check_bug(bugs: str, name: str, symptom: str) -> None:
 
 
 def failure_rate(output: str) -> str:
-    found = re.search(rf"(\d+) of {SEEDS} runs failed", output)
-    return f"{100 * int(found[1]) / SEEDS:.1f}%" if found else "0"
+    found = re.search(r"(\d+) of (\d+) runs failed", output)
+    return f"{100 * int(found[1]) / int(found[2]):.1f}%" if found else "0"
 
 
 def shrunk_length(output: str) -> str:
@@ -74,7 +75,7 @@ def print_table() -> None:
     count = [polder, "stress", "--runs", str(SEEDS), "--keep-going", "--steps", "0"]
     for bugs, name, _ in listed:
         seeded = run([*count, *network(name), "--", bugs, name]).stdout
-        plain = run([*count, "--unseeded", "--jobs", "1", "--", bugs, name]).stdout
+        plain = run([*count, "--unseeded", "--jobs=1", f"--runs={PLAIN_RUNS}", "--", bugs, name]).stdout
         cells = first_seed(seeded), failure_rate(seeded), shrunk_length(seeded), failure_rate(plain)
         print(f"| `{name}` |", " | ".join(cells), "|")
 

@@ -140,6 +140,12 @@ def test_run_that_waits_for_a_process_says_so() -> None:
     expect(stress("--runs", "2", "--", failures, "child"), 0, "2 of them may not replay")
 
 
+def test_remarks_of_a_passing_run_are_shown_once() -> None:
+    script = shell(r"printf 'own\n  own\npolder: note: mind\n  fix: so\nown\n'")
+    output = expect(stress("--runs", "3", *script), 0, "polder: note: mind\n  fix: so\n")
+    assert "own" not in output and output.count("mind") == 1, output
+
+
 def test_page_has_a_lane_for_each_goroutine() -> None:
     with tempfile.NamedTemporaryFile("r", suffix=".html") as page:
         expect(stress("-o", page.name, "--", bugs, "lock_order"), 1)

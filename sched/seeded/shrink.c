@@ -8,6 +8,7 @@
 
 #define SHORT 24
 #define VERY_SHORT 4
+#define MOST_STEPS_SAVED 12
 #define GOROUTINES_TRIED 6
 /* A switch to a goroutine that cannot run goes to the one that has been runnable longest. */
 #define ANY_GOROUTINE UINT64_MAX
@@ -123,11 +124,34 @@ static bool switch_elsewhere(struct shrinker *shrinker, size_t first, size_t sec
     return false;
 }
 
+/* A short read or write costs its goroutine more calls, of two steps each. Without it, that
+ * goroutine comes to its later decisions sooner. */
+static bool drop_and_advance(struct shrinker *shrinker, size_t index)
+{
+    struct decision dropped = shrinker->best->decisions[index];
+    for (uint64_t steps = 2; dropped.kind >= DECIDE_INJECTION && steps <= MOST_STEPS_SAVED;
+         steps += 2) {
+        struct schedule *attempt = best_without(shrinker, index, 1);
+        bool has_moved = false;
+        for (size_t later = index; later < attempt->length; later++) {
+            struct decision *decision = &attempt->decisions[later];
+            if (decision->goroutine == dropped.goroutine &&
+                decision->step >= dropped.step + steps) {
+                decision->step -= steps;
+                has_moved = true;
+            }
+        }
+        if (has_moved && attempt_is_shorter(shrinker))
+            return true;
+    }
+    return false;
+}
+
 static bool simplify_once(struct shrinker *shrinker)
 {
     size_t length = shrinker->best->length;
     for (size_t first = 0; length <= SHORT && first < length; first++) {
-        if (lag_instead(shrinker, first))
+        if (lag_instead(shrinker, first) || drop_and_advance(shrinker, first))
             return true;
         for (size_t second = first + 1; second < length; second++) {
             if (drop_pair(shrinker, first, second))

@@ -33,6 +33,7 @@ struct search {
     bool saw_runtime;
     uint64_t outside_runs;                                  /* that may not replay */
     char outside[sizeof((struct step_log *)NULL)->outside]; /* why one of them may not */
+    char *remarks; /* of the first run that passed with any */
     FILE *page, *junit;
     struct trial *found; /* the lowest seed that failed */
     int64_t began, next_progress;
@@ -118,6 +119,7 @@ static void search_close(struct search *search)
         trial_destroy(&search->trials[i]);
     free(search->trials);
     free(search->polled);
+    free(search->remarks);
 }
 
 static double seconds_spent(const struct search *search)
@@ -198,8 +200,10 @@ static void service_trials(struct search *search)
         search->saw_runtime |= trial->log->runs > 0;
         if (trial->log->outside[0] && search->outside_runs++ == 0)
             memcpy(search->outside, trial->log->outside, sizeof search->outside);
-        if (!trial_failed(trial))
+        if (!trial_failed(trial)) {
+            search->remarks = search->remarks ? search->remarks : trial_remarks(trial);
             continue;
+        }
         search->failures++;
         if (!search->found || trial->seed < search->found->seed)
             search->found = trial;
@@ -340,6 +344,8 @@ static bool write_report(FILE *file, const char *path,
 
 static void report_nothing(const struct search *search)
 {
+    if (search->remarks)
+        fputs(search->remarks, stdout);
     printf("polder stress: %snothing found in %" PRIu64 " runs (%.1f s)\n",
            search->interruption ? "interrupted; " : "", search->finished, seconds_spent(search));
     if (search->outside_runs)

@@ -60,6 +60,8 @@ void trial_kill(struct trial *trial);
 bool trial_failed(const struct trial *trial);
 /* What is kept of its output, for the caller to free; NULL if there is no memory. */
 char *trial_output(const struct trial *trial, size_t *size);
+/* The same for the notes and warnings of the runtime's in it; NULL if there are none. */
+char *trial_remarks(const struct trial *trial);
 
 /* ---- cause.c ---- */
 

@@ -199,3 +199,27 @@ char *trial_output(const struct trial *trial, size_t *size)
     }
     return output;
 }
+
+/* A remark goes on in the lines that are indented. */
+char *trial_remarks(const struct trial *trial)
+{
+    size_t size, kept = 0;
+    char *output = trial->output_size ? trial_output(trial, &size) : NULL;
+    bool is_remark = false;
+    for (char *line = output, *end;
+         output && (end = memchr(line, '\n', size - (size_t)(line - output))); line = end + 1) {
+        is_remark = strncmp(line, "polder: note: ", 14) == 0 ||
+                    strncmp(line, "polder: warning: ", 17) == 0 ||
+                    (is_remark && strncmp(line, "  ", 2) == 0);
+        if (is_remark) {
+            memmove(output + kept, line, (size_t)(end + 1 - line));
+            kept += (size_t)(end + 1 - line);
+        }
+    }
+    if (!kept) {
+        free(output);
+        return NULL;
+    }
+    output[kept] = '\0';
+    return output;
+}
