@@ -39,7 +39,7 @@ struct bin {
 struct allocator {
     struct bin *bins[BINS];
     struct page_caches *caches;
-    struct path_cache *paths; /* see sites.c */
+    struct path_cache *paths; /* see paths.c */
     struct zone large;
     struct page *spare_run; /* the last large page that no cache would take */
     int64_t spare_since;

@@ -3,8 +3,8 @@
 #include "platform/memory.h"
 #include "preload/allocator.h"
 #include "preload/interpose.h"
+#include "preload/paths.h"
 #include "preload/settings.h"
-#include "preload/sites.h"
 
 #include <malloc.h>
 #include <stdlib.h>

@@ -27,6 +27,7 @@ polder_malloc = shared_library(
   'mappings.c',
   'mutator.c',
   'own_memory.c',
+  'paths.c',
   'process.c',
   'reporter.c',
   'roots.c',

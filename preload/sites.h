@@ -2,6 +2,10 @@
 #ifndef POL_PRELOAD_SITES_H
 #define POL_PRELOAD_SITES_H
 
+#include "platform/compiler.h"
+#include "platform/module.h"
+
+#include <stdatomic.h>
 #include <stdbool.h>
 #include <stddef.h>
 #include <stdint.h>
@@ -29,8 +33,17 @@ enum {
 /* False if there is no memory. */
 bool sites_start(void);
 
-/* `frame` is the frame address of the function that the program called. Not while busy. */
-uint32_t site_of_caller(const uintptr_t *frame);
+/* Raising it has all threads forget the walks that they remember. */
+extern INTERNAL _Atomic uint32_t site_epoch;
+
+/* For a walk, which ends after so many frames, or where such a function comes a second time. */
+size_t site_depth(void);
+bool site_ends_at_recursion(uintptr_t function);
+
+/* These two are not for a busy thread. The first gives 0 if there is no memory. `recurring` is the
+ * first function that comes twice, or 0. */
+uint32_t site_module_number(const struct module *module);
+uint32_t site_for(const uint64_t *frames, size_t count, uintptr_t recurring);
 
 /* These two are for a collector. An overflow can spoil a record, so any number gives some site. */
 struct site *site_numbered(uint32_t *number);
