@@ -58,12 +58,14 @@ typedef struct Gate {
 
 static void pass_gate(Gate *gate)
 {
-    while (fixed ? atomic_exchange(&gate->taken, true) : atomic_load(&gate->taken)) {
+    for (int pass = 0; pass < 3; pass++) {
+        while (fixed ? atomic_exchange(&gate->taken, true) : atomic_load(&gate->taken)) {
+        }
+        gate->taken = true;
+        EXPECT(++gate->inside == 1);
+        gate->inside--;
+        gate->taken = false;
     }
-    gate->taken = true;
-    EXPECT(++gate->inside == 1);
-    gate->inside--;
-    gate->taken = false;
 }
 POL_ROUTINE(pass_gate, Gate *);
 
