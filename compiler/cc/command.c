@@ -155,6 +155,22 @@ static enum role role_of(const char *word)
     return ROLE_OPTION;
 }
 
+/* Libraries and their directories count as if they had been given to the compiler. */
+static void add_linker_word(struct command *command, const char *word)
+{
+    struct argument *last =
+        command->arguments.count ? command->arguments.items[command->arguments.count - 1] : NULL;
+    bool is_library = starts_with(word, "-l") && !starts_with(word, "-lto-");
+    if (last && last->role == ROLE_LINKER && is_among(last->value, "-l -L"))
+        *last = (struct argument){last->value[1] == 'l' ? ROLE_LIBRARY : ROLE_DIRECTORY,
+                                  last->value, word, NULL};
+    else if ((is_library || starts_with(word, "-L")) && word[2])
+        add(command, is_library ? ROLE_LIBRARY : ROLE_DIRECTORY, is_library ? "-l" : "-L",
+            word + 2);
+    else
+        add(command, ROLE_LINKER, "-Xlinker", word);
+}
+
 static void add_option(struct command *command, const char *word, const char *value,
                        const char **language)
 {
@@ -171,11 +187,11 @@ static void add_option(struct command *command, const char *word, const char *va
         add(command, word[1] == 'l' ? ROLE_LIBRARY : ROLE_DIRECTORY, word[1] == 'l' ? "-l" : "-L",
             joined);
     } else if (strcmp(word, "-Xlinker") == 0) {
-        add(command, ROLE_LINKER, word, value);
+        add_linker_word(command, value);
     } else if (starts_with(word, "-Wl,")) {
         for (char *rest = lasting_text("%s", word + 4), *each; (each = strsep(&rest, ","));) {
             if (*each)
-                add(command, ROLE_LINKER, "-Xlinker", each);
+                add_linker_word(command, each);
         }
     } else {
         add(command, role_of(word), word, value);

@@ -3,7 +3,9 @@
 #include "compiler/cc/steps.h"
 #include "compiler/cc/system.h"
 
+#include <stdlib.h>
 #include <string.h>
+#include <sys/utsname.h>
 #include <unistd.h>
 
 /* A program that uses nothing of Polder's does not come to depend on it. */
@@ -62,34 +64,71 @@ static const char *linker_word(const struct argument *argument)
                                            : NULL;
 }
 
-/* The archive that -l names, if it is in a directory of -L. A shared library comes first. */
+/* Those of -L, of LIBRARY_PATH, and then the system's. */
+static struct list library_directories(const struct command *command)
+{
+    struct list directories = {0};
+    struct utsname system = {0};
+    FOR_EACH (const struct argument *, argument, &command->arguments) {
+        if (argument->role == ROLE_DIRECTORY)
+            add_words(&directories, argument->value, NULL);
+    }
+    (void)uname(&system);
+    char *rest = lasting_text("%s:/usr/lib/%s-linux-gnu:/usr/lib64:/usr/lib",
+                              getenv("LIBRARY_PATH") ? getenv("LIBRARY_PATH") : "", system.machine);
+    for (char *each; (each = strsep(&rest, ":"));) {
+        if (*each)
+            list_add(&directories, each);
+    }
+    return directories;
+}
+
+/* The archive that -l names, or NULL. A shared library comes first. */
 static const char *find_archive(const struct command *command, const char *name, bool is_static)
 {
-    FOR_EACH (const struct argument *, argument, &command->arguments) {
-        if (argument->role != ROLE_DIRECTORY)
-            continue;
-        if (!is_static && access(lasting_text("%s/lib%s.so", argument->value, name), F_OK) == 0)
-            return NULL;
-        const char *path = name[0] == ':' ? lasting_text("%s/%s", argument->value, name + 1)
-                                          : lasting_text("%s/lib%s.a", argument->value, name);
-        if (access(path, F_OK) == 0)
-            return path;
+    struct list directories = library_directories(command);
+    const char *found = NULL;
+    FOR_EACH (const char *, directory, &directories) {
+        const char *path = name[0] == ':' ? lasting_text("%s/%s", directory, name + 1)
+                                          : lasting_text("%s/lib%s.a", directory, name);
+        if (!is_static && access(lasting_text("%s/lib%s.so", directory, name), F_OK) == 0)
+            break;
+        if (access(path, F_OK) == 0) {
+            found = path;
+            break;
+        }
     }
-    return NULL;
+    list_free(&directories);
+    return found;
 }
 
 struct linker_state {
     bool takes_whole_archives, is_static;
+    const struct linker_state *pushed;
 };
 
 static void follow_state(struct linker_state *state, const char *word)
 {
     word += strspn(word, "-");
-    if (strcmp(word, "whole-archive") == 0 || strcmp(word, "no-whole-archive") == 0 ||
-        strcmp(word, "pop-state") == 0)
+    if (strcmp(word, "whole-archive") == 0 || strcmp(word, "no-whole-archive") == 0)
         state->takes_whole_archives = word[0] == 'w';
     if (strcmp(word, "Bstatic") == 0 || strcmp(word, "Bdynamic") == 0)
         state->is_static = word[1] == 's';
+    if (strcmp(word, "push-state") == 0)
+        state->pushed = memcpy(lasting(1, sizeof *state), state, sizeof *state);
+    if (strcmp(word, "pop-state") == 0 && state->pushed)
+        *state = *state->pushed;
+}
+
+/* The merged program goes where its first object was, which keeps the order of constructors. But it
+ * must come before any archive, or the linker would take that one's members again. */
+static bool may_precede_program(const struct argument *argument)
+{
+    const char *file = linker_word(argument), *suffix = file ? strrchr(file, '.') : NULL;
+    if (!file || file[0] == '-')
+        return !file && argument->role != ROLE_LIBRARY;
+    return argument->role == ROLE_FILE && suffix && strcmp(suffix, ".o") == 0 &&
+           !file_has_bitcode(file);
 }
 
 /* Adds what is left of the argument once its bitcode is merged. An archive can stay, unless it is
@@ -112,12 +151,15 @@ void link_program(const struct command *command)
 {
     const char *bitcode = merge_bitcode(command);
     struct list words = llvm_tool("clang");
-    if (bitcode)
-        add_words(&words,
-                  generate_code(command, bitcode, transform_file(bitcode, command->inference)),
-                  NULL);
+    const char *program =
+        bitcode ? generate_code(command, bitcode, transform_file(bitcode, command->inference))
+                : NULL;
     struct linker_state state = {.is_static = command->is_static};
     FOR_EACH (const struct argument *, argument, &command->arguments) {
+        if (program && !may_precede_program(argument)) {
+            add_words(&words, program, NULL);
+            program = NULL;
+        }
         if (argument->role != ROLE_STAGE)
             add_rest(&words, command, argument, &state);
     }

@@ -391,8 +391,8 @@ void copy_bytes(struct graph *graph, struct cell to, struct cell from, int64_t s
     if (!to.node || !from.node || (!is_followed(to.node) && !is_followed(from.node)))
         return;
     if (size > WORD) {
-        add_flags(to, MOVED);
-        add_flags(from, MOVED);
+        add_flags(to, MOVED | COPIED);
+        add_flags(from, MOVED | COPIED);
     }
     if (to.node == from.node && wrap(to.node, to.offset) == wrap(to.node, from.offset))
         return;
@@ -420,7 +420,7 @@ struct cell message_of(struct graph *graph, struct cell channel)
 static bool may_leave_member(const struct node *node)
 {
     unsigned flags = node->flags;
-    return (flags & INTERIOR && flags & OVERRUN) ||
+    return (flags & INTERIOR && flags & OVERRUN) || (flags & IN_FIRST && flags & COPIED) ||
            (flags & IN_NUMBERS && flags & HOLDS_POINTERS) || (flags & IN_FIELD && flags & MOVED) ||
            (flags & (IN_FIELD | IN_POINTERS) && node->stride % WORD);
 }

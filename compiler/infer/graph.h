@@ -38,6 +38,8 @@ enum node_flags {
     IN_NUMBERS = 1 << 7,
     IN_POINTERS = 1 << 8,
     IN_FIELD = 1 << 9,
+    IN_FIRST = 1 << 27, /* its address is also that of the struct */
+    COPIED = 1 << 28,   /* more than a word of it at once */
     HOLDS_POINTERS = 1 << 10,
     MOVED = 1 << 11,   /* a pointer to it is used beyond one word */
     OVERRUN = 1 << 12, /* or is moved backwards, or taken for a struct */

@@ -96,6 +96,22 @@ static bool goes_straight(const struct block *from, const struct block *to)
     return false;
 }
 
+/* Whether a field that may be a pointer could be changed by way of this address, out of our sight.
+ */
+static bool is_passed_on(const struct function *function, const struct value *address)
+{
+    if (address->cell.node && root_of(address->cell.node)->flags & IN_NUMBERS)
+        return false;
+    for (LLVMUseRef use = LLVMGetFirstUse(address->ref); use; use = LLVMGetNextUse(use)) {
+        const struct value *user = value_of(function, LLVMGetUser(use));
+        if (user && (user->opcode == LLVMGetElementPtr ? is_passed_on(function, user)
+                     : user->opcode == LLVMStore ? LLVMGetOperand(user->ref, 0) == address->ref
+                                                 : user->opcode != LLVMLoad))
+            return true;
+    }
+    return false;
+}
+
 static struct keeps count_keeps(const struct loops *loops, const struct value *value, unsigned loop)
 {
     struct keeps keeps = {0};
@@ -111,7 +127,9 @@ static struct keeps count_keeps(const struct loops *loops, const struct value *v
             keeps.count++;
             keeps.is_certain |= goes_straight(value->block, user->block);
         } else {
-            keeps.is_stray |= user->opcode == LLVMCall || user->opcode == LLVMSelect;
+            keeps.is_stray |=
+                user->opcode == LLVMCall || user->opcode == LLVMSelect ||
+                (user->opcode == LLVMGetElementPtr && is_passed_on(loops->function, user));
         }
     }
     return keeps;
@@ -246,6 +264,27 @@ static bool recursion_drops(const struct function *function, const struct value 
     return function->is_recursive && !(is_inner && !at->cell.node) && !is_kept(function, at, 0);
 }
 
+/* Whether the store is made whenever its item is, and nothing after it can undo it. */
+static bool is_final(const struct function *function, const struct value *store,
+                     const struct value *item)
+{
+    const struct value *place = value_of(function, LLVMGetOperand(store->ref, 1));
+    struct cell field = resolve(place->cell);
+    for (const struct value *later = store + 1; later < function->values + function->value_count;
+         later++) {
+        for (int i = 0; i < LLVMGetNumOperands(later->ref); i++) {
+            const struct value *used = value_of(function, LLVMGetOperand(later->ref, (unsigned)i));
+            struct cell cell = used ? resolve(used->cell) : (struct cell){0};
+            if (cell.node && placement(cell.node) == field.node &&
+                !(cell.node->flags & IN_NUMBERS) &&
+                (later->opcode == LLVMCall ||
+                 (later->opcode == LLVMStore && i == 1 && cell.offset == field.offset)))
+                return false;
+        }
+    }
+    return store->block == item->block || function->values[store->block->end - 1].opcode == LLVMRet;
+}
+
 uint64_t find_kept(const struct function *function)
 {
     const struct node *item = root_of(function->result.node);
@@ -262,7 +301,8 @@ uint64_t find_kept(const struct function *function)
         if (value->opcode != LLVMStore)
             continue;
         const struct value *stored = value_of(function, LLVMGetOperand(value->ref, 0));
-        if (stored && !stored->block && is_of(keeper_of(function, value, stored), item))
+        if (stored && !stored->block && is_of(keeper_of(function, value, stored), item) &&
+            is_final(function, value, keeper_of(function, value, stored)))
             kept |= UINT64_C(1) << index_of(function, stored);
     }
     return allocations == 1 ? kept : 0;

@@ -24,18 +24,18 @@ _Static_assert(offsetof(struct arena, buffer_size) == 12 && offsetof(struct aren
 #define UNLIKELY ", !prof !{!\"branch_weights\", i32 1, i32 1000}\n"
 
 /* libc's function if the slot is NULL, and else the arena's. */
-#define EITHER(name, parameters)                                                 \
-    "declare ptr @" name "(" parameters ")\n"                                    \
-    "declare hidden noalias ptr @pol_impl_arena_" name "(" parameters ", ptr)\n" \
-    "define ptr @pol." name "(" parameters ", ptr %slot) " HELPER                \
-    "  %none = icmp eq ptr %slot, null\n"                                        \
-    "  br i1 %none, label %libc, label %arena\n"                                 \
-    "libc:\n"                                                                    \
-    "  %theirs = call ptr @" name "(" parameters ")\n"                           \
-    "  ret ptr %theirs\n"                                                        \
-    "arena:\n"                                                                   \
-    "  %ours = call ptr @pol_impl_arena_" name "(" parameters ", ptr %slot)\n"   \
-    "  ret ptr %ours\n"                                                          \
+#define EITHER(name, parameters)                                               \
+    "declare ptr @" name "(" parameters ")\n"                                  \
+    "declare hidden ptr @pol_impl_arena_" name "(" parameters ", ptr)\n"       \
+    "define ptr @pol." name "(" parameters ", ptr %slot) " HELPER              \
+    "  %none = icmp eq ptr %slot, null\n"                                      \
+    "  br i1 %none, label %libc, label %arena\n"                               \
+    "libc:\n"                                                                  \
+    "  %theirs = call ptr @" name "(" parameters ")\n"                         \
+    "  ret ptr %theirs\n"                                                      \
+    "arena:\n"                                                                 \
+    "  %ours = call ptr @pol_impl_arena_" name "(" parameters ", ptr %slot)\n" \
+    "  ret ptr %ours\n"                                                        \
     "}\n"
 
 /* clang-format off */
@@ -152,7 +152,7 @@ static const char for_regions[] =
 static const char for_arenas[] =
     "declare ptr @malloc(i64)\n"
     "declare void @free(ptr)\n"
-    "declare hidden noalias ptr @pol_impl_arena_malloc(i64, ptr) nounwind\n"
+    "declare hidden ptr @pol_impl_arena_malloc(i64, ptr) nounwind\n"
     "declare hidden void @pol_impl_arena_free_chunks(ptr) nounwind\n"
 
     /* The room is a multiple of the alignment. A size of 0 takes the slow path. */

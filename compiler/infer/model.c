@@ -208,6 +208,17 @@ static bool is_only_accessed(LLVMValueRef address)
     return true;
 }
 
+static bool is_only_indexed(LLVMValueRef address)
+{
+    for (LLVMUseRef use = LLVMGetFirstUse(address); use; use = LLVMGetNextUse(use)) {
+        LLVMValueRef user = LLVMGetUser(use);
+        if (!LLVMIsAGetElementPtrInst(user) ||
+            !is_kind(LLVMGetGEPSourceElementType(user), LLVMArrayTypeKind))
+            return false;
+    }
+    return true;
+}
+
 /* As in memcpy(&a->first, &b->first, sizeof *a). */
 static bool is_copied_beyond(LLVMValueRef address, int64_t size)
 {
@@ -226,7 +237,7 @@ static bool is_copied_beyond(LLVMValueRef address, int64_t size)
 /* The address of a member of a struct. C does not let an index lead out of an array that is a
  * member, so that gets a node of its own, as does a pointer whose address is passed around. */
 static struct cell member_cell(struct function *function, const struct value *value,
-                               struct cell cell, LLVMTypeRef type)
+                               struct cell cell, LLVMTypeRef type, bool is_first)
 {
     struct graph *graph = &function->graph;
     LLVMTypeRef element = type;
@@ -238,10 +249,11 @@ static struct cell member_cell(struct function *function, const struct value *va
         (!is_array && (!is_pointer_type(type) || is_only_accessed(value->ref))))
         return cell;
     int64_t size = is_array && element_count(type) <= 1 ? UNBOUNDED : size_of(function, type);
-    if (size == 0 || is_copied_beyond(value->ref, size))
+    if (size == 0 || is_copied_beyond(value->ref, size) ||
+        (is_array && is_first && !is_only_indexed(value->ref)))
         return cell;
     unsigned kind = !is_array ? IN_FIELD : is_pointer_type(element) ? IN_POINTERS : IN_NUMBERS;
-    struct cell member = new_cell(graph, POINTER | kind);
+    struct cell member = new_cell(graph, POINTER | kind | (is_first ? IN_FIRST : 0));
     if (is_array)
         add_stride(graph, member, kind == IN_NUMBERS ? 1 : WORD);
     if (kind == IN_NUMBERS) {
@@ -284,9 +296,10 @@ static void model_address(struct function *function, struct value *value)
         bool is_known = is_constant(LLVMGetOperand(value->ref, i), &index);
         if (i > 1 && is_kind(type, LLVMStructTypeKind)) {
             add_flags(cell, OVERRUN);
-            cell.offset += step_into(function, &type, (unsigned)index);
+            offset = step_into(function, &type, (unsigned)index);
+            cell.offset += offset;
             if (i + 1 == count)
-                cell = member_cell(function, value, cell, type);
+                cell = member_cell(function, value, cell, type, offset == 0);
             continue;
         }
         type = i > 1 ? LLVMGetElementType(type) : type;
@@ -298,7 +311,7 @@ static void model_address(struct function *function, struct value *value)
             cell.offset += offset;
         } else {
             /* As in `(&node->left)[side]`, which is common although C does not allow it. */
-            add_flags(cell, i == 1 && !LLVMIsALoadInst(LLVMGetOperand(value->ref, 0)) ? MOVED : 0);
+            add_flags(cell, i == 1 ? MOVED : 0);
             add_stride(&function->graph, cell,
                        size_of(function, type) * known_factor(LLVMGetOperand(value->ref, i)));
         }

@@ -53,6 +53,9 @@ static const char *obstacle_in(const struct parcel *parcel, const struct node *n
 {
     if (node->plan.is_direct || node->plan.is_external != parcel->is_external)
         return "a parameter or the result of this function leads to the message too";
+    /* Nobody holds a region in transit, so no collector would look into that channel. */
+    if (node->message.node)
+        return "in this function the message leads to a channel";
     if (node->flags & SHARED)
         return "a part of the message is passed to a goroutine that this function starts";
     if (node->flags & (STACK | LIBC | HANDLE))

@@ -218,7 +218,8 @@ static LLVMValueRef new_dispatcher(const struct program *program, LLVMBuilderRef
     LLVMValueRef dispatcher = LLVMAddFunction(program->module, "pol.dispatch",
                                               with_pointers(LLVMGetCalledFunctionType(call), 1));
     LLVMSetLinkage(dispatcher, LLVMInternalLinkage);
-    copy_parameter_attributes(targets->items[0], dispatcher);
+    copy_parameter_attributes(call, dispatcher);
+    copy_target_attributes(LLVMGetBasicBlockParent(LLVMGetInstructionParent(call)), dispatcher);
     LLVMAddAttributeAtIndex(dispatcher, LLVMAttributeFunctionIndex,
                             new_attribute(program, "nounwind"));
     LLVMSetCurrentDebugLocation2(builder, NULL);

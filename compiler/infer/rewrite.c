@@ -28,11 +28,13 @@ LLVMTypeRef with_pointers(LLVMTypeRef type, size_t count)
 }
 
 /* What the program declares `pure` writes to its slots now, and may release memory. */
-static bool still_holds(LLVMAttributeRef attribute)
+static bool still_holds(LLVMAttributeRef attribute, LLVMAttributeIndex index)
 {
     if (!LLVMIsEnumAttribute(attribute))
         return true;
     unsigned kind = LLVMGetEnumAttributeKind(attribute);
+    if (index == LLVMAttributeReturnIndex) /* an item can be reached from its slot */
+        return kind != attribute_kind("noalias");
     return kind != attribute_kind("memory") && kind != attribute_kind("nofree");
 }
 
@@ -46,17 +48,33 @@ static void copy_attributes(LLVMValueRef from, LLVMValueRef to, LLVMAttributeInd
     LLVMAttributeRef *attributes = allocate_zeroed(count, sizeof(LLVMAttributeRef));
     (is_function ? LLVMGetAttributesAtIndex : LLVMGetCallSiteAttributes)(from, index, attributes);
     for (unsigned i = 0; i < count; i++) {
-        if (still_holds(attributes[i]))
+        if (still_holds(attributes[i], index))
             (LLVMIsAFunction(to) ? LLVMAddAttributeAtIndex
                                  : LLVMAddCallSiteAttribute)(to, index, attributes[i]);
     }
     free(attributes);
 }
 
-void copy_parameter_attributes(LLVMValueRef function, LLVMValueRef to)
+void copy_parameter_attributes(LLVMValueRef from, LLVMValueRef to)
 {
-    for (unsigned i = 0; i <= LLVMCountParams(function); i++)
-        copy_attributes(function, to, i);
+    unsigned count = LLVMIsAFunction(from) ? LLVMCountParams(from) : LLVMGetNumArgOperands(from);
+    for (unsigned i = 0; i <= count; i++)
+        copy_attributes(from, to, i);
+}
+
+void copy_target_attributes(LLVMValueRef function, LLVMValueRef to)
+{
+    static const char *const names[] = {"target-cpu", "target-features", "min-legal-vector-width"};
+    for (size_t i = 0; i < sizeof names / sizeof *names; i++) {
+        LLVMAttributeRef attribute = LLVMGetStringAttributeAtIndex(
+            function, LLVMAttributeFunctionIndex, names[i], (unsigned)strlen(names[i]));
+        if (attribute)
+            LLVMAddAttributeAtIndex(to, LLVMAttributeFunctionIndex, attribute);
+    }
+    LLVMAttributeRef tables = LLVMGetEnumAttributeAtIndex(function, LLVMAttributeFunctionIndex,
+                                                          attribute_kind("uwtable"));
+    if (tables)
+        LLVMAddAttributeAtIndex(to, LLVMAttributeFunctionIndex, tables);
 }
 
 LLVMValueRef move_body(const struct program *program, LLVMValueRef function, size_t count)
@@ -129,8 +147,7 @@ LLVMValueRef redirect_call(LLVMBuilderRef builder, LLVMValueRef call, LLVMValueR
         list_add(&arguments, LLVMGetOperand(call, i));
     place_before(builder, call);
     LLVMValueRef redirected = finish_call(builder, callee, &arguments, extra);
-    for (unsigned i = 0; i <= count; i++)
-        copy_attributes(call, redirected, i);
+    copy_parameter_attributes(call, redirected);
     if (LLVMGetTypeKind(LLVMTypeOf(call)) != LLVMVoidTypeKind)
         LLVMReplaceAllUsesWith(call, redirected);
     LLVMInstructionEraseFromParent(call);

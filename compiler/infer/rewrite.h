@@ -10,8 +10,10 @@ unsigned attribute_kind(const char *name);
 LLVMAttributeRef new_attribute(const struct program *program, const char *name);
 /* The function type with `count` more pointers after its parameters. */
 LLVMTypeRef with_pointers(LLVMTypeRef type, size_t count);
-/* Those of the result too. `to` is a function or a call. */
-void copy_parameter_attributes(LLVMValueRef function, LLVMValueRef to);
+/* Those of the result too. Each is a function or a call. */
+void copy_parameter_attributes(LLVMValueRef from, LLVMValueRef to);
+/* What decides how a function passes vectors, and whether it can be unwound. */
+void copy_target_attributes(LLVMValueRef function, LLVMValueRef to);
 /* A new internal function with `count` more pointers, and with the body that `function` had. */
 LLVMValueRef move_body(const struct program *program, LLVMValueRef function, size_t count);
 

@@ -114,6 +114,33 @@ static void what_cannot_be_followed(void)
     sink = POL_AUTO == pol_global();      /* fates: global; says: compared */
 }
 
+static Cell *push_or_drop(Cell *older, int i)
+{
+    Cell *cell = POL_NEW(POL_AUTO, Cell); /* fates: collected */
+    if (i % 100)
+        cell->next = older;
+    return cell;
+}
+
+static void cut(Cell **link)
+{
+    *link = NULL;
+}
+
+static void lists_that_are_dropped(void)
+{
+    Cell *first = NULL, *second = NULL;
+    for (int i = 0; i < sink; i++)
+        first = push_or_drop(first, i);
+    for (int i = 0; i < sink; i++) {
+        Cell *cell = POL_NEW(POL_AUTO, Cell); /* fates: collected */
+        cell->next = second;
+        cut(&cell->next);
+        second = cell;
+    }
+    sink = first && second;
+}
+
 static jmp_buf escape;
 
 static void maybe_jump(void)
@@ -177,6 +204,7 @@ static void app(void *unused)
     containers();
     sink = apply(make_leaf);
     what_cannot_be_followed();
+    lists_that_are_dropped();
     across_a_jump();
     send_list();
     messages();

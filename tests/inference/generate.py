@@ -55,6 +55,14 @@ CONTAINERS = {
         "struct { void *a, *b; } *@ = NEW_WORDS(16); @->b = $x;",
         "$y = word_at(&@->a, 1);",
     ),
+    "stored neighbour": (
+        "struct { void *a, *b; } *@a = NEW_WORDS(16); @a->b = $x; void **volatile @ = &@a->a;",
+        "$y = @[1 + (hash == 1)];",
+    ),
+    "first member": (
+        "Box *@ = NEW(Box); @->other = (void *)$x;",
+        "$y = (void *)box_at(&@->leaves).other;",
+    ),
     "container_of": (
         "Box *@a = NEW(Box); @a->other = (void *)$x; char *@ = @a->label;",
         "$y = (void *)box_of_label(@)->other;",
@@ -107,6 +115,11 @@ POLDER_CONTAINERS = {
     "channel": (
         "pol_chan *@ = pol_chan_new(POL_AUTO, 8, 1); { void *m = $x; pol_send(@, &m); }",
         "{ void *m; pol_recv(@, &m); $y = m; }",
+    ),
+    "channel in transit": (
+        "pol_chan *@ = pol_chan_new(POL_AUTO, 8, 1); { void *m = $x;"
+        " pol_chan *inner = pol_chan_new(POL_AUTO, 8, 1); pol_send(inner, &m); pol_send(@, &inner); }",
+        "{ pol_chan *inner; void *m; pol_recv(@, &inner); pol_recv(inner, &m); $y = m; }",
     ),
     "select": (
         "pol_chan *@ = pol_chan_new(POL_AUTO, 8, 1); { void *m = $x; pol_send(@, &m); }",

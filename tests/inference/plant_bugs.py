@@ -42,6 +42,7 @@ BUGS = [
     Bug("shared variables die early", "plan.c", "pinned |= node->plan.reach;", ";"),
     Bug("a sent message is dead", "plan.c", "parcel && liveness->after[i] &", "0 && liveness->after[i] &"),
     Bug("any message is fresh", "parcels.c", "if (!why && obstacle_in(parcel, node))", "if (0)"),
+    Bug("channels in transit are scanned", "parcels.c", "if (node->message.node)", "if (0)"),
     Bug("calls keep nothing young", "merges.c", "return call_only_looks(user, value);", "return 1;"),
     Bug("callers protect nothing", "plan.c", "others = close_over(planner, others);", "others = 0;"),
     Bug("goroutines hold nothing", "transform.c", "if (slot && map_put(&known, slot", "if (0 && map_put(&known, slot"),

@@ -245,6 +245,11 @@ static void *word_at(void **words, int index)
     return words[index];
 }
 
+static Box box_at(void *first_member)
+{
+    return *(Box *)first_member;
+}
+
 static Box *box_of_label(char *label)
 {
     return (Box *)(label - offsetof(Box, label));

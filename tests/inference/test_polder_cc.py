@@ -105,6 +105,17 @@ class Inference(Case):
         for level in ("-O0", "-O2"):
             self.shell(f'$CC {level} "$TESTS/lifetimes.c"; ./a.out; POLDER_DEBUG=check ./a.out')
 
+    def test_one_target_of_a_pointer_makes_promises_for_another(self) -> None:
+        (self.directory / "table.c").write_text(
+            """#include <stdio.h>
+            __attribute__((returns_nonnull)) static char *some(void) { return "some"; }
+            static char *none(void) { return NULL; }
+            static char *(*const table[])(void) = {some, none};
+            int main(int argc, char **argv) { puts(table[argc]() ? "some" : "none"); }
+            """
+        )
+        self.assertEqual(self.shell("$CC --malloc -O2 table.c; ./a.out"), "none\n")
+
     def test_example_differs_between_compilers(self) -> None:
         inferred = self.shell('$CC -O2 --count "$TESTS/../../examples/inferred.c"; ./a.out')
         self.assertIn(self.shell('"$ORDINARY_EXAMPLE"'), inferred)
@@ -126,6 +137,20 @@ class Driver(Case):
             script = f"""rm -f libtree.a; ar {flags} libtree.a build.o hello_*.o count.o
                 $CC main.c -Wl,--whole-archive -L. -ltree -Wl,--no-whole-archive; ./a.out"""
             self.assertEqual(self.shell(script), "hello\n" + INFERRED)
+
+    def test_whole_archive_in_another_spelling_is_linked_twice(self) -> None:
+        self.shell("$CC -c hello.c main.c build.c count.c; ar rcs libhello.a hello.o")
+        for words in (
+            "-Wl,-L.,--whole-archive,-lhello",
+            "-L. -Wl,--whole-archive,--push-state,--no-whole-archive,--pop-state -lhello",
+        ):
+            script = f"$CC main.o build.o count.o {words} -Wl,--no-whole-archive; ./a.out"
+            self.assertEqual(self.shell(script), "hello\n" + INFERRED)
+
+    def test_constructor_of_an_earlier_object_runs_later(self) -> None:
+        script = """sed s/hello/first/g hello.c | cc -x c - -c -o first.o
+            $CC first.o hello.c main.c build.c count.c; ./a.out"""
+        self.assertEqual(self.shell(script), "first\nhello\n" + INFERRED)
 
     def test_shared_library_loses_its_signatures(self) -> None:
         script = """$CC -O1 -fPIC -shared build.c count.c -o libtree.so
