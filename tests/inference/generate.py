@@ -117,9 +117,11 @@ POLDER_CONTAINERS = {
         "{ void *m; pol_recv(@, &m); $y = m; }",
     ),
     "channel in transit": (
-        "pol_chan *@ = pol_chan_new(POL_AUTO, 8, 1); { void *m = $x;"
-        " pol_chan *inner = pol_chan_new(POL_AUTO, 8, 1); pol_send(inner, &m); pol_send(@, &inner); }",
-        "{ pol_chan *inner; void *m; pol_recv(@, &inner); pol_recv(inner, &m); $y = m; }",
+        "pol_chan *@ = pol_chan_new(POL_AUTO, 8, 1);"
+        " { pol_chan *inner = filled_channel($x); pol_send(@, &inner); } churn();",
+        "{ pol_chan *inner; void *m; pol_recv(@, &inner);"
+        " for (int i = 0; i < 8; i++) pol_recv(inner, &m), see_Leaf(m);"
+        " pol_recv(inner, &m); $y = m; }",
     ),
     "select": (
         "pol_chan *@ = pol_chan_new(POL_AUTO, 8, 1); { void *m = $x; pol_send(@, &m); }",

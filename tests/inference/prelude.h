@@ -182,6 +182,17 @@ static Leaf *leaf_in(pol_region *region, long number)
     return leaf;
 }
 
+/* Eight leaves that only its buffer points to, and then `last`. */
+static pol_chan *filled_channel(void *last)
+{
+    pol_chan *channel = pol_chan_new(POL_AUTO, sizeof last, 9);
+    for (int i = 0; i < 9; i++) {
+        void *message = i < 8 ? leaf_in(pol_global(), i) : last;
+        pol_send(channel, &message);
+    }
+    return channel;
+}
+
 static void read_in_parallel(void *pair, size_t begin, size_t end)
 {
     for (size_t i = begin; i < end; i++) {
