@@ -25,7 +25,8 @@ MALLOCS: dict[str, list[str]] = {
     "gc-ignore-free": [POLDER, "gc", "--ignore-free"],
     "boehm-ignore-free": ["env", f"LD_PRELOAD={PEERS / 'boehm-ignore-free.so'}"],
     "leaks": [POLDER, "leaks", "--exit-code", "0", "--children"],
-    "lsan": ["env", f"LD_PRELOAD={SANITIZER}", "LSAN_OPTIONS=exitcode=0"],
+    # It starts at the first malloc, which libstdc++ makes in time; a call of signal() before that crashes.
+    "lsan": ["env", f"LD_PRELOAD={SANITIZER}:libstdc++.so.6", "LSAN_OPTIONS=exitcode=0"],
     "valgrind": [
         "valgrind",
         "-q",
