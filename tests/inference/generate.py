@@ -388,7 +388,8 @@ class Program:
                 name = self.fresh("c")
                 for text in self.random.choice(self.containers)[1]:
                     self.emit(text.replace("@", name).replace("$x", owned).replace("$y", alias))
-            self.emit(f"see_Node({owned}); free_tree({alias});")
+            frees = self.random.choice(["free_tree", "see_and_free"])
+            self.emit(f"see_Node({owned}); {frees}({alias});")
 
     # ---- Calls ----
 

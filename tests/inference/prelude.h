@@ -164,6 +164,18 @@ static void free_tree(Node *node)
     }
 }
 
+static void see_and_free(Node *node)
+{
+    if (node) {
+        mix(node->number);
+        see_and_free(node->next);
+        free_tree(node->side);
+        free(node->leaf->text);
+        free(node->leaf);
+        free(node);
+    }
+}
+
 static void churn(void)
 {
     free(unseen_pass(memset(malloc(40), 0x55, 40)));
