@@ -56,7 +56,7 @@ if cmocka_dep.found() and not meson.is_cross_build()
       'bugs',
       find_program('check_bugs.py'),
       args: [polder_command, bugs] + (has_explore ? [lock_free_bugs] : []),
-      suite: 'release',
+      suite: 'long',
       timeout: 600,
     )
     failures = executable(

@@ -13,7 +13,7 @@ from pathlib import Path
 
 GENERATOR = Path(__file__).resolve().parents[2] / "tests/inference"
 sys.path.append(str(GENERATOR))
-import generate
+import generator
 
 LONGEST_YARDSTICK = 200_000
 
@@ -29,11 +29,11 @@ def main() -> None:
     parser.add_argument("build", type=Path)
     parser.add_argument("lines", type=int, nargs="*", default=[100_000, 1_000_000])
     options = parser.parse_args()
-    lines_in_each = generate.batch(0, 200, False).count("\n") / 200
+    lines_in_each = generator.batch(0, 200, False).count("\n") / 200
     with tempfile.TemporaryDirectory() as directory:
         source, output = Path(directory, "large.c"), Path(directory, "large")
         for lines in options.lines:
-            text = generate.batch(0, round(lines / lines_in_each), False)
+            text = generator.batch(0, round(lines / lines_in_each), False)
             source.write_text(text)
             print(f"{len(text.splitlines()):,} lines", flush=True)
             common: list[str | Path] = ["-w", f"-I{GENERATOR}", source, "-o", output]

@@ -3,7 +3,7 @@
 
 Those of `polder cc` run under POLDER_DEBUG=check,gcstress, and again without, since only then do they
 use buffers. A hundred share one compilation, whose optimisation level changes with the seeds.
- `generate.py SEED` prints a program that differs.
+ `generator.py SEED` prints a program that differs.
 """
 
 import argparse
@@ -14,7 +14,7 @@ import tempfile
 from collections import Counter
 from pathlib import Path
 
-import generate
+import generator
 
 HERE = Path(__file__).resolve().parent
 BATCH = 100
@@ -50,7 +50,7 @@ class Batch:
         self.first, self.count, self.with_malloc = first, count, with_malloc
         self.directory = tempfile.TemporaryDirectory()
         source, unseen = (Path(self.directory.name, name) for name in ("batch.c", "unseen.o"))
-        source.write_text(generate.batch(first, count, with_malloc))
+        source.write_text(generator.batch(first, count, with_malloc))
         self.program = Path(self.directory.name, "program")
         self.arguments = ["-w", f"-I{HERE}", str(source), str(unseen), "-o", str(self.program)]
         subprocess.run(["cc", "-c", HERE / "unseen.c", "-o", unseen], check=True)

@@ -327,7 +327,9 @@ TEST(trimmed_arrays_do_not_keep_their_tails, .workers = 1, .skip = UNDER_ANY)
         apart(keep_end_of_filled_array, region, &windows[i]);
     }
     assert_ok(pol_region_collect(region));
-    assert_in_range(resident(), 0, pol_region_stats(region).bytes + 4 * MIB);
+    /* A stale word may keep an array whole, and then its tail too, which is an eighth of it. */
+    size_t bytes = pol_region_stats(region).bytes;
+    assert_in_range(resident(), 0, bytes + bytes / 8 + 2 * MIB);
     assert_non_null(windows[7].words.data);
 }
 

@@ -29,7 +29,7 @@ foreach name : ['Scenarios', 'Leaks', 'Commands', 'RealPrograms']
     args: name,
     env: {'BUILD': meson.project_build_root()},
     depends: preload_needs,
-    suite: 'release',
+    suite: name == 'RealPrograms' ? 'long' : 'release',
     timeout: 300,
   )
 endforeach

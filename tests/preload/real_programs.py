@@ -1,4 +1,4 @@
-"""Work for programs from Debian, shared by the tests and bench/malloc/compare.py.
+"""Work for programs from Debian, shared by the tests and bench/malloc/time_programs.py.
 
 Each function takes the words to put before the program, a scale and an empty directory. At scale 50
 it works for up to a second. Its output depends on the scale alone.
