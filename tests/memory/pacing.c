@@ -106,7 +106,9 @@ TEST(stores_into_young_items_do_not_make_a_region_give_up_minor_collections, UNS
 {
     struct table table = new_table((pol_region_options){.pause_goal = POL_MSEC}, true);
     replace(table, 0, 1, 1);
-    assert_ok(pol_region_collect(table.region));
+    /* Filling the table has given minor collections up, for as many as four full ones. */
+    for (int i = 0; i < 4; i++)
+        assert_ok(pol_region_collect(table.region));
     pol_region_info before = pol_region_stats(table.region);
     for (long i = 0; i < 8 * SLOTS; i++) {
         Entry *entry = present(POL_NEW(table.region, TrackedEntry));
