@@ -158,13 +158,20 @@ const char *pol__frame_text(const void *return_address, char text[SYMBOL_TEXT_SI
     return describe((uintptr_t)return_address - 1, true, text);
 }
 
+/* C++ gives a static variable at file scope the symbol _ZL, its name's length, and its name. */
+static const char *without_static_prefix(const char *name)
+{
+    return strncmp(name, "_ZL", 3) == 0 ? name + 3 + strspn(name + 3, "0123456789") : name;
+}
+
 const char *pol__variable_text(struct symbol symbol, char text[SYMBOL_TEXT_SIZE])
 {
+    const char *name = without_static_prefix(symbol.name);
     text[0] = '\0';
     if (symbol.is_variable && symbol.offset)
-        (void)snprintf(text, SYMBOL_TEXT_SIZE, "%s+%" PRIuPTR, symbol.name, symbol.offset);
+        (void)snprintf(text, SYMBOL_TEXT_SIZE, "%s+%" PRIuPTR, name, symbol.offset);
     else if (symbol.is_variable)
-        (void)snprintf(text, SYMBOL_TEXT_SIZE, "%s", symbol.name);
+        (void)snprintf(text, SYMBOL_TEXT_SIZE, "%s", name);
     return text;
 }
 

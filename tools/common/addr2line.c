@@ -12,6 +12,7 @@
 
 #define FIXED_ARGUMENTS 3
 #define OFFSET_SIZE 24
+#define ROUTINE_NAME_SIZE 128
 
 static FILE *start_addr2line(char **argv, pid_t *pid)
 {
@@ -98,6 +99,14 @@ struct users_lines {
 static void take_if_users(size_t index, const char *function, const char *path, void *context)
 {
     struct users_lines *lines = context;
+    /* addr2line misses some inlining, in C++ and in clang's code, and then calls a routine by the
+     * entry that POL_ROUTINE made for it. The line is right even so. */
+    char routine[ROUTINE_NAME_SIZE];
+    if (strncmp(function, ROUTINE_ENTRY_PREFIX, strlen(ROUTINE_ENTRY_PREFIX)) == 0) {
+        const char *name = function + strlen(ROUTINE_ENTRY_PREFIX);
+        (void)snprintf(routine, sizeof routine, "%.*s", (int)strcspn(name, "("), name);
+        function = routine;
+    }
     if (index >= lines->next && is_users(function, path)) {
         lines->take(index, function, basename(path), lines->context);
         lines->next = index + 1;

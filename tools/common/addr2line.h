@@ -5,6 +5,8 @@
 #include <stddef.h>
 #include <stdint.h>
 
+#define ROUTINE_ENTRY_PREFIX "pol_impl_entry_"
+
 /* `line` is like "pool.c:12". */
 typedef void line_taker(size_t index, const char *function, const char *line, void *context);
 

@@ -236,13 +236,25 @@ void source_lines_close(struct source_lines *lines)
     free(lines->places);
 }
 
+static bool is_whole_line(const struct frame *frame, const char *earliest)
+{
+    return frame->start - earliest >= INDENT && strspn(frame->start - INDENT, " ") == INDENT &&
+           *frame->end == '\n';
+}
+
+/* An entry bears the name of its routine, which may have had a frame of its own just before. */
+static bool is_entry_of(const struct frame *frame, const char *text, const char *previous)
+{
+    size_t length = strcspn(text, " (");
+    return memmem(frame->start, (size_t)(frame->end - frame->start), ROUTINE_ENTRY_PREFIX,
+                  strlen(ROUTINE_ENTRY_PREFIX)) &&
+           strcspn(previous, " (") == length && strncmp(text, previous, length) == 0;
+}
+
 /* A frame of a backtrace, in a function that our headers have put into the program. */
-static bool is_line_from_our_headers(const struct frame *frame, const char *earliest)
+static bool is_from_our_headers(const struct frame *frame)
 {
     static const char *const starts[] = {"pol_", "_ZN6polder", "_ZNK6polder", "_ZZN6polder"};
-    if (frame->start - earliest < INDENT || strspn(frame->start - INDENT, " ") != INDENT ||
-        *frame->end != '\n')
-        return false;
     for (size_t i = 0; i < sizeof starts / sizeof *starts; i++) {
         if (strncmp(frame->start, starts[i], strlen(starts[i])) == 0)
             return true;
@@ -252,7 +264,7 @@ static bool is_line_from_our_headers(const struct frame *frame, const char *earl
 
 void write_with_lines(const struct source_lines *lines, const char *output, size_t size, FILE *to)
 {
-    const char *written = output, *end = output + size;
+    const char *written = output, *end = output + size, *previous = "";
     /* Where there are no lines at all, the program's function may have been inlined into ours. */
     bool has_lines = false;
     for (size_t i = 0; i < lines->count; i++)
@@ -261,16 +273,18 @@ void write_with_lines(const struct source_lines *lines, const char *output, size
         const struct known_place *place = find(lines, frame.module, frame.offset);
         if (!place)
             continue;
-        if (!place->text[0]) {
-            if (has_lines && is_line_from_our_headers(&frame, written)) {
-                fwrite(written, 1, (size_t)(frame.start - INDENT - written), to);
-                written = frame.end + 1;
-            }
-            continue;
+        bool is_ours = place->text[0] ? frame.start == written + 1 + INDENT &&
+                                            is_entry_of(&frame, place->text, previous)
+                                      : has_lines && is_from_our_headers(&frame);
+        previous = place->text;
+        if (is_ours && is_whole_line(&frame, written)) {
+            fwrite(written, 1, (size_t)(frame.start - INDENT - written), to);
+            written = frame.end + 1;
+        } else if (place->text[0]) {
+            fwrite(written, 1, (size_t)(frame.start - written), to);
+            fputs(place->text, to);
+            written = frame.end;
         }
-        fwrite(written, 1, (size_t)(frame.start - written), to);
-        fputs(place->text, to);
-        written = frame.end;
     }
     fwrite(written, 1, (size_t)(end - written), to);
 }
