@@ -78,11 +78,13 @@ static Node *new_watched_array(pol_region *region)
     return array;
 }
 
+/* It stays well under 32 MiB: in a larger heap full pages are not moved, so some arrays would look
+ * untraced for good. */
 static void build_watched_list(pol_region *region, void *root)
 {
     Node *list = NULL;
     for (int i = 0; i < WATCHED_ARRAYS; i++) {
-        for (long id = i ? test_scale(250000) : 0; id > 0; id--) {
+        for (long id = i ? test_scale(200000) : 0; id > 0; id--) {
             Node *node = new_node(region, id);
             node->next = list;
             list = node;
