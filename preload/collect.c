@@ -246,7 +246,9 @@ static bool try_job(struct job *job)
             job->patience = PATIENCE_MIN << smaller(collector->failures, DOUBLINGS_MAX);
         collector->job = job;
         run_on_own_stack(local.mutator);
-        atomic_store(&counted, 0);
+        /* A collection that was asked for stays due while the patience can still grow. */
+        if (job->failure != late || collector->failures > DOUBLINGS_MAX)
+            atomic_store(&counted, 0);
         busy_end();
         collector_admit();
     }
