@@ -1,7 +1,8 @@
 /* k-nucleotide and regex-dna, on a sequence that the program generates. */
 #include "inferred/workloads.h"
 
-#include <regex.h>
+#include "polder/search.h"
+
 #include <string.h>
 
 #define COUNT(array) ((long)(sizeof(array) / sizeof *(array)))
@@ -58,40 +59,6 @@ long run_nucleotide(long bases)
         must(POL_GO(count_fragments, sequence, fragments[i], results));
     return sum_of_next(results, COUNT(fragments));
 }
-
-/* The matches of one pattern in a text, from left to right. */
-struct search {
-    regex_t pattern;
-    const char *text;
-    regoff_t length;
-    regmatch_t match;
-};
-
-static void search_start(struct search *search, const char *pattern, const char *text)
-{
-    *search = (struct search){.text = text, .length = (regoff_t)strlen(text)};
-    if (regcomp(&search->pattern, pattern, REG_EXTENDED) != 0)
-        fail("cannot compile a pattern");
-}
-
-static bool search_next(struct search *search)
-{
-    search->match = (regmatch_t){search->match.rm_eo, search->length};
-    if (regexec(&search->pattern, search->text, 1, &search->match, REG_STARTEND) == 0)
-        return true;
-    regfree(&search->pattern);
-    return false;
-}
-
-static void count_matches(const char *text, const char *pattern, long weight, pol_chan *results)
-{
-    struct search search;
-    long result = 0;
-    for (search_start(&search, pattern, text); search_next(&search);)
-        result += weight;
-    must(pol_send(results, &result));
-}
-POL_ROUTINE(count_matches, const char *, const char *, long, pol_chan *);
 
 POL_TYPE(char);
 

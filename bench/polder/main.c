@@ -2,6 +2,8 @@
 #include "common/work.h"
 #include "polder/workloads.h"
 
+#include "polder/start.h"
+
 static const struct workload workloads[] = {
     {"pingpong", run_pingpong},
     {"ring", run_ring},
@@ -56,16 +58,8 @@ static const struct workload workloads[] = {
     {NULL, NULL},
 };
 
-static void first_goroutine(void *unused)
-{
-    (void)unused;
-    run_request();
-    report("regions", (double)pol_stats().regions_created);
-}
-
 int main(int argc, char **argv)
 {
-    parse_request(argc, argv, workloads);
-    must(pol_run(&(pol_config){.workers = request.workers}, first_goroutine, NULL));
+    run_on_polder(argc, argv, workloads);
     return 0;
 }

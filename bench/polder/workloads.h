@@ -4,15 +4,7 @@
 #define BENCH_WORKLOADS_H
 
 #include "common/tree.h"
-#include "common/workload.h"
-
-#include <polder.h>
-
-static inline void must(int status)
-{
-    if (status != POL_OK)
-        fail(pol_strerror(status));
-}
+#include "polder/support.h"
 
 static inline pol_region *new_region(pol_gc gc)
 {
@@ -23,17 +15,6 @@ static inline pol_region *new_region(pol_gc gc)
 static inline pol_chan *new_channel(size_t capacity)
 {
     return need(pol_chan_new(need(pol_local()), sizeof(long), capacity));
-}
-
-static inline long sum_of_next(pol_chan *results, long count)
-{
-    long sum = 0;
-    for (long i = 0; i < count; i++) {
-        long value;
-        must(pol_recv(results, &value));
-        sum += value;
-    }
-    return sum;
 }
 
 Node *tree_build(pol_region *region, int depth);
