@@ -226,7 +226,9 @@ class Leaks(Case):
             theirs = run(SUBJECT, name, LD_PRELOAD=sanitizer, LSAN_OPTIONS="symbolize=0").stderr
             self.assertEqual(re.findall(r"SUMMARY: .* (\d+) byte", theirs), [str(ours)], name)
             if name == "loses_blocks" or SCALE > 1:
-                theirs = run("valgrind", "--undef-value-errors=no", SUBJECT, name).stderr.replace(",", "")
+                # Its heap is low by default, where a stray 32-bit number may point into a large block.
+                valgrind = ["valgrind", "--undef-value-errors=no", "--aspace-minaddr=0x200000000"]
+                theirs = run(*valgrind, SUBJECT, name).stderr.replace(",", "")
                 found = re.findall(r"(?:definitely|indirectly) lost: (\d+)", theirs)
                 self.assertEqual(
                     list(map(int, found)), [report["direct"]["bytes"], report["indirect"]["bytes"]], name
