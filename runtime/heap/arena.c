@@ -13,6 +13,8 @@
 #include <string.h>
 #include <sys/sysinfo.h>
 
+#define HALF_WORD_RANGE ((uintptr_t)1 << 32)
+
 enum {
     ARENA_CHUNKS_MIN = 8,
     ARENA_CHUNKS_MAX = 512,
@@ -85,6 +87,33 @@ static void arena_free(struct arena *arena)
     pol__meta_free(arena, arena_header_size(arena->chunks));
 }
 
+/* An int that is stored over the low half of a stale pointer leaves a word that points close to a
+ * multiple of 4 GiB. Stacks are full of those, so an item there would be kept for good. */
+static uintptr_t first_clear_address(uintptr_t start, size_t size)
+{
+    uintptr_t multiple = round_up(start - CHUNK_SIZE + 1, HALF_WORD_RANGE);
+    return start + size + CHUNK_SIZE <= multiple ? start : multiple + CHUNK_SIZE;
+}
+
+/* Clear of those addresses, unless it is too large for that or address space is short. */
+static char *map_chunks(size_t size)
+{
+    char *start = pol__map_aligned(size, CHUNK_SIZE);
+    if (!start || size > HALF_WORD_RANGE - 2 * CHUNK_SIZE ||
+        first_clear_address((uintptr_t)start, size) == (uintptr_t)start)
+        return start;
+    size_t wide_size = 2 * size + 2 * CHUNK_SIZE;
+    char *wide = pol__map_aligned(wide_size, CHUNK_SIZE);
+    if (!wide)
+        return start;
+    pol__unmap(start, size);
+    size_t before = first_clear_address((uintptr_t)wide, size) - (uintptr_t)wide;
+    if (before)
+        pol__unmap(wide, before);
+    pol__unmap(wide + before + size, wide_size - before - size);
+    return wide + before;
+}
+
 static struct arena *arena_new(size_t chunks)
 {
     struct arena *arena = pol__meta_alloc(arena_header_size(chunks));
@@ -92,7 +121,7 @@ static struct arena *arena_new(size_t chunks)
         return NULL;
     arena->chunks = chunks;
     arena->states = (uint8_t *)&arena->dirty_bytes[chunks];
-    arena->start = pol__map_aligned(chunks * CHUNK_SIZE, CHUNK_SIZE);
+    arena->start = map_chunks(chunks * CHUNK_SIZE);
     arena->records = arena->start ? pol__map(chunks * record_size()) : NULL;
     bool usable = arena->records != NULL;
     for (size_t i = 0; usable && i < chunks; i++)

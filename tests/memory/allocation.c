@@ -413,3 +413,16 @@ TEST(barely_used_size_classes_do_not_spend_the_budget, .workers = 1, .skip = UND
     }
     assert_in_range(pol_region_stats(region).collections, 1, 100);
 }
+
+/* That is where a stale pointer points once a small int has been stored over its low half. */
+TEST(no_item_lies_near_a_multiple_of_4_gib, .workers = 1, .debug = "", .skip = UNDER_ANY)
+{
+    const size_t sizes[] = {2 * MIB, 48 * MIB, 1024 * MIB};
+    POL_SCOPED pol_region *region = new_region(POL_GC_OFF);
+    for (size_t i = 0; i < COUNT_OF(sizes); i++) {
+        for (size_t total = 0; total < 12 * KIB * MIB; total += sizes[i]) {
+            uintptr_t item = (uintptr_t)present(pol_alloc_bytes(region, sizes[i]));
+            assert_int_equal((item - MIB) >> 32, (item + sizes[i] + MIB) >> 32);
+        }
+    }
+}

@@ -168,15 +168,9 @@ TEST(once_item_promoted_while_it_is_being_built_keeps_its_late_fields, .workers 
 
 static const pol_type *skipped_type;
 
-/* A small int stored over half of a stale pointer points just above a multiple of 4 GiB. A
- * once-only array there would count as still being built, and be read. */
 static void make_big_array(pol_region *region, void *root)
 {
-    void *array;
-    do
-        array = present(pol_new_array(region, skipped_type, MIB / skipped_type->size));
-    while ((uint32_t)((uintptr_t)array + MIB) < 2 * MIB);
-    ((Node *)root)->other = array;
+    ((Node *)root)->other = present(pol_new_array(region, skipped_type, MIB / skipped_type->size));
 }
 
 static void protect(const Node *root, int protection)
