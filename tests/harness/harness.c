@@ -232,6 +232,8 @@ static bool is_selected(const struct test *test, char **patterns)
 int main(int argc, char **argv)
 {
     (void)argc;
+    /* A shell has its background jobs ignore this, and then the runtime would leave it alone. */
+    signal(SIGQUIT, SIG_DFL);
     for (size_t i = 0; i < FAULT_SIGNALS; i++)
         sigaction(fault_signals[i], NULL, &original_actions[i]);
     for (const struct test *test = first_test; test; test = test->next) {
