@@ -31,6 +31,7 @@ struct explainer {
     unsigned fates;
     const struct function *giver; /* the first on the way that may give the item away */
     const struct slot *given;
+    const struct young *young; /* the last on the way */
     struct place last_note;
     const char *last_text;
 };
@@ -170,6 +171,15 @@ static void explain_parcel(struct explainer *explainer, const struct function *o
     }
 }
 
+static void tell_merges(struct explainer *explainer, const struct young *young)
+{
+    note(explainer, place_of(young->call->at->ref),
+         "what this call returns has a region of its own at first");
+    FOR_EACH (const struct value *, merge, &young->merges)
+        note(explainer, place_near(young->call->caller, merge),
+             "that is merged into the other if it gets here");
+}
+
 static void explain_slot(struct explainer *explainer, const struct function *function,
                          const struct node *node)
 {
@@ -183,15 +193,8 @@ static void explain_slot(struct explainer *explainer, const struct function *fun
         note(explainer, place_of(slot->first_use->ref),
              lasting_text("'%s' makes the region here, or at a later first use", function->name));
     tell_releases(explainer, function, slot);
-    FOR_EACH (const struct call *, call, &function->calls) {
-        if (!call->young || call->young->home != slot)
-            continue;
-        note(explainer, place_of(call->at->ref),
-             "what this call returns has a region of its own at first");
-        FOR_EACH (const struct value *, merge, &call->young->merges)
-            note(explainer, place_near(function, merge),
-                 "that is merged into the other if it gets here");
-    }
+    if (explainer->young && takes_merges(slot))
+        tell_merges(explainer, explainer->young);
     if (slot->flags & SHARED || node->plan.parcel)
         note(explainer, explainer->last_note, "goroutines that share it hold it until they end");
     if (is_collected && slot->note)
@@ -235,8 +238,16 @@ static void explain_callers(struct explainer *explainer, const struct function *
         explainer->giver = function;
         explainer->given = &given_with(node)->slot;
     }
-    FOR_EACH (const struct call *, call, &function->incoming)
-        explain_node(explainer, call->caller, call->nodes[node->image->index]);
+    const struct young *young = explainer->young;
+    /* A region is told of once, so the ways to it that have more to tell go first. */
+    for (int is_young = 1; is_young >= 0; is_young--) {
+        FOR_EACH (const struct call *, call, &function->incoming) {
+            explainer->young = call->young ? call->young : young;
+            if ((call->young != NULL) == is_young)
+                explain_node(explainer, call->caller, call->nodes[node->image->index]);
+        }
+    }
+    explainer->young = young;
     if (is_giver)
         explainer->giver = NULL;
     if (is_called_by_trampoline(function) && remark(explainer, function, explainer->elsewhere))

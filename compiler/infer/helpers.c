@@ -42,7 +42,7 @@ _Static_assert(offsetof(struct arena, buffer_size) == 12 && offsetof(struct aren
 static const char for_regions[] =
     "declare ptr @pol_impl_slot_open(ptr) nounwind\n"
     "declare void @pol_impl_slot_close(ptr) nounwind\n"
-    "declare ptr @pol_impl_slot_young(ptr, ptr) nounwind\n"
+    "declare i32 @pol_impl_slot_young(ptr, ptr) nounwind\n"
     "declare void @pol_impl_slot_merge(ptr, ptr) nounwind\n"
     "declare i32 @pol_impl_slot_send(ptr, ptr, i64, i64, ptr) nounwind\n"
     "declare i32 @pol_impl_slot_recv(ptr, ptr, i64, i64, ptr) nounwind\n"

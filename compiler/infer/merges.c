@@ -6,7 +6,10 @@
  * so until a pointer into that is stored, or meets another, only the values that come from the
  * result lead to it. Such a structure is *young*. It gets a slot of its own, which ends with those
  * values. Before any use that we cannot see through, its region is merged into that of the class,
- * and from then on all is as if it had been allocated there. */
+ * and from then on all is as if it had been allocated there.
+ *
+ * The loop may be a caller's. Then only the slot that is passed can tell whether the class gathers
+ * garbage, so the choice is made at run time. */
 #include "compiler/infer/plan.h"
 
 #include <stdlib.h>
@@ -172,25 +175,36 @@ static bool merges_at_once(const struct young *young)
     return false;
 }
 
-/* The collected slot of the function's own that all of the call's fresh result goes to, or NULL. */
-static struct slot *home_of_result(const struct call *call)
+/* A merge may have to stop all the holders of a region, so there must be no others. */
+bool takes_merges(const struct slot *slot)
+{
+    return slot->kind == SLOT_REGION && slot->flags & GROWS && !(slot->flags & (SHARED | TIED));
+}
+
+/* A recursion keeps most of what it makes, and would try in vain at every level. */
+static bool may_be_home(const struct call *call, const struct node *node)
+{
+    if (!is_followed(node) || node->plan.parcel || !(node->flags & AUTO))
+        return false;
+    if (node->plan.is_external)
+        return !call->caller->is_recursive && !(node->flags & SHARED);
+    return node->plan.slot && takes_merges(node->plan.slot) && call->at->block->is_in_loop;
+}
+
+/* Whether the call returns a fresh structure, all of which may go to one slot that takes merges. */
+static bool may_start_young(const struct call *call)
 {
     const struct function *callee = call->callee;
-    struct slot *home = NULL;
-    if (call->is_start || !call->at->block->is_in_loop || !callee->summary.repeats ||
-        !is_pointer_type(LLVMTypeOf(call->at->ref)))
-        return NULL;
+    const struct node *first = NULL;
+    if (call->is_start || !callee->summary.repeats || !is_pointer_type(LLVMTypeOf(call->at->ref)))
+        return false;
     FOR_EACH (const struct node *, node, &callee->summary.regions) {
         const struct node *own = placement(call->nodes[node->index]);
-        if (!is_followed(own) || !own->plan.slot || own->plan.parcel ||
-            (home && own->plan.slot != home))
-            return NULL;
-        home = own->plan.slot;
+        if (!may_be_home(call, own) || (first && own->plan.slot != first->plan.slot))
+            return false;
+        first = own;
     }
-    return home && home->kind == SLOT_REGION && home->flags & GROWS && !(home->flags & SHARED) &&
-                   is_isolated(callee, callee->parameter_count, SHARED | MESSAGE, NEEDED)
-               ? home
-               : NULL;
+    return first && is_isolated(callee, callee->parameter_count, SHARED | MESSAGE, NEEDED);
 }
 
 /* Returns false if the last structure may still be in use when the call is made again. */
@@ -213,17 +227,12 @@ void find_merges(struct function *function)
 {
     mask *is_young = NULL;
     FOR_EACH (struct call *, call, &function->calls) {
-        struct slot *home = home_of_result(call);
-        if (!home)
+        if (!may_start_young(call))
             continue;
         is_young = is_young ? is_young : allocate_zeroed(function->value_count, sizeof *is_young);
         struct young *young = lasting(1, sizeof *young);
-        *young = (struct young){.call = call, .home = home};
-        young->slot = (struct slot){.kind = SLOT_REGION,
-                                    .bits = 1,
-                                    .flags = GROWS,
-                                    .links_global = home->links_global,
-                                    .first_use = call->at};
+        *young = (struct young){.call = call};
+        young->slot = (struct slot){.kind = SLOT_REGION, .bits = 1, .first_use = call->at};
         struct list values = find_young_values(function, call->at, is_young);
         FOR_EACH (const struct value *, value, &values)
             add_merges(function, young, value, is_young);

@@ -457,7 +457,6 @@ static void record_plan(const struct planner *planner)
     describe_slots(planner);
     find_links(planner);
     plan_grants(planner);
-    find_merges(function);
 }
 
 static void try_to_plan(struct planner *planner)
@@ -506,4 +505,5 @@ void plan_function(struct function *function)
         free_liveness(&planner.liveness);
         list_free(&planner.nodes);
     }
+    find_merges(function);
 }

@@ -104,20 +104,6 @@ static bool find_arguments(struct search *search, LLVMValueRef parameter)
     return is_known;
 }
 
-/* A static variable whose address is never taken. */
-static bool find_stored(struct search *search, LLVMValueRef variable)
-{
-    bool is_known = is_pointer_type(LLVMGlobalGetValueType(variable)) &&
-                    find_origins(search, LLVMGetInitializer(variable));
-    for (LLVMUseRef use = LLVMGetFirstUse(variable); use && is_known; use = LLVMGetNextUse(use)) {
-        LLVMValueRef user = LLVMGetUser(use);
-        is_known = LLVMIsALoadInst(user) ||
-                   (LLVMIsAStoreInst(user) && LLVMGetOperand(user, 0) != variable &&
-                    find_origins(search, LLVMGetOperand(user, 0)));
-    }
-    return is_known;
-}
-
 /* The elements of a constant that are `offset` bytes into it, give or take multiples of `stride`.
  */
 static bool find_elements(struct search *search, LLVMValueRef constant, int64_t offset,
@@ -164,24 +150,71 @@ static bool add_indices(LLVMTargetDataRef layout, LLVMValueRef address, int64_t 
     return true;
 }
 
+static bool is_element_address(LLVMValueRef value)
+{
+    return LLVMIsAGetElementPtrInst(value) ||
+           (LLVMIsAConstantExpr(value) && LLVMGetConstOpcode(value) == LLVMGetElementPtr);
+}
+
+/* The words of a variable that are `offset` bytes into it, give or take multiples of `stride`. */
+struct words {
+    int64_t offset, stride;
+};
+
+static int64_t common_stride(int64_t one, int64_t other)
+{
+    return other ? common_stride(other, one % other) : one;
+}
+
+static bool find_in_store(struct search *search, LLVMValueRef stored, struct words at,
+                          struct words wanted)
+{
+    int64_t size = (int64_t)LLVMStoreSizeOfType(search->program->layout, LLVMTypeOf(stored));
+    int64_t stride = common_stride(at.stride, wanted.stride), gap = wanted.offset - at.offset;
+    if (stride)
+        gap = (gap % stride + stride) % stride;
+    if (gap == 0 && stride % WORD == 0)
+        return find_origins(search, stored);
+    return stride ? gap >= size && stride - gap >= WORD : gap >= size || gap <= -WORD;
+}
+
+/* What is stored in the wanted words by way of an address. False if that is used for anything but
+ * loads and stores. */
+static bool find_stored(struct search *search, LLVMValueRef address, struct words at,
+                        struct words wanted)
+{
+    bool is_known = true;
+    for (LLVMUseRef use = LLVMGetFirstUse(address); use && is_known; use = LLVMGetNextUse(use)) {
+        LLVMValueRef user = LLVMGetUser(use);
+        struct words further = at;
+        if (is_element_address(user))
+            is_known =
+                ++*search->steps <= MOST_STEPS &&
+                add_indices(search->program->layout, user, &further.offset, &further.stride) &&
+                find_stored(search, user, further, wanted);
+        else if (LLVMIsAStoreInst(user) && LLVMGetOperand(user, 0) != address)
+            is_known = find_in_store(search, LLVMGetOperand(user, 0), at, wanted);
+        else
+            is_known = LLVMIsALoadInst(user);
+    }
+    return is_known;
+}
+
 static bool find_loaded(struct search *search, LLVMValueRef address)
 {
-    if (LLVMIsAGlobalVariable(address) && has_local_linkage(address) &&
-        !LLVMIsGlobalConstant(address))
-        return find_stored(search, address);
-    int64_t offset = 0, stride = 0;
-    for (; LLVMIsAGetElementPtrInst(address) ||
-           (LLVMIsAConstantExpr(address) && LLVMGetConstOpcode(address) == LLVMGetElementPtr);
-         address = LLVMGetOperand(address, 0)) {
-        if (!add_indices(search->program->layout, address, &offset, &stride))
+    struct words wanted = {0};
+    for (; is_element_address(address); address = LLVMGetOperand(address, 0)) {
+        if (!add_indices(search->program->layout, address, &wanted.offset, &wanted.stride))
             return false;
     }
     struct search tables = {.program = search->program, .steps = search->steps};
     bool is_known = find_origins(&tables, address);
     FOR_EACH (LLVMValueRef, table, &tables.found) {
-        is_known = is_known && LLVMIsAGlobalVariable(table) && LLVMIsGlobalConstant(table) &&
-                   has_local_linkage(table) &&
-                   find_elements(search, LLVMGetInitializer(table), offset, stride);
+        is_known =
+            is_known && LLVMIsAGlobalVariable(table) && has_local_linkage(table) &&
+            find_elements(search, LLVMGetInitializer(table), wanted.offset, wanted.stride) &&
+            (LLVMIsGlobalConstant(table) ||
+             (!LLVMGetSection(table) && find_stored(search, table, (struct words){0}, wanted)));
     }
     list_free(&tables.found);
     map_free(&tables.seen);

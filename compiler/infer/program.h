@@ -130,7 +130,8 @@ struct parcel {
 /* See merges.c. */
 struct young {
     struct call *call;
-    struct slot slot, *home;
+    struct slot slot;
+    LLVMValueRef home;  /* the slot of its class */
     struct list merges; /* the instructions before which it is merged into its home */
     struct list releases;
 };
@@ -221,6 +222,11 @@ void escape_operands(struct function *function, struct value *value, const struc
 void plan_function(struct function *function);
 /* The parcel that the node is given with, if each message may have a region of its own. */
 struct parcel *given_with(const struct node *node);
+
+/* ---- merges.c ---- */
+
+/* Whether young structures may be merged into the slot's region. */
+bool takes_merges(const struct slot *slot);
 
 /* ---- summary.c ---- */
 

@@ -47,7 +47,8 @@ LLVMValueRef constant_slot(struct transformer *transformer, unsigned flags)
                                             null,
                                             null,
                                             null,
-                                            null};
+                                            null,
+                                            LLVMConstNull(transformer->int64)};
         slot = new_constant(transformer,
                             LLVMConstNamedStruct(transformer->slot_type, fields, SLOT_FIELDS));
         map_put(&transformer->constants, key, NULL, slot);
@@ -61,7 +62,8 @@ unsigned flags_of(const struct slot *slot)
 {
     unsigned grows = slot->kind == SLOT_PARCEL ? GROWS_GIVEN : GROWS;
     return POL_IMPL_SLOT_REGION | (slot->flags & grows ? POL_IMPL_SLOT_COLLECTED : 0) |
-           (slot->links_global ? POL_IMPL_SLOT_LINKS_GLOBAL : 0);
+           (slot->links_global ? POL_IMPL_SLOT_LINKS_GLOBAL : 0) |
+           (takes_merges(slot) ? POL_IMPL_SLOT_TAKES_MERGES : 0);
 }
 
 LLVMValueRef shared_slot(struct transformer *transformer, struct node *node)
@@ -133,6 +135,8 @@ void fill_region_slot(const struct transformer *transformer, const struct slot *
     fill_slot(transformer, slot->ref, flags, 0, transformer->null, transformer->null);
     store_field(transformer, slot->ref, 5,
                 new_string(transformer, region_name(transformer->function, slot)));
+    if (flags & POL_IMPL_SLOT_TAKES_MERGES)
+        store_field(transformer, slot->ref, 7, LLVMConstNull(transformer->int64));
 }
 
 bool may_recur(const struct function *function)

@@ -8,7 +8,7 @@
 enum {
     ARENA_BUFFER = 512,
     MOST_BUFFERS = 2, /* in one frame */
-    SLOT_FIELDS = 7
+    SLOT_FIELDS = 8
 };
 
 struct transformer {

@@ -44,27 +44,36 @@ static void pass_slot(const struct transformer *transformer, struct value *at, c
     redirect(transformer, at, helper(transformer, name), &extra);
 }
 
-/* Returns the slot to pass: the young one, unless merges have been too frequent. */
-static LLVMValueRef begin_young(const struct transformer *transformer, struct young *young)
+/* Turns the slots that the call is to get into the young one, if they are all one home that wants
+ * it. */
+static void begin_young(const struct transformer *transformer, struct young *young,
+                        struct list *slots)
 {
+    LLVMBuilderRef builder = transformer->builder;
     place_at_entry(transformer);
-    young->slot.ref = new_variable(transformer, sizeof(struct pol_impl_young));
-    fill_region_slot(transformer, &young->slot, flags_of(&young->slot));
-    LLVMBuildStore(transformer->builder, LLVMConstNull(transformer->int64),
-                   byte_at(transformer, young->slot.ref, offsetof(struct pol_impl_young, to_skip)));
-    place_before(transformer->builder, young->call->at->ref);
-    return call_helper(transformer, "pol_impl_slot_young", young->slot.ref, young->home->ref);
+    young->slot.ref = new_variable(transformer, sizeof(struct pol_impl_slot));
+    fill_region_slot(transformer, &young->slot, 0);
+    young->home = slots->items[0];
+    place_before(builder, young->call->at->ref);
+    LLVMValueRef home = young->home;
+    FOR_EACH (LLVMValueRef, slot, slots)
+        home = LLVMBuildSelect(builder, LLVMBuildICmp(builder, LLVMIntEQ, slot, young->home, ""),
+                               home, transformer->null, "");
+    LLVMValueRef is_young = LLVMBuildIsNotNull(
+        builder, call_helper(transformer, "pol_impl_slot_young", young->slot.ref, home), "");
+    for (size_t i = 0; i < slots->count; i++)
+        slots->items[i] = LLVMBuildSelect(builder, is_young, young->slot.ref, slots->items[i], "");
 }
 
 static void transform_call(struct transformer *transformer, const struct call *call)
 {
-    LLVMValueRef young = call->young ? begin_young(transformer, call->young) : NULL;
     const struct function *callee = call->callee;
     struct list extra = {0};
     FOR_EACH (const struct node *, node, &callee->summary.regions)
-        list_add(&extra, young ? young
-                               : (node->plan.is_direct ? own_slot : shared_slot)(
-                                     transformer, call->nodes[node->index]));
+        list_add(&extra, (node->plan.is_direct ? own_slot : shared_slot)(transformer,
+                                                                         call->nodes[node->index]));
+    if (call->young)
+        begin_young(transformer, call->young, &extra);
     for (unsigned i = 0; i < callee->granted_count; i++) {
         if (callee->granted[i]->is_granted)
             list_add(&extra, call->grants[i] && call->grants[i]->ref ? call->grants[i]->ref
@@ -263,15 +272,16 @@ static void place_at_release(const struct transformer *transformer, const struct
     place_before(transformer->builder, next->ref);
 }
 
+/* At a return there may be both, and the merge must come first. */
 static void finish_young(const struct transformer *transformer, const struct young *young)
 {
+    FOR_EACH (const struct value *, user, &young->merges) {
+        place_before(transformer->builder, user->ref);
+        call_helper(transformer, "pol_impl_slot_merge", young->slot.ref, young->home);
+    }
     FOR_EACH (const struct release *, release, &young->releases) {
         place_at_release(transformer, release);
         release_slot(transformer, &young->slot, release->bits);
-    }
-    FOR_EACH (const struct value *, user, &young->merges) {
-        place_before(transformer->builder, user->ref);
-        call_helper(transformer, "pol_impl_slot_merge", young->slot.ref, young->home->ref);
     }
 }
 
@@ -365,8 +375,8 @@ bool transform_program(struct program *program)
                                       .int32 = LLVMInt32TypeInContext(context),
                                       .int64 = LLVMInt64TypeInContext(context)};
     LLVMTypeRef pointer = transformer.pointer;
-    LLVMTypeRef fields[] = {
-        pointer, transformer.int32, transformer.int32, pointer, pointer, pointer, pointer};
+    LLVMTypeRef fields[] = {pointer, transformer.int32, transformer.int32, pointer,
+                            pointer, pointer,           pointer,           transformer.int64};
     transformer.slot_type = LLVMStructTypeInContext(context, fields, SLOT_FIELDS, false);
     transformer.null = LLVMConstNull(pointer);
     if (!add_helpers(program))

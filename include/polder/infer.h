@@ -31,6 +31,7 @@ enum {
     POL_IMPL_SLOT_LINKS_GLOBAL = 4,
     POL_IMPL_SLOT_GIVEN = 8,   /* its region goes with the next message, or came with the last */
     POL_IMPL_SLOT_MARKER = 16, /* it has no region, but says what kind each message is to have */
+    POL_IMPL_SLOT_TAKES_MERGES = 32, /* it is collected, and no other goroutine holds its region */
 
     POL_IMPL_SLOT_FRAME_SIZE = 512,
     /* Added to the address of a slot that is not collected, this gives a handle to allocate with.
@@ -47,12 +48,7 @@ struct pol_impl_slot {
     uintptr_t cursor, limit; /* for its next items: in the frame, or in a plain region */
     const char *name;
     struct pol_impl_slot *const *links; /* those that its items may point into */
-};
-
-/* A slot for a structure that may yet be merged into a longer life. */
-struct pol_impl_young {
-    struct pol_impl_slot slot;
-    size_t to_skip; /* after a merge, this many structures go straight to their home */
+    size_t to_skip; /* after a merge into it, this many structures come here from the start */
 };
 
 /* How much of the POL_IMPL_SLOT_FRAME_SIZE bytes after a slot its first items may use. Those who
@@ -64,9 +60,9 @@ typedef void pol_impl_slot_entry(void *arg, struct pol_impl_slot *const *slots);
 
 POL_API pol_region *pol_impl_slot_open(struct pol_impl_slot *slot);
 POL_API void pol_impl_slot_close(struct pol_impl_slot *slot);
-POL_API struct pol_impl_slot *pol_impl_slot_young(struct pol_impl_young *young,
-                                                  struct pol_impl_slot *home);
-POL_API void pol_impl_slot_merge(struct pol_impl_young *young, struct pol_impl_slot *home);
+/* Whether the next structure is to begin in `young`, from where it may be merged into `home`. */
+POL_API int pol_impl_slot_young(struct pol_impl_slot *young, struct pol_impl_slot *home);
+POL_API void pol_impl_slot_merge(struct pol_impl_slot *young, struct pol_impl_slot *home);
 POL_API int pol_impl_slot_send(pol_chan *ch, const void *value, size_t size, int64_t deadline,
                                struct pol_impl_slot *slot);
 POL_API int pol_impl_slot_recv(pol_chan *ch, void *value, size_t size, int64_t deadline,

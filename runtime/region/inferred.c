@@ -52,7 +52,8 @@ static void add_links(const struct pol_impl_slot *slot)
  * ones keeps the last as a spare, garbage and all, and goes on in it. NULL if the slot may not. */
 static struct locals *spare_keeper(const struct pol_impl_slot *slot)
 {
-    if (slot->flags != (POL_IMPL_SLOT_REGION | POL_IMPL_SLOT_COLLECTED) || slot->link_count ||
+    uint32_t flags = slot->flags & ~(uint32_t)POL_IMPL_SLOT_TAKES_MERGES;
+    if (flags != (POL_IMPL_SLOT_REGION | POL_IMPL_SLOT_COLLECTED) || slot->link_count ||
         !pol_impl_frame_room)
         return NULL;
     struct goroutine *self = pol__enter("POL_AUTO");
@@ -164,22 +165,26 @@ void pol_impl_slot_close(struct pol_impl_slot *slot)
 /* ---- Merges. Only running tells whether the branch to one is rare, so each buys a respite. ----
  */
 
-struct pol_impl_slot *pol_impl_slot_young(struct pol_impl_young *young, struct pol_impl_slot *home)
+int pol_impl_slot_young(struct pol_impl_slot *young, struct pol_impl_slot *home)
 {
-    if (!young->to_skip)
-        return &young->slot;
-    young->to_skip--;
-    return home;
+    if (!has_flag(home, POL_IMPL_SLOT_TAKES_MERGES))
+        return false;
+    if (home->to_skip) {
+        home->to_skip--;
+        return false;
+    }
+    young->flags = home->flags & ~(uint32_t)POL_IMPL_SLOT_TAKES_MERGES;
+    return true;
 }
 
-void pol_impl_slot_merge(struct pol_impl_young *young, struct pol_impl_slot *home)
+void pol_impl_slot_merge(struct pol_impl_slot *young, struct pol_impl_slot *home)
 {
-    if (!young->slot.region)
+    if (!young->region)
         return;
     int saved = errno;
-    require_memory(pol_region_absorb(pol_impl_slot_open(home), young->slot.region) == POL_OK, home);
-    young->slot.region = NULL;
-    young->to_skip = pol__settings.check ? 0 : SKIPPED_AFTER_MERGE;
+    require_memory(pol_region_absorb(pol_impl_slot_open(home), young->region) == POL_OK, home);
+    young->region = NULL;
+    home->to_skip = pol__settings.check ? 0 : SKIPPED_AFTER_MERGE;
     errno = saved;
 }
 

@@ -103,6 +103,22 @@ static long apply(Node *(*make)(void))
     return count(make());
 }
 
+static Node *make_twig(void)
+{
+    return POL_NEW(POL_AUTO, Node); /* fates: plain global */
+}
+
+static void tables_that_change(void)
+{
+    static struct {
+        long uses;
+        Node *(*make)(void);
+    } makers[2];
+    makers[sink].make = make_twig;
+    makers[sink].uses++;
+    sink = count(makers[sink].make());
+}
+
 static void what_cannot_be_followed(void)
 {
     unseen_pass(POL_NEW(POL_AUTO, Node));         /* fates: global; says: 'unseen_pass' */
@@ -203,6 +219,7 @@ static void app(void *unused)
     members_do_not_blur_their_struct();
     containers();
     sink = apply(make_leaf);
+    tables_that_change();
     what_cannot_be_followed();
     lists_that_are_dropped();
     across_a_jump();

@@ -143,6 +143,17 @@ MALLOC_CONTAINERS = {
         "$y = *@; free(@);",
     ),
 }
+# Each declares, with $d, a table $t of two functions, and puts $a and $b in it.
+TABLES = (
+    "const $d = {{0, $a}, {0, $b}};",
+    "$d = {{0, $a}, {0, $b}}; $t[hash & 1].calls++;",
+    "$d; $t[0].call = $a; $t[1].call = $b;",
+    "$d = {{0, $a}, {0, $a}}; $t[hash & 1].call = $b;",
+    "$d = {{0, $a}, {0, $a}}; ((void **)$t)[1 + (hash & 2)] = $b;",
+    "$d = {{0, $a}, {0, $a}}; ((uintptr_t *)$t)[3] = (uintptr_t)$b;",
+    "$d = {{0, $a}, {0, $a}}; *(void **)identity(&$t[1].call) = $b;",
+    "$d = {{0, $a}, {0, $a}}; $t[1].call = unseen_pass($b);",
+)
 # A jump may neither enter nor leave these.
 MUST_FINISH = {"variable array", "explicit"}
 
@@ -174,7 +185,7 @@ class Program:
         self.containers = self.random.sample(sorted(containers.items()), self.random.randrange(4))
         self.types = self.random.choice([TYPES, TYPES[:3], TYPES[1:3], TYPES[2:], TYPES[:2]])
         rare: list[Callable[[], None]] = [self.keep_in_library, self.call_through_table, self.link]
-        rare += [self.keep_some] * 2
+        rare += [self.keep_some, self.keep_some_in_callee] * 2
         rare += [self.jump] if with_jumps else []
         if with_malloc:
             rare += [self.own_and_free] * 3
@@ -362,6 +373,23 @@ class Program:
             self.see()
         self.emit(f"see_Node({best});")
 
+    def keep_some_in_callee(self) -> None:
+        """The same, with the loop in one function and the branch in another."""
+        name, returns = self.fresh("consider"), self.chance(2)
+        with self.definition(f"Node *{name}(Node *given, int i)", [("given", "Node")], 3):
+            fresh = self.define("Node", "tree(2, i)")
+            self.block(2)
+            ways = ["return $f;", "return $f ? $f->side : 0;"] * returns
+            ways += ["if (given) given->next = $f;", "append(&given, $f);"] * (not returns)
+            self.emit(f"if (draw(2)) {{ {self.random.choice(ways).replace('$f', fresh)} }}")
+            self.see()
+            self.emit("return given;")
+        best, counter = self.define("Node", "tree(0, 1)"), self.fresh("i")
+        with self.scope(f"for (int {counter} = 0; {counter} < 4; {counter}++)", True):
+            self.emit(f"{best} = {name}({best}, {counter});")
+            self.block(2)
+        self.emit(f"see_Node({best});")
+
     def keep_in_library(self) -> None:
         self.define("Leaf", f"unseen_swap({self.value('Leaf')})")
 
@@ -414,10 +442,11 @@ class Program:
                 self.block(2)
                 self.emit(f"return {self.value(kind)};")
         table, given = self.fresh("table"), self.value(kind)
-        const = "const " * (not self.chance(3))
-        self.emit(f"static {kind} *(*{const}{table}[])({kind} *) = {{{', '.join(names)}}};")
+        declared = f"static struct {{ int calls; {kind} *(*call)({kind} *); }} $t[2]"
+        text = self.random.choice(TABLES).replace("$d", declared).replace("$t", table)
+        self.emit(text.replace("$a", names[0]).replace("$b", names[1]))
         self.emit(f"int {table}i = draw(2);")
-        self.define(kind, f"{table}[{table}i]({given})")
+        self.define(kind, f"{table}[{table}i].call({given})")
 
     def jump(self) -> None:
         kind, thrower, catcher = self.some_type(), self.fresh("throw"), self.fresh("catch")

@@ -108,6 +108,41 @@ static void rare_branch_merges_at_run_time(void)
     CHECK(inferred() == 1 && count(best) == NODES);
 }
 
+/* The regions that exist while the tree is only a candidate. */
+static size_t consider(Node **best, bool is_better)
+{
+    Node *tree = build(DEPTH);
+    size_t found = inferred();
+    CHECK(count(tree) == NODES);
+    if (is_better)
+        *best = tree;
+    return found;
+}
+
+static Node *tree_if(bool is_wanted)
+{
+    Node *tree = build(DEPTH);
+    if (!is_wanted)
+        return NULL;
+    return tree;
+}
+
+static void rare_branch_of_a_callee_merges_too(void)
+{
+    Node *root = build(1);
+    for (int i = 0; i < 3; i++)
+        CHECK(consider(&root->left, i == 2) == 2 && inferred() == 1);
+    CHECK(bytes < NODES * sizeof(Node) * 3 && count(root) == NODES + 2);
+
+    Node *last = NULL;
+    for (int i = 0; i < 3; i++) {
+        CHECK(inferred() == (i == 2));
+        root = tree_if(i == 1);
+        last = i == 1 ? root : last;
+    }
+    CHECK(count(last) == NODES);
+}
+
 static jmp_buf escape;
 
 static void jump(void)
@@ -165,6 +200,7 @@ static void app(void *unused)
     callee_releases_unless_protected();
     garbage_of_a_long_life_is_collected();
     rare_branch_merges_at_run_time();
+    rare_branch_of_a_callee_merges_too();
     longjmp_leaves_no_region();
     messages_bring_their_regions();
 }

@@ -44,6 +44,8 @@ BUGS = [
     Bug("any message is fresh", "parcels.c", "if (!why && obstacle_in(parcel, node))", "if (0)"),
     Bug("channels in transit are scanned", "parcels.c", "if (node->message.node)", "if (0)"),
     Bug("calls keep nothing young", "merges.c", "return call_only_looks(user, value);", "return 1;"),
+    Bug("stores keep nothing young", "merges.c", "if (user->opcode != LLVMPHI)", "if (user->opcode != LLVMPHI && user->opcode != LLVMStore)"),
+    Bug("tables never change", "prepare.c", "is_known = find_in_store(", "is_known = 1 || find_in_store("),
     Bug("callers protect nothing", "plan.c", "others = close_over(planner, others);", "others = 0;"),
     Bug("goroutines hold nothing", "transform.c", "if (slot && map_put(&known, slot", "if (0 && map_put(&known, slot"),
     Bug("one round for recursion", "program.c", "&& !caller->is_stale)", "&& 0)"),
