@@ -245,8 +245,18 @@ static double seconds_used(void)
     return (double)clock() / CLOCKS_PER_SEC;
 }
 
+/* It finds faults in malloc's memory only as long as that comes from malloc. */
+static bool has_address_sanitizer(LLVMModuleRef module)
+{
+    LLVMValueRef each = LLVMGetFirstFunction(module);
+    while (each && !has_attribute(each, "sanitize_address"))
+        each = LLVMGetNextFunction(each);
+    return each;
+}
+
 bool infer_regions(LLVMModuleRef module, struct inference_options options)
 {
+    options.malloc = options.malloc && !has_address_sanitizer(module);
     struct program program = {.module = module,
                               .context = LLVMGetModuleContext(module),
                               .layout = LLVMGetModuleDataLayout(module),

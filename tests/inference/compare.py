@@ -3,7 +3,7 @@
 
 Those of `polder cc` run under POLDER_DEBUG=check,gcstress, and again without, since only then do they
 use buffers. A hundred share one compilation, whose optimisation level changes with the seeds.
- `generator.py SEED` prints a program that differs.
+`generator.py SEED` prints a program that differs.
 """
 
 import argparse
@@ -83,9 +83,10 @@ def main() -> int:
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--count", type=int, default=BATCH, help="how many programs")
     parser.add_argument("--malloc", action="store_true", help="programs for --malloc")
+    parser.add_argument("--flags", default="", help="more options for polder cc")
     options = parser.parse_args()
     build, end = options.build.resolve(), options.first + options.count
-    driver = [str(build / "tools/polder"), "cc"]
+    driver = [str(build / "tools/polder"), "cc", *options.flags.split()]
     fates: Counter[str] = Counter()
     failures = 0
     for first in range(options.first, end, BATCH):

@@ -12,6 +12,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
+MOST_NESTING = 3  # of calls that have loops of their own, whose rounds multiply
 TYPES = ("Text", "Leaf", "Node", "Box")
 FIELDS = {
     "Leaf": {"text": "Text"},
@@ -181,6 +182,7 @@ class Program:
         self.may_break = False
         self.may_return = False
         self.budget = 0
+        self.nesting = 0
         containers = CONTAINERS | (MALLOC_CONTAINERS if with_malloc else POLDER_CONTAINERS)
         self.containers = self.random.sample(sorted(containers.items()), self.random.randrange(4))
         self.types = self.random.choice([TYPES, TYPES[:3], TYPES[1:3], TYPES[2:], TYPES[:2]])
@@ -233,9 +235,11 @@ class Program:
     def definition(self, head: str, variables: list[tuple[str, str]], budget: int) -> Iterator[None]:
         saved = self.lines, self.variables, self.depth, self.current, self.budget
         self.lines, self.variables, self.depth, self.current = [], list(variables), 0, None
-        self.budget = budget
+        self.nesting += 1
+        self.budget = budget if self.nesting <= MOST_NESTING else 0
         with self.without_exits():
             yield
+        self.nesting -= 1
         self.definitions.append("\n".join([f"static {head}", "{", *self.lines, "}"]))
         self.lines, self.variables, self.depth, self.current, self.budget = saved
 

@@ -116,6 +116,17 @@ class Inference(Case):
         )
         self.assertEqual(self.shell("$CC --malloc -O2 table.c; ./a.out"), "none\n")
 
+    def test_address_sanitizer_misses_a_fault_or_stops_the_inference(self) -> None:
+        script = "$CC -O1 -fsanitize=address main.c build.c count.c; ./a.out"
+        self.assertEqual(self.shell(script), INFERRED)
+        (self.directory / "freed.c").write_text(
+            """#include <stdlib.h>
+            int main(void) { int *item = calloc(1, 4); free(item); return *item; }
+            """
+        )
+        output = self.shell("$CC --malloc -fsanitize=address freed.c; ./a.out", status=1)
+        self.assertIn("heap-use-after-free", output)
+
     def test_example_differs_between_compilers(self) -> None:
         inferred = self.shell('$CC -O2 --count "$TESTS/../../examples/inferred.c"; ./a.out')
         self.assertIn(self.shell('"$ORDINARY_EXAMPLE"'), inferred)
