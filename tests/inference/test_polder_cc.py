@@ -121,7 +121,12 @@ class Inference(Case):
         self.assertEqual(self.shell(script), INFERRED)
         (self.directory / "freed.c").write_text(
             """#include <stdlib.h>
-            int main(void) { int *item = calloc(1, 4); free(item); return *item; }
+            int main(int argc, char **argv) {
+                int *items[50];
+                for (int i = 0; i < 50; i++) items[i] = calloc(1, 4);
+                for (int i = 0; i < 50; i++) free(items[i]);
+                return *items[argc];
+            }
             """
         )
         output = self.shell("$CC --malloc -fsanitize=address freed.c; ./a.out", status=1)
