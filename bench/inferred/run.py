@@ -41,14 +41,15 @@ def build_all(build: Path, out: Path) -> None:
     by_hand.append(BENCH / "common/work.c")
     with_malloc = BENCH / "inferred/malloc_trees.c"
     boehm = '-DALLOCATOR_HEADER="peers/allocators/boehm.h"'
+    on_boehm = ["-include", "inferred/boehm.h", "-ffunction-sections", "-Wl,--gc-sections"]
     commands: dict[str, list[str | Path]] = {
         "inferred": [*polder_cc, *auto, "-lm"],
         "counted": [*polder_cc, "--count", *auto, "-lm"],
         "ordinary": [*cc, *auto, *polder],
         "hand-gcc": [*cc, *by_hand, *polder],
         "hand-clang": [*polder_cc, *by_hand, "-lm"],
-        "boehm": [*cc, boehm, BENCH / "peers/trees.c", "-lgc"],
-        "boehm-msort": [*cc, BENCH / "inferred/boehm_msort.c", "-lgc"],
+        "boehm-trees": [*cc, boehm, BENCH / "peers/trees.c", "-lgc"],
+        "boehm": [*cc, *on_boehm, BENCH / "inferred/boehm.c", *auto[1:], "-lgc", "-lm"],
         "arenas": [*polder_cc, "--malloc", with_malloc],
         "glibc": [*cc, with_malloc],
         "mimalloc": [*cc, with_malloc, "-Wl,--no-as-needed", "-lmimalloc"],
@@ -96,8 +97,7 @@ def workload_row(out: Path, workload: str, runs: int) -> str:
     if workload != "small":
         programs |= {name: [out / name, by_hand] for name in ("hand-gcc", "hand-clang")}
         programs |= {"go": [out / "go", workload]} if (out / "go").exists() else {}
-    if workload in ("trees", "pipeline", "msort"):
-        programs["boehm"] = [out / ("boehm-msort" if workload == "msort" else "boehm"), workload]
+    programs["boehm"] = [out / ("boehm-trees" if workload in ("trees", "pipeline") else "boehm"), workload]
     results = compare(programs, SIZES[workload], runs)
     names = ("inferred", "hand-clang", "hand-gcc", "ordinary", "go", "boehm")
     cells = " | ".join(cell(results.get(name)) for name in names)
