@@ -29,11 +29,9 @@ static void app(void *unused)
         POL_GO(producer, queue, 1000000); // holds `orders`, because `queue` lives there
 
     long total = 0;
-    for (long i = 0; i < 10000000; i++) {
-        Order *order;
-        pol_recv(queue, &order);
+    Order *order;
+    for (long i = 0; i < 10000000 && pol_recv(queue, &order) == POL_OK; i++)
         total += order->amount;
-    }
     printf("%ld\n", total);
 
     pol_region_info info = pol_region_stats(orders);

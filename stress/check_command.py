@@ -182,8 +182,8 @@ def test_hang_is_ended_even_if_it_floods_and_ignores_signals() -> None:
 
 
 def test_hang_shows_goroutines_and_steps() -> None:
-    result = stress("--timeout", "1", "--jobs", "1", "--", torture, "-t", "100", "channels")
-    expect(result, 1, "failed: hang", "--- last steps")
+    result = stress("--timeout", "1", "--jobs", "1", "--", failures, "endless")
+    expect(result, 1, "failed: hang", "SIGQUIT: all goroutines", "--- last steps")
 
 
 def test_replay_line_survives_a_shell() -> None:

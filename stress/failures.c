@@ -92,6 +92,13 @@ static APART void wait_for_child(void)
     pclose(child);
 }
 
+static void never_end(void)
+{
+    pol_chan *ch = pol_chan_new(pol_local(), 0, 1);
+    while (pol_send(ch, NULL) == POL_OK && pol_recv(ch, NULL) == POL_OK)
+        continue;
+}
+
 static const struct kind {
     const char *name;
     void (*fail)(void);
@@ -105,7 +112,8 @@ static const struct kind {
              {"objects", use_objects},
              {"allocation", allocate},
              {"second_run", be_overtaken},
-             {"child", wait_for_child}};
+             {"child", wait_for_child},
+             {"endless", never_end}};
 
 static void first(void *kind)
 {

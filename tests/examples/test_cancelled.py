@@ -3,6 +3,7 @@
 
 import os
 import shutil
+import signal
 import socket
 import subprocess
 import sys
@@ -29,6 +30,7 @@ class Cancelled(script_tests.InScratch):
         )
         self.assertIn("cancel_all: in effect", ran.stderr)
         self.assertNotIn("spins", ran.stderr)
+        self.assertNotIn(-ran.returncode, (signal.SIGSEGV, signal.SIGBUS), ran.stderr)
 
     def test_fetch(self) -> None:
         with socket.create_server(("127.0.0.1", 0)) as silent:
