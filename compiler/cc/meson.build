@@ -65,6 +65,7 @@ polder_cc = executable(
   '../infer/graph.c',
   '../infer/growth.c',
   '../infer/helpers.c',
+  '../infer/keeping.c',
   '../infer/library.c',
   '../infer/library_calls.c',
   '../infer/liveness.c',

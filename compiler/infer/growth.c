@@ -1,12 +1,8 @@
 /* Which regions could gather garbage. For POL_AUTO those become collected, and malloc's memory is
  * left to libc. When in doubt we say that one does, which only costs time. */
-#include "compiler/infer/plan.h"
+#include "compiler/infer/keeping.h"
 
 #include <stdlib.h>
-
-enum {
-    MOST_WRAPPERS = 8
-};
 
 /* The cycles of the flow graph on which some lifetimes do not end. */
 struct loops {
@@ -41,43 +37,6 @@ static bool is_in(const struct loops *loops, const struct block *block, unsigned
     return block && loops->component[block->index] == loop;
 }
 
-static bool is_of(const struct value *value, const struct node *node)
-{
-    return value && root_of(value->cell.node) == node;
-}
-
-static bool allocates_in(const struct value *value, const struct node *node)
-{
-    for (const struct event *event = value->events; event; event = event->next) {
-        if (event->kinds & ALLOCATES && (!node || placement(event->node) == node))
-            return true;
-    }
-    return false;
-}
-
-static const struct value *base_of(const struct function *function, LLVMValueRef address)
-{
-    while (LLVMIsAGetElementPtrInst(address))
-        address = LLVMGetOperand(address, 0);
-    return value_of(function, address);
-}
-
-/* The new item in which `user` stores `value`, or NULL. */
-static const struct value *keeper_of(const struct function *function, const struct value *user,
-                                     const struct value *value)
-{
-    if (user->opcode == LLVMStore && LLVMGetOperand(user->ref, 0) == value->ref) {
-        const struct value *item = base_of(function, LLVMGetOperand(user->ref, 1));
-        return item && item->opcode == LLVMCall ? item : NULL;
-    }
-    for (uint64_t kept = user->call ? user->call->callee->summary.kept : 0; kept;
-         kept &= kept - 1) {
-        if (LLVMGetOperand(user->ref, (unsigned)__builtin_ctzll(kept)) == value->ref)
-            return user;
-    }
-    return NULL;
-}
-
 /* ---- A loop that only puts new cells in front of lists ---- */
 
 struct keeps {
@@ -96,17 +55,20 @@ static bool goes_straight(const struct block *from, const struct block *to)
     return false;
 }
 
-/* Whether a field that may be a pointer could be changed by way of this address, out of our sight.
- */
-static bool is_passed_on(const struct function *function, const struct value *address)
+/* Whether a field that may be a pointer could be changed, out of our sight, by way of this use of
+ * an address. */
+static bool passes_address_on(const struct function *function, const struct value *user,
+                              const struct value *address)
 {
-    if (address->cell.node && root_of(address->cell.node)->flags & IN_NUMBERS)
+    if (user->opcode == LLVMStore)
+        return LLVMGetOperand(user->ref, 0) == address->ref;
+    if (user->opcode != LLVMGetElementPtr)
+        return user->opcode != LLVMLoad && user->opcode != LLVMICmp;
+    if (user->cell.node && root_of(user->cell.node)->flags & IN_NUMBERS)
         return false;
-    for (LLVMUseRef use = LLVMGetFirstUse(address->ref); use; use = LLVMGetNextUse(use)) {
-        const struct value *user = value_of(function, LLVMGetUser(use));
-        if (user && (user->opcode == LLVMGetElementPtr ? is_passed_on(function, user)
-                     : user->opcode == LLVMStore ? LLVMGetOperand(user->ref, 0) == address->ref
-                                                 : user->opcode != LLVMLoad))
+    for (LLVMUseRef use = LLVMGetFirstUse(user->ref); use; use = LLVMGetNextUse(use)) {
+        const struct value *next = value_of(function, LLVMGetUser(use));
+        if (next && passes_address_on(function, next, user))
             return true;
     }
     return false;
@@ -127,9 +89,7 @@ static struct keeps count_keeps(const struct loops *loops, const struct value *v
             keeps.count++;
             keeps.is_certain |= goes_straight(value->block, user->block);
         } else {
-            keeps.is_stray |=
-                user->opcode == LLVMCall || user->opcode == LLVMSelect ||
-                (user->opcode == LLVMGetElementPtr && is_passed_on(loops->function, user));
+            keeps.is_stray |= passes_address_on(loops->function, user, value);
         }
     }
     return keeps;
@@ -228,84 +188,6 @@ static bool gathers(struct loops *loops, const struct event *event, const struct
     return loops->is_cyclic[index] &&
            !(event->kinds & ALLOCATES &&
              (accumulates(loops, node, loop) || is_payload(loops, event->at, loop)));
-}
-
-/* ---- Recursion that keeps all that it makes ---- */
-
-static bool returns_argument(const struct value *user, const struct value *value)
-{
-    return user->call && !user->allocates && is_of(user, root_of(value->cell.node));
-}
-
-static bool is_kept(const struct function *function, const struct value *value, int depth)
-{
-    for (LLVMUseRef use = LLVMGetFirstUse(value->ref); use && depth < MOST_WRAPPERS;
-         use = LLVMGetNextUse(use)) {
-        const struct value *user = value_of(function, LLVMGetUser(use));
-        if (!user)
-            continue;
-        const struct value *next = keeper_of(function, user, value);
-        if (returns_argument(user, value))
-            next = user;
-        for (unsigned i = 0; user->opcode == LLVMPHI && i < LLVMCountIncoming(user->ref); i++) {
-            if (LLVMGetIncomingValue(user->ref, i) == value->ref &&
-                LLVMGetIncomingBlock(user->ref, i) == value->block->ref)
-                next = user;
-        }
-        if (user->opcode == LLVMRet || (next && is_kept(function, next, depth + 1)))
-            return true;
-    }
-    return false;
-}
-
-static bool recursion_drops(const struct function *function, const struct value *at)
-{
-    bool is_inner = at->call && at->call->callee->component == function->component;
-    return function->is_recursive && !(is_inner && !at->cell.node) && !is_kept(function, at, 0);
-}
-
-/* Whether the store is made whenever its item is, and nothing after it can undo it. */
-static bool is_final(const struct function *function, const struct value *store,
-                     const struct value *item)
-{
-    const struct value *place = value_of(function, LLVMGetOperand(store->ref, 1));
-    struct cell field = resolve(place->cell);
-    for (const struct value *later = store + 1; later < function->values + function->value_count;
-         later++) {
-        for (int i = 0; i < LLVMGetNumOperands(later->ref); i++) {
-            const struct value *used = value_of(function, LLVMGetOperand(later->ref, (unsigned)i));
-            struct cell cell = used ? resolve(used->cell) : (struct cell){0};
-            if (cell.node && placement(cell.node) == field.node &&
-                !(cell.node->flags & IN_NUMBERS) &&
-                (later->opcode == LLVMCall ||
-                 (later->opcode == LLVMStore && i == 1 && cell.offset == field.offset)))
-                return false;
-        }
-    }
-    return store->block == item->block || function->values[store->block->end - 1].opcode == LLVMRet;
-}
-
-uint64_t find_kept(const struct function *function)
-{
-    const struct node *item = root_of(function->result.node);
-    if (function->has_loops || function->is_recursive || !is_followed(item) ||
-        function->parameter_count > 64)
-        return 0;
-    uint64_t kept = 0;
-    unsigned allocations = 0;
-    for (unsigned i = 0; i < function->value_count; i++) {
-        const struct value *value = &function->values[i];
-        if (!value->block && is_of(value, item))
-            return 0;
-        allocations += allocates_in(value, item);
-        if (value->opcode != LLVMStore)
-            continue;
-        const struct value *stored = value_of(function, LLVMGetOperand(value->ref, 0));
-        if (stored && !stored->block && is_of(keeper_of(function, value, stored), item) &&
-            is_final(function, value, keeper_of(function, value, stored)))
-            kept |= UINT64_C(1) << index_of(function, stored);
-    }
-    return allocations == 1 ? kept : 0;
 }
 
 /* ---- Growth ---- */

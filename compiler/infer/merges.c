@@ -175,7 +175,8 @@ static bool merges_at_once(const struct young *young)
     return false;
 }
 
-/* A merge may have to stop all the holders of a region, so there must be no others. */
+/* A merge waits for whatever the region's other holders are doing to it, so it had best have none.
+ */
 bool takes_merges(const struct slot *slot)
 {
     return slot->kind == SLOT_REGION && slot->flags & GROWS && !(slot->flags & (SHARED | TIED));
@@ -191,7 +192,8 @@ static bool may_be_home(const struct call *call, const struct node *node)
     return node->plan.slot && takes_merges(node->plan.slot) && call->at->block->is_in_loop;
 }
 
-/* Whether the call returns a fresh structure, all of which may go to one slot that takes merges. */
+/* Whether the call returns a fresh structure, all of which may go to one slot that takes merges. It
+ * must not keep its POL_AUTO, since a merge does away with that handle. */
 static bool may_start_young(const struct call *call)
 {
     const struct function *callee = call->callee;
@@ -204,7 +206,7 @@ static bool may_start_young(const struct call *call)
             return false;
         first = own;
     }
-    return first && is_isolated(callee, callee->parameter_count, SHARED | MESSAGE, NEEDED);
+    return first && is_isolated(callee, callee->parameter_count, SHARED | MESSAGE | HANDLE, NEEDED);
 }
 
 /* Returns false if the last structure may still be in use when the call is made again. */

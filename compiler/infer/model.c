@@ -219,16 +219,55 @@ static bool is_only_indexed(LLVMValueRef address)
     return true;
 }
 
-/* As in memcpy(&a->first, &b->first, sizeof *a). */
-static bool is_copied_beyond(LLVMValueRef address, int64_t size)
+/* The computation of a member's address that `address` is at or within, or NULL. */
+static LLVMValueRef member_of(LLVMValueRef address)
+{
+    for (; LLVMIsAGetElementPtrInst(address); address = LLVMGetOperand(address, 0)) {
+        if (is_kind(LLVMGetGEPSourceElementType(address), LLVMStructTypeKind))
+            return address;
+    }
+    return NULL;
+}
+
+static bool is_same_member(LLVMValueRef one, LLVMValueRef other)
+{
+    return other && other != one &&
+           LLVMGetGEPSourceElementType(one) == LLVMGetGEPSourceElementType(other) &&
+           LLVMGetOperand(one, (unsigned)LLVMGetNumOperands(one) - 1) ==
+               LLVMGetOperand(other, (unsigned)LLVMGetNumOperands(other) - 1);
+}
+
+/* Any function may be a memcpy. So this holds if the call has a number that fits the struct but not
+ * the member, or one that is not known and the same member of another struct. */
+static bool may_copy_tail(const struct function *function, LLVMValueRef call, LLVMValueRef member,
+                          int64_t size)
+{
+    int64_t most = LLVMIsAMemIntrinsic(call)
+                       ? INT64_MAX
+                       : size_of(function, LLVMGetGEPSourceElementType(member));
+    bool has_variable = false, has_twin = false;
+    for (unsigned i = 0; i < LLVMGetNumArgOperands(call); i++) {
+        LLVMValueRef each = LLVMGetOperand(call, i);
+        int64_t length;
+        if (is_pointer_type(LLVMTypeOf(each)))
+            has_twin |= is_same_member(member, member_of(each));
+        else if (!is_constant(each, &length))
+            has_variable = true;
+        else if (length > size && length <= most)
+            return true;
+    }
+    return has_variable && has_twin;
+}
+
+/* As in memcpy(a->name, b->name, sizeof *a - offsetof(Item, name)). */
+static bool is_copied_beyond(const struct function *function, LLVMValueRef address,
+                             LLVMValueRef member, int64_t size)
 {
     for (LLVMUseRef use = LLVMGetFirstUse(address); use; use = LLVMGetNextUse(use)) {
         LLVMValueRef user = LLVMGetUser(use);
-        int64_t length;
-        if (LLVMIsAMemIntrinsic(user) && is_constant(LLVMGetOperand(user, 2), &length) &&
-            length > size)
-            return true;
-        if (LLVMIsAGetElementPtrInst(user) && is_copied_beyond(user, size))
+        if (is_call(user)
+                ? may_copy_tail(function, user, member, size)
+                : LLVMIsAGetElementPtrInst(user) && is_copied_beyond(function, user, member, size))
             return true;
     }
     return false;
@@ -249,8 +288,8 @@ static struct cell member_cell(struct function *function, const struct value *va
         (!is_array && (!is_pointer_type(type) || is_only_accessed(value->ref))))
         return cell;
     int64_t size = is_array && element_count(type) <= 1 ? UNBOUNDED : size_of(function, type);
-    if (size == 0 || is_copied_beyond(value->ref, size) ||
-        (is_array && is_first && !is_only_indexed(value->ref)))
+    if (size == 0 || (is_array && (!is_only_indexed(value->ref) ||
+                                   is_copied_beyond(function, value->ref, value->ref, size))))
         return cell;
     unsigned kind = !is_array ? IN_FIELD : is_pointer_type(element) ? IN_POINTERS : IN_NUMBERS;
     struct cell member = new_cell(graph, POINTER | kind | (is_first ? IN_FIRST : 0));

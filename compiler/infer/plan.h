@@ -61,6 +61,9 @@ void find_growth(struct function *function, const struct liveness *liveness);
 bool find_waste(struct function *function, const struct liveness *liveness);
 /* The same for those that would gain nothing. */
 bool find_needless_arenas(struct function *function, const struct liveness *liveness);
+
+/* ---- keeping.c ---- */
+
 /* See `kept` in struct summary. */
 uint64_t find_kept(const struct function *function);
 

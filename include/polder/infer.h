@@ -31,7 +31,7 @@ enum {
     POL_IMPL_SLOT_LINKS_GLOBAL = 4,
     POL_IMPL_SLOT_GIVEN = 8,   /* its region goes with the next message, or came with the last */
     POL_IMPL_SLOT_MARKER = 16, /* it has no region, but says what kind each message is to have */
-    POL_IMPL_SLOT_TAKES_MERGES = 32, /* it is collected, and no other goroutine holds its region */
+    POL_IMPL_SLOT_TAKES_MERGES = 32, /* it is collected, and not shared */
 
     POL_IMPL_SLOT_FRAME_SIZE = 512,
     /* Added to the address of a slot that is not collected, this gives a handle to allocate with.

@@ -5,6 +5,7 @@
 
 #include "runtime/region/buffers.h"
 #include "runtime/region/holds.h"
+#include "runtime/region/merge.h"
 #include "sched/choices.h"
 
 #define LARGEST_SPARE (32 * KIB)
@@ -182,7 +183,7 @@ void pol_impl_slot_merge(struct pol_impl_slot *young, struct pol_impl_slot *home
     if (!young->region)
         return;
     int saved = errno;
-    require_memory(pol_region_absorb(pol_impl_slot_open(home), young->region) == POL_OK, home);
+    require_memory(pol__region_take_in(pol_impl_slot_open(home), young->region) == POL_OK, home);
     young->region = NULL;
     home->to_skip = pol__settings.check ? 0 : SKIPPED_AFTER_MERGE;
     errno = saved;
@@ -216,7 +217,7 @@ int pol_impl_slot_recv(pol_chan *ch, void *value, size_t size, int64_t deadline,
     int result = pol_chan_recv(ch, value, size, deadline);
     pol_region *received = holder->count > holds ? region_handle(hold_region(holder->first)) : NULL;
     if (received && slot->region)
-        require_memory(pol_region_absorb(slot->region, received) == POL_OK, slot);
+        require_memory(pol__region_take_in(slot->region, received) == POL_OK, slot);
     else if (received)
         slot->region = received;
     return result;

@@ -2,6 +2,8 @@
  * always names the survivor. The survivor is the one whose kind promises more, so its holders see
  * nothing change but for what its lock protects. Only the holders of the other are stopped. Among
  * equals the lighter one is absorbed, which makes any sequence of merges O(n log n). */
+#include "runtime/region/merge.h"
+
 #include "platform/meta.h"
 #include "runtime/gc/for_regions.h"
 #include "runtime/region/aliases.h"
@@ -25,10 +27,12 @@ static size_t weight_of(struct region *region)
     return weight + pol__aliases_count(region);
 }
 
-static bool should_survive(struct region *one, struct region *other)
+static bool should_survive(struct region *one, struct region *other, const pol_region *favourite)
 {
     if (promise_of(one) != promise_of(other))
         return promise_of(one) > promise_of(other);
+    if (favourite)
+        return region_resolve(favourite) == one;
     return weight_of(one) >= weight_of(other);
 }
 
@@ -125,11 +129,11 @@ static struct region *way_between(struct region *one, struct region *other)
 
 /* Returns POL_OK also when it has to be tried again. */
 static int merge_pair(struct goroutine *self, struct region *one, struct region *other,
-                      struct failed_pauses *failed)
+                      const pol_region *favourite, struct failed_pauses *failed)
 {
     if (is_global(one) || is_global(other))
         return POL_EINVAL;
-    struct region *survivor = should_survive(one, other) ? one : other;
+    struct region *survivor = should_survive(one, other, favourite) ? one : other;
     struct region *absorbed = survivor == one ? other : one;
     if (!pol__aliases_prepare(survivor))
         return POL_ENOMEM;
@@ -201,7 +205,7 @@ static int push_steps_between(struct step **steps, struct region *one, struct re
 }
 
 static int merge_along_links(struct goroutine *self, const pol_region *source,
-                             const pol_region *target)
+                             const pol_region *target, const pol_region *favourite)
 {
     struct step *steps = NULL;
     struct failed_pauses failed = {0};
@@ -212,26 +216,28 @@ static int merge_along_links(struct goroutine *self, const pol_region *source,
         if (steps && one == other)
             pop_step(&steps);
         else if ((status = push_steps_between(&steps, one, other)) == 0)
-            status = merge_pair(self, one, other, &failed);
+            status = merge_pair(self, one, other, favourite, &failed);
     }
     while (steps)
         pop_step(&steps);
     return status < 0 ? status : POL_OK;
 }
 
-static int merge(struct goroutine *self, const pol_region *a, const pol_region *b, const char *call)
+/* Among equals, `favourite` survives unless it is NULL. */
+static int merge(struct goroutine *self, const pol_region *a, const pol_region *b,
+                 const pol_region *favourite, const char *call)
 {
     struct region *one = region_for_use(self, a, call), *other = region_for_use(self, b, call);
     if (is_global(one) != is_global(other))
         return POL_EINVAL;
     bool backward = atomic_load(&one->inbound) && pol__is_linked(other, a);
-    return merge_along_links(self, backward ? b : a, backward ? a : b);
+    return merge_along_links(self, backward ? b : a, backward ? a : b, favourite);
 }
 
 int pol_region_merge(pol_region *a, pol_region *b)
 {
     struct goroutine *self = pol__enter("pol_region_merge");
-    int status = merge(self, a, b, "pol_region_merge");
+    int status = merge(self, a, b, NULL, "pol_region_merge");
     pol__collect_after_merge(self, a);
     pol__leave(self);
     return status;
@@ -250,14 +256,14 @@ static bool has_only_hold(struct goroutine *self, const pol_region *handle, cons
     return only;
 }
 
-int pol_region_absorb(pol_region *region, pol_region *other)
+static int merge_and_release(pol_region *region, pol_region *other, const pol_region *favourite)
 {
     const char *call = "pol_region_absorb";
     struct goroutine *self = pol__enter(call);
     bool valid = region_for_use(self, region, call) != region_for_use(self, other, call) &&
                  !is_global(region_resolve(other));
     bool forgets = valid && has_only_hold(self, other, call);
-    int status = valid ? merge(self, region, other, call) : POL_EINVAL;
+    int status = valid ? merge(self, region, other, favourite, call) : POL_EINVAL;
     if (status == POL_OK) {
         if (forgets)
             pol__alias_forget(other);
@@ -266,4 +272,14 @@ int pol_region_absorb(pol_region *region, pol_region *other)
     }
     pol__leave(self);
     return status;
+}
+
+int pol_region_absorb(pol_region *region, pol_region *other)
+{
+    return merge_and_release(region, other, NULL);
+}
+
+int pol__region_take_in(pol_region *region, pol_region *other)
+{
+    return merge_and_release(region, other, region);
 }

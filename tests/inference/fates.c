@@ -157,6 +157,123 @@ static void lists_that_are_dropped(void)
     sink = first && second;
 }
 
+static Node *keep_the_better(int depth)
+{
+    Node *node = POL_NEW(POL_AUTO, Node); /* fates: collected */
+    if (depth) {
+        Node *a = keep_the_better(depth - 1), *b = keep_the_better(depth - 1);
+        if (a->key > b->key)
+            node->left = a;
+        else
+            node->right = b;
+    }
+    return node;
+}
+
+static Node *better(Node *a, Node *b)
+{
+    return a->key > b->key ? a : b;
+}
+
+static Node *tournament(int depth)
+{
+    if (!depth)
+        return POL_NEW(POL_AUTO, Node); /* fates: collected */
+    return better(tournament(depth - 1), tournament(depth - 1));
+}
+
+static Node *replace_the_worse(int depth)
+{
+    Node *node = POL_NEW(POL_AUTO, Node); /* fates: collected */
+    if (depth) {
+        node->left = replace_the_worse(depth - 1);
+        if (sink)
+            node->left = replace_the_worse(depth - 1);
+    }
+    return node;
+}
+
+static Node *backtrack(int depth)
+{
+    if (!depth)
+        return POL_NEW(POL_AUTO, Node); /* fates: collected */
+    Node *found = backtrack(depth - 1);
+    if (found->key)
+        found = backtrack(depth - 1);
+    return found;
+}
+
+static Node *build_checked(int depth)
+{
+    Node *node = POL_NEW(POL_AUTO, Node); /* fates: plain */
+    if (!node)
+        return NULL;
+    node->left = depth ? build_checked(depth - 1) : NULL;
+    return node;
+}
+
+static void recursions_that_drop(void)
+{
+    sink = count(keep_the_better(9));
+    sink = count(replace_the_worse(9));
+    sink = count(tournament(9));
+    sink = count(backtrack(9));
+    sink = count(build_checked(9));
+}
+
+static Cell *push_until_full(Cell *older)
+{
+    Cell *cell = POL_NEW(POL_AUTO, Cell); /* fates: collected */
+    cell->next = older;
+    if (sink)
+        return NULL;
+    return cell;
+}
+
+static Cell *push_unless_full(Cell *older)
+{
+    if (sink)
+        return NULL;
+    Cell *cell = POL_NEW(POL_AUTO, Cell); /* fates: collected */
+    cell->next = older;
+    return cell;
+}
+
+static Cell *push_checked(Cell *older)
+{
+    Cell *cell = POL_NEW(POL_AUTO, Cell); /* fates: plain */
+    if (!cell)
+        return NULL;
+    cell->next = older;
+    return cell;
+}
+
+static void cut_after_newest(Cell **newest)
+{
+    (*newest)->next = NULL;
+}
+
+static void lists_that_a_callee_drops(void)
+{
+    Cell *lists[] = {NULL}, *first = NULL, *second = NULL, *third = NULL, *fourth = NULL;
+    while (sink)
+        first = push_until_full(first);
+    sink = first != NULL;
+    while (sink)
+        second = push_unless_full(second);
+    sink = second != NULL;
+    while (sink)
+        third = push_checked(third);
+    sink = third != NULL;
+    while (sink) {
+        Cell *cell = POL_NEW(POL_AUTO, Cell); /* fates: collected */
+        cell->next = fourth;
+        lists[0] = fourth = cell;
+        cut_after_newest(lists);
+    }
+    sink = fourth != NULL;
+}
+
 static jmp_buf escape;
 
 static void maybe_jump(void)
@@ -222,6 +339,8 @@ static void app(void *unused)
     tables_that_change();
     what_cannot_be_followed();
     lists_that_are_dropped();
+    recursions_that_drop();
+    lists_that_a_callee_drops();
     across_a_jump();
     send_list();
     messages();

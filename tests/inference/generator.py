@@ -64,6 +64,15 @@ CONTAINERS = {
         "Box *@ = NEW(Box); @->other = (void *)$x;",
         "$y = (void *)box_at(&@->leaves).other;",
     ),
+    "tail": (
+        "Box @a = {0}, *@ = NEW(Box); @a.other = (void *)$x; copy_memory(@->label, @a.label, BOX_TAIL);",
+        "$y = (void *)@->other;",
+    ),
+    "tail of any size": (
+        "Box @a = {0}, *@ = NEW(Box); @a.other = (void *)$x;"
+        " memcpy(@->label, @a.label, BOX_TAIL - (hash == 1));",
+        "$y = (void *)@->other;",
+    ),
     "container_of": (
         "Box *@a = NEW(Box); @a->other = (void *)$x; char *@ = @a->label;",
         "$y = (void *)box_of_label(@)->other;",

@@ -143,6 +143,37 @@ static void rare_branch_of_a_callee_merges_too(void)
     CHECK(count(last) == NODES);
 }
 
+typedef struct Grove {
+    struct Grove *next;
+    pol_region *region;
+    Node *tree;
+} Grove;
+POL_TYPE(Grove, next, tree);
+
+static Grove *plant(void)
+{
+    pol_region *region = POL_AUTO;
+    Grove *grove = POL_NEW(region, Grove);
+    grove->region = region;
+    for (int i = 0; i < 2; i++)
+        grove->tree = POL_NEW(region, Node);
+    return grove;
+}
+
+static void stored_handle_outlives_many_merges(void)
+{
+    Grove *groves = NULL;
+    for (int i = 0; i < 20000; i++) {
+        Grove *grove = plant();
+        if (i % 10 == no) {
+            grove->next = groves;
+            groves = grove;
+        }
+    }
+    for (; groves; groves = groves->next)
+        CHECK((groves->tree = POL_NEW(groves->region, Node)));
+}
+
 static jmp_buf escape;
 
 static void jump(void)
@@ -201,6 +232,7 @@ static void app(void *unused)
     garbage_of_a_long_life_is_collected();
     rare_branch_merges_at_run_time();
     rare_branch_of_a_callee_merges_too();
+    stored_handle_outlives_many_merges();
     longjmp_leaves_no_region();
     messages_bring_their_regions();
 }

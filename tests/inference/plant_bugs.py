@@ -31,6 +31,7 @@ BUGS = [
     Bug("memcpy copies no pointer", "graph.c", "done < size; done += step", "0; done += step"),
     Bug("escape stops at fields", "graph.c", "i < node->field_count; i++)\n        escape", "0;)escape"),
     Bug("members never overrun", "graph.c", "may_leave_member(node) ||", "(may_leave_member(node) && 0) ||"),
+    Bug("no copy leaves a member", "model.c", "? may_copy_tail(", "? 0 && may_copy_tail("),
     Bug("unknown code keeps nothing", "model.c", "if (used)", "if (0)"),
     Bug("varargs keep nothing", "calls.c", "        else\n            escape(", "        else if (0)\n escape("),
     Bug("%p prints no address", "library_calls.c", "if (!is_plain)", "if (0)"),

@@ -221,6 +221,13 @@ static void copy_bytes(void *to, const void *from, size_t size)
         ((unsigned char *)to)[i] = ((const unsigned char *)from)[i];
 }
 
+#define BOX_TAIL (sizeof(Box) - offsetof(Box, label))
+
+static void copy_memory(void *to, const void *from, size_t size)
+{
+    memcpy(to, from, size);
+}
+
 static void *last_of(int count, ...)
 {
     va_list arguments;
