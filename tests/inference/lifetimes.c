@@ -1,6 +1,8 @@
 /* Watches, from inside a program, which inferred regions exist. It exits with 0. */
 #include <polder.h>
 #include <setjmp.h>
+#include <signal.h>
+#include <stdatomic.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
@@ -174,6 +176,43 @@ static void stored_handle_outlives_many_merges(void)
         CHECK((groves->tree = POL_NEW(groves->region, Node)));
 }
 
+typedef struct Job {
+    atomic_bool has_started, may_stop;
+    Node *best;
+} Job;
+POL_TYPE(Job, best);
+
+static void spin_unstoppably(Job *job)
+{
+    sigset_t all, before;
+    sigfillset(&all);
+    pthread_sigmask(SIG_BLOCK, &all, &before);
+    job->has_started = true;
+    while (!job->may_stop)
+        continue;
+    pthread_sigmask(SIG_SETMASK, &before, NULL);
+}
+POL_ROUTINE(spin_unstoppably, Job *);
+
+/* The other goroutine holds the trees' region, though only through a link. */
+static void merge_stops_nobody(void)
+{
+    Job *job = POL_NEW(POL_AUTO, Job);
+    POL_GO(spin_unstoppably, job);
+    while (!job->has_started)
+        pol_sleep(POL_MSEC);
+    Node *best = NULL;
+    for (int i = 0; i < 3; i++) {
+        Node *tree = build(DEPTH);
+        if (i == 1 + no)
+            best = tree;
+    }
+    job->best = best;
+    job->may_stop = true;
+    CHECK(count(job->best) == NODES);
+    CHECK(count(best) == NODES);
+}
+
 static jmp_buf escape;
 
 static void jump(void)
@@ -235,9 +274,10 @@ static void app(void *unused)
     stored_handle_outlives_many_merges();
     longjmp_leaves_no_region();
     messages_bring_their_regions();
+    merge_stops_nobody();
 }
 
 int main(void)
 {
-    return pol_run(NULL, app, NULL);
+    return pol_run(&(pol_config){.workers = 2}, app, NULL);
 }
