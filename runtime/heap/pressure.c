@@ -12,7 +12,7 @@
 #include "sched/choices.h"
 #include "sched/settings.h"
 
-#define LEAST_BUDGET (64 * KIB)
+#define LEAST_WORK (128 * KIB) /* what even the smallest collection costs */
 #define SMALL_HEAP (2 * MIB)
 #define SHORTEST_INTERVAL (10 * POL_MSEC)
 #define LONGEST_INTERVAL (500 * POL_MSEC)
@@ -57,8 +57,7 @@ size_t pol__pressure_budget(size_t work)
     ptrdiff_t room = room_below_aim(), half_margin = atomic_load(&margin) / 2 + 1;
     ptrdiff_t steps = room < -2 * half_margin ? -room / half_margin - 2 : 0;
     ptrdiff_t share = steps < GREATEST_SHARE - LEAST_SHARE ? LEAST_SHARE + steps : GREATEST_SHARE;
-    size_t least = work / 64 * (size_t)share;
-    least = least > LEAST_BUDGET ? least : LEAST_BUDGET;
+    size_t least = (work > LEAST_WORK ? work : LEAST_WORK) / 64 * (size_t)share;
     size_t most = room <= 0                         ? 0
                   : room > (ptrdiff_t)LARGEST_LIMIT ? SIZE_MAX
                                                     : ROOM_FACTOR * (size_t)room;

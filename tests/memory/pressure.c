@@ -219,6 +219,14 @@ TEST(many_regions_stay_within_the_limit, .workers = 2, .skip = UNDER_ANY)
     assert_in_range(peak_resident(), 16 * MIB, 64 * MIB);
 }
 
+/* Each gets some budget however tight memory is, and those must not add up to too much. */
+TEST(least_budgets_of_many_regions_stay_within_the_limit, .workers = 1, .skip = UNDER_ANY)
+{
+    pol_set_memory_limit(52 * MIB);
+    replace_in_regions(256, 16 * MIB, 200 * MIB);
+    assert_in_range(peak_resident(), 16 * MIB, 52 * MIB);
+}
+
 static _Atomic bool monitor_is_held, monitor_may_go;
 
 static void hold_monitor(void)
