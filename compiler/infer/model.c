@@ -219,44 +219,18 @@ static bool is_only_indexed(LLVMValueRef address)
     return true;
 }
 
-/* The computation of a member's address that `address` is at or within, or NULL. */
-static LLVMValueRef member_of(LLVMValueRef address)
-{
-    for (; LLVMIsAGetElementPtrInst(address); address = LLVMGetOperand(address, 0)) {
-        if (is_kind(LLVMGetGEPSourceElementType(address), LLVMStructTypeKind))
-            return address;
-    }
-    return NULL;
-}
-
-static bool is_same_member(LLVMValueRef one, LLVMValueRef other)
-{
-    return other && other != one &&
-           LLVMGetGEPSourceElementType(one) == LLVMGetGEPSourceElementType(other) &&
-           LLVMGetOperand(one, (unsigned)LLVMGetNumOperands(one) - 1) ==
-               LLVMGetOperand(other, (unsigned)LLVMGetNumOperands(other) - 1);
-}
-
-/* Any function may be a memcpy. So this holds if the call has a number that fits the struct but not
- * the member, or one that is not known and the same member of another struct. */
+/* Any function may be a memcpy, if it gets a number that fits the struct but not the member. */
 static bool may_copy_tail(const struct function *function, LLVMValueRef call, LLVMValueRef member,
                           int64_t size)
 {
-    int64_t most = LLVMIsAMemIntrinsic(call)
-                       ? INT64_MAX
-                       : size_of(function, LLVMGetGEPSourceElementType(member));
-    bool has_variable = false, has_twin = false;
+    int64_t length, most = LLVMIsAMemIntrinsic(call)
+                               ? INT64_MAX
+                               : size_of(function, LLVMGetGEPSourceElementType(member));
     for (unsigned i = 0; i < LLVMGetNumArgOperands(call); i++) {
-        LLVMValueRef each = LLVMGetOperand(call, i);
-        int64_t length;
-        if (is_pointer_type(LLVMTypeOf(each)))
-            has_twin |= is_same_member(member, member_of(each));
-        else if (!is_constant(each, &length))
-            has_variable = true;
-        else if (length > size && length <= most)
+        if (is_constant(LLVMGetOperand(call, i), &length) && length > size && length <= most)
             return true;
     }
-    return has_variable && has_twin;
+    return false;
 }
 
 /* As in memcpy(a->name, b->name, sizeof *a - offsetof(Item, name)). */

@@ -70,8 +70,12 @@ CONTAINERS = {
     ),
     "tail of any size": (
         "Box @a = {0}, *@ = NEW(Box); @a.other = (void *)$x;"
-        " memcpy(@->label, @a.label, BOX_TAIL - (hash == 1));",
+        " memcpy(&@->label, &@a.label, BOX_TAIL - (hash == 1));",
         "$y = (void *)@->other;",
+    ),
+    "tail of an item": (
+        "Box @a = {0}, *@ = NEW(Box); @->other = (void *)$x; memcpy(@a.label, @->label, BOX_TAIL);",
+        "$y = (void *)@a.other;",
     ),
     "container_of": (
         "Box *@a = NEW(Box); @a->other = (void *)$x; char *@ = @a->label;",

@@ -65,6 +65,7 @@ POL_TYPE(Pair, pointer);
 #endif
 
 static unsigned long hash;
+static int collections_left; /* nested loops would otherwise take minutes */
 
 static void mix(unsigned long number)
 {
@@ -183,7 +184,10 @@ static void churn(void)
 #else
 static void churn(void)
 {
-    pol_region_collect(pol_global());
+    if (collections_left > 0) {
+        collections_left--;
+        pol_region_collect(pol_global());
+    }
 }
 
 static Leaf *leaf_in(pol_region *region, long number)
@@ -301,6 +305,7 @@ static int run_programs(int argc, char **argv, void (*const *programs)(void *), 
     setvbuf(stdout, NULL, _IOLBF, 0);
     for (int i = argc > 1 ? atoi(argv[1]) : 0; i < count; i++) {
         hash = (unsigned long)(first_seed + i);
+        collections_left = 200;
         unseen_swap(NULL);
 #ifdef WITH_MALLOC
         programs[i](NULL);
