@@ -392,8 +392,11 @@ class Program:
 
     def keep_some_in_callee(self) -> None:
         """The same, with the loop in one function and the branch in another."""
+        if self.nesting + self.depth > 2:
+            return
         name, returns = self.fresh("consider"), self.chance(2)
-        with self.definition(f"Node *{name}(Node *given, int i)", [("given", "Node")], 3):
+        budget = self.random.choice([0, 2])
+        with self.definition(f"Node *{name}(Node *given, int i)", [("given", "Node")], budget):
             fresh = self.define("Node", "tree(2, i)")
             self.block(2)
             ways = ["return $f;", "return $f ? $f->side : 0;"] * returns
@@ -404,7 +407,8 @@ class Program:
         best, counter = self.define("Node", "tree(0, 1)"), self.fresh("i")
         with self.scope(f"for (int {counter} = 0; {counter} < 4; {counter}++)", True):
             self.emit(f"{best} = {name}({best}, {counter});")
-            self.block(2)
+            if not budget:
+                self.block(2)
         self.emit(f"see_Node({best});")
 
     def keep_in_library(self) -> None:
