@@ -59,10 +59,11 @@ enum node_flags {
     REPEATED = 1 << 24, /* malloc is called for it in a loop or a recursion */
     SIZABLE = 1 << 25,  /* or with a size that is not a small constant */
     WASTEFUL = 1 << 26, /* dropping its frees could cost memory or time */
+    REWIRED = 1 << 29,  /* a pointer in it is changed after its item was built */
 };
 
 #define INTERIOR (IN_NUMBERS | IN_POINTERS | IN_FIELD)
-#define REGION_FLAGS (2 * WASTEFUL - AUTO)
+#define REGION_FLAGS ((2 * WASTEFUL - AUTO) | REWIRED)
 
 /* One step of the story of why something is not local. */
 struct reason {

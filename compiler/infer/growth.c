@@ -228,6 +228,8 @@ void find_growth(struct function *function, const struct liveness *liveness)
 {
     static const char in_loop[] = "it is allocated here in a loop that its region outlives";
     struct list known = {0};
+    mark_rewired(function);
+    bool prunes = function->is_recursive && rewires_its_items(function);
     FOR_EACH (const struct event *, event, &function->events) {
         struct node *node = placement(event->node);
         if (!is_followed(node) || !(event->kinds & (ALLOCATES | RECEIVES)) ||
@@ -240,7 +242,7 @@ void find_growth(struct function *function, const struct liveness *liveness)
             mask bits = node->plan.slot ? node->plan.slot->bits : 0;
             if (is_in_loop && gathers(loops_for(&known, function, liveness, bits), event, node))
                 mark_growth(node, flags, event->at, in_loop);
-            else if (node->plan.is_external && recursion_drops(function, event->at))
+            else if (node->plan.is_external && (prunes || recursion_drops(function, event->at)))
                 mark_growth(node, flags, event->at,
                             "a recursive function allocates it here, and may drop it");
         }

@@ -100,7 +100,8 @@ static bool may_be_undone(struct inquiry *inquiry, const struct value *store)
             struct cell cell = used ? resolve(used->cell) : (struct cell){0};
             if (cell.node && placement(cell.node) == placement(field.node) &&
                 !(cell.node->flags & IN_NUMBERS) &&
-                (later->opcode == LLVMCall || (i == 1 && cell.offset == field.offset)))
+                (later->opcode == LLVMCall ? placement(cell.node)->flags & REWIRED
+                                           : i == 1 && cell.offset == field.offset))
                 return true;
         }
     }
@@ -155,6 +156,61 @@ static bool is_kept(struct inquiry *inquiry, const struct value *value, int dept
         }
     }
     return always_stops(inquiry, value, &stops);
+}
+
+/* ---- Changes to what has been built ---- */
+
+/* Whether the value is an item that was made for this function, and leads to nothing older. */
+static bool is_new(const struct function *function, const struct value *value)
+{
+    if (!value || value->opcode != LLVMCall)
+        return false;
+    if (!value->call)
+        return value->library && allocates_in(value, NULL) && value->library->kind >= LIB_NEW &&
+               value->library->kind < LIB_REALLOC;
+    for (unsigned i = 0; i < LLVMGetNumArgOperands(value->ref); i++) {
+        const struct value *argument = value_of(function, LLVMGetOperand(value->ref, i));
+        if (argument && returns_argument(value, argument))
+            return is_new(function, argument);
+    }
+    const struct function *callee = value->call->callee;
+    return callee->component != function->component && !callee->summary.repeats &&
+           is_isolated(callee, callee->parameter_count, 0, 0);
+}
+
+/* The address at which the instruction may write a pointer, or NULL. */
+static LLVMValueRef written_address(const struct value *value)
+{
+    if (value->opcode == LLVMStore)
+        return is_pointer_type(LLVMTypeOf(LLVMGetOperand(value->ref, 0)))
+                   ? LLVMGetOperand(value->ref, 1)
+                   : NULL;
+    bool writes =
+        value->opcode == LLVMAtomicRMW || value->opcode == LLVMAtomicCmpXchg ||
+        (value->library && (value->library->kind == LIB_COPY || value->library->kind == LIB_FILL));
+    return writes ? LLVMGetOperand(value->ref, 0) : NULL;
+}
+
+void mark_rewired(const struct function *function)
+{
+    for (unsigned i = function->parameter_count; i < function->value_count; i++) {
+        LLVMValueRef address = written_address(&function->values[i]);
+        const struct value *place = address ? value_of(function, address) : NULL;
+        struct node *node = place ? root_of(place->cell.node) : NULL;
+        if (is_followed(node) && !(node->flags & IN_NUMBERS) &&
+            !is_new(function, base_of(function, address)))
+            placement(node)->flags |= REWIRED;
+    }
+}
+
+bool rewires_its_items(const struct function *function)
+{
+    FOR_EACH (const struct event *, event, &function->events) {
+        unsigned flags = placement(event->node)->flags;
+        if (event->kinds & ALLOCATES && flags & REWIRED && flags & SCANNED)
+            return true;
+    }
+    return false;
 }
 
 bool recursion_drops(const struct function *function, const struct value *at)

@@ -15,49 +15,6 @@
 #include <stdlib.h>
 #include <string.h>
 
-/* Marks what an end of the summary leads to. Returns false if another end has led there. */
-static bool mark_closure(const struct summary *summary, unsigned end, unsigned mark,
-                         unsigned *marks)
-{
-    struct list found = {0};
-    bool is_apart = true;
-    if (summary->ends[end].node)
-        list_add(&found, summary->ends[end].node);
-    FOR_EACH (const struct node *, node, &found) {
-        if (!is_followed(node) || marks[node->index] == mark)
-            continue;
-        is_apart &= !marks[node->index];
-        marks[node->index] = mark;
-        unsigned cursor = 0;
-        for (struct node *next; (next = next_target(node, &cursor, true));)
-            list_add(&found, next);
-    }
-    list_free(&found);
-    return is_apart;
-}
-
-/* Whether what one end leads to is apart from all the others, and has none of `flags`; and the
- * others have none of `other_flags`. */
-static bool is_isolated(const struct function *callee, unsigned end, unsigned flags,
-                        unsigned other_flags)
-{
-    enum {
-        OTHERS = 1,
-        OWN
-    };
-    const struct summary *summary = &callee->summary;
-    unsigned *marks = allocate_zeroed(summary->nodes.count, sizeof *marks);
-    for (unsigned i = 0; i <= callee->parameter_count; i++) {
-        if (i != end)
-            mark_closure(summary, i, OTHERS, marks);
-    }
-    bool is_apart = mark_closure(summary, end, OWN, marks);
-    FOR_EACH (const struct node *, node, &summary->nodes)
-        is_apart &= !(node->flags & (marks[node_index] == OWN ? flags : other_flags));
-    free(marks);
-    return is_apart;
-}
-
 static bool call_only_looks(const struct value *user, const struct value *value)
 {
     if (user->library)

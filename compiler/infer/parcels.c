@@ -86,6 +86,86 @@ static void judge(const struct function *function, struct parcel *parcel)
         parcel->is_given = false;
 }
 
+/* ---- A region that goes round in a circle would never end, and could grow at each turn ---- */
+
+struct relay *new_relay(struct node *from, struct node *to)
+{
+    struct relay *relay = lasting(1, sizeof *relay);
+    *relay = (struct relay){from, to};
+    return relay;
+}
+
+static void add_relay(struct function *function, struct map *known, struct node *from,
+                      struct node *to)
+{
+    from = root_of(from);
+    to = root_of(to);
+    if (is_followed(from) && is_followed(to) && from->plan.parcel &&
+        from->plan.parcel == to->plan.parcel && map_put(known, from, to, function))
+        list_add(&function->relays, new_relay(from, to));
+}
+
+static void find_relays(struct function *function)
+{
+    struct map known = {0};
+    struct list sends = {0};
+    function->relays.count = 0;
+    FOR_EACH (const struct call *, call, &function->calls) {
+        FOR_EACH (const struct relay *, relay, &call->callee->summary.relays)
+            add_relay(function, &known, call->nodes[relay->from->index],
+                      call->nodes[relay->to->index]);
+    }
+    FOR_EACH (struct event *, event, &function->events) {
+        if (event->kinds & SENDS)
+            list_add(&sends, event);
+    }
+    FOR_EACH (const struct event *, receive, &function->events) {
+        for (size_t i = 0; receive->kinds & RECEIVES && i < sends.count; i++) {
+            const struct event *send = sends.items[i];
+            if (send->at > receive->at || send->at->block->is_in_loop)
+                add_relay(function, &known, receive->node, send->node);
+        }
+    }
+    list_free(&sends);
+    map_free(&known);
+}
+
+/* Takes away the relays that no other feeds, for as long as there are any. */
+static void keep_circles(struct list *relays)
+{
+    for (size_t before = 0; relays->count != before;) {
+        struct map fed = {0};
+        FOR_EACH (struct relay *, relay, relays)
+            map_put(&fed, relay->to, NULL, relay);
+        before = relays->count;
+        relays->count = 0;
+        for (size_t i = 0; i < before; i++) {
+            if (map_get(&fed, ((struct relay *)relays->items[i])->from, NULL))
+                relays->items[relays->count++] = relays->items[i];
+        }
+        map_free(&fed);
+    }
+}
+
+/* The summary of a recursive function rests without regard to its relays, so there all count. */
+static void tie_circles(struct function *function)
+{
+    struct list relays = {0};
+    find_relays(function);
+    FOR_EACH (struct relay *, relay, &function->relays)
+        list_add(&relays, relay);
+    if (!function->is_recursive)
+        keep_circles(&relays);
+    FOR_EACH (const struct relay *, relay, &relays) {
+        if (relay->from->plan.parcel->is_given)
+            tie_parcel(relay->from->plan.parcel,
+                       new_reason(function->ref,
+                                  "from this function on, messages may go round in a circle", NULL,
+                                  NULL));
+    }
+    list_free(&relays);
+}
+
 /* A receiver that discards messages knows nothing of them, so it must be ready for a region. */
 static bool may_carry_region(const struct node *message, bool receives)
 {
@@ -118,6 +198,7 @@ void find_parcels(struct function *function)
         }
     }
     function->parcels.count = kept;
+    tie_circles(function);
 }
 
 struct parcel *given_with(const struct node *node)

@@ -74,6 +74,7 @@ void find_merges(struct function *function);
 /* ---- parcels.c ---- */
 
 void find_parcels(struct function *function);
+struct relay *new_relay(struct node *from, struct node *to);
 void tie_parcel(struct parcel *parcel, const struct reason *why);
 
 #endif

@@ -86,11 +86,17 @@ struct call {
     struct slot *grants[MOST_RELEASED_PARAMETERS];
 };
 
+/* A region that came with a message of one channel may go on with one of another. */
+struct relay {
+    struct node *from, *to; /* the nodes of the messages */
+};
+
 /* The part of a function's graph that its parameters and its result lead to. */
 struct summary {
     struct list nodes;
     struct cell *ends;   /* each parameter, and then the result */
     struct list regions; /* the nodes whose slots are passed to it, in order */
+    struct list relays;
     bool allocates, may_jump, calls_unknown;
     bool repeats;    /* it may allocate many items */
     bool only_frees; /* it has no other effect */
@@ -166,7 +172,7 @@ struct function {
     struct graph graph;
     struct cell result;
     struct list events, calls;
-    struct list slots, parcels, releases;
+    struct list slots, parcels, relays, releases;
     struct slot *granted[MOST_RELEASED_PARAMETERS];
     unsigned granted_count;
     struct summary summary;
@@ -240,6 +246,9 @@ bool summarize(struct function *function);
 /* Copies a summary into a graph, and returns the copy of each node. */
 struct node **instantiate(struct graph *graph, const struct summary *summary);
 struct cell copied_cell(struct node *const *copies, struct cell cell);
+/* Whether what one end leads to is apart from all the others, and has none of `flags`; and the
+ * others have none of `other_flags`. */
+bool is_isolated(const struct function *callee, unsigned end, unsigned flags, unsigned other_flags);
 
 /* ---- explain.c, transform.c ---- */
 

@@ -277,6 +277,10 @@ bool summarize(struct function *function)
         if (copy->flags & NEEDED && !copy->owner)
             list_add(&summary.regions, copy);
     }
+    FOR_EACH (const struct relay *, relay, &function->relays) {
+        if (relay->from->plan.is_external && relay->to->plan.is_external)
+            list_add(&summary.relays, new_relay(relay->from->image, relay->to->image));
+    }
     summary.ends = lasting(function->parameter_count + 1, sizeof *summary.ends);
     for (unsigned i = 0; i <= function->parameter_count; i++)
         summary.ends[i] = image_of(end_cell(function, i));
@@ -300,6 +304,7 @@ bool summarize(struct function *function)
     free(partners);
     list_free(&summary.nodes);
     list_free(&summary.regions);
+    list_free(&summary.relays);
     return false;
 }
 
@@ -330,4 +335,44 @@ struct node **instantiate(struct graph *graph, const struct summary *summary)
         }
     }
     return copies;
+}
+
+/* Marks what an end of the summary leads to. Returns false if another end has led there. */
+static bool mark_closure(const struct summary *summary, unsigned end, unsigned mark,
+                         unsigned *marks)
+{
+    struct list found = {0};
+    bool is_apart = true;
+    if (summary->ends[end].node)
+        list_add(&found, summary->ends[end].node);
+    FOR_EACH (const struct node *, node, &found) {
+        if (!is_followed(node) || marks[node->index] == mark)
+            continue;
+        is_apart &= !marks[node->index];
+        marks[node->index] = mark;
+        unsigned cursor = 0;
+        for (struct node *next; (next = next_target(node, &cursor, true));)
+            list_add(&found, next);
+    }
+    list_free(&found);
+    return is_apart;
+}
+
+bool is_isolated(const struct function *callee, unsigned end, unsigned flags, unsigned other_flags)
+{
+    enum {
+        OTHERS = 1,
+        OWN
+    };
+    const struct summary *summary = &callee->summary;
+    unsigned *marks = allocate_zeroed(summary->nodes.count, sizeof *marks);
+    for (unsigned i = 0; i <= callee->parameter_count; i++) {
+        if (i != end)
+            mark_closure(summary, i, OTHERS, marks);
+    }
+    bool is_apart = mark_closure(summary, end, OWN, marks);
+    FOR_EACH (const struct node *, node, &summary->nodes)
+        is_apart &= !(node->flags & (marks[node_index] == OWN ? flags : other_flags));
+    free(marks);
+    return is_apart;
 }

@@ -217,7 +217,7 @@ int pol_impl_slot_recv(pol_chan *ch, void *value, size_t size, int64_t deadline,
     int result = pol_chan_recv(ch, value, size, deadline);
     pol_region *received = holder->count > holds ? region_handle(hold_region(holder->first)) : NULL;
     if (received && slot->region)
-        require_memory(pol__region_take_in(slot->region, received) == POL_OK, slot);
+        require_memory(pol_region_absorb(slot->region, received) == POL_OK, slot);
     else if (received)
         slot->region = received;
     return result;

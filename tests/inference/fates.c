@@ -203,6 +203,55 @@ static Node *backtrack(int depth)
     return found;
 }
 
+static Node *join(Node *left, Node *right)
+{
+    Node *node = POL_NEW(POL_AUTO, Node); /* fates: collected plain */
+    node->left = left;
+    node->right = right;
+    return node;
+}
+
+static void fold(Node *node)
+{
+    node->left = NULL;
+}
+
+static Node *join_and_fold(int depth)
+{
+    Node *node = depth ? join(join_and_fold(depth - 1), join_and_fold(depth - 1)) : NULL;
+    fold(node);
+    return node;
+}
+
+static Node *join_all(int depth)
+{
+    return depth ? join(join_all(depth - 1), join_all(depth - 1)) : NULL;
+}
+
+static Node *new_node(void)
+{
+    return POL_NEW(POL_AUTO, Node); /* fates: plain */
+}
+
+static Node *fill_in(int depth)
+{
+    Node *node = new_node();
+    node->left = depth ? fill_in(depth - 1) : NULL;
+    node->key = count(node);
+    return node;
+}
+
+static Node *strip_children(int depth)
+{
+    Node *node = POL_NEW(POL_AUTO, Node); /* fates: collected */
+    if (depth) {
+        Node *child = strip_children(depth - 1);
+        child->left = NULL;
+        node->left = child;
+    }
+    return node;
+}
+
 static Node *build_checked(int depth)
 {
     Node *node = POL_NEW(POL_AUTO, Node); /* fates: plain */
@@ -218,6 +267,10 @@ static void recursions_that_drop(void)
     sink = count(replace_the_worse(9));
     sink = count(tournament(9));
     sink = count(backtrack(9));
+    sink = count(join_and_fold(9));
+    sink = count(join_all(9));
+    sink = count(fill_in(9));
+    sink = count(strip_children(9));
     sink = count(build_checked(9));
 }
 
@@ -327,6 +380,32 @@ static void messages(void)
     pol_group_wait(group);
 }
 
+static void extend(pol_chan *in, pol_chan *out)
+{
+    for (Cell *cell; pol_recv(in, &cell) == POL_OK; pol_send(out, &cell))
+        cell->item = pol_strdup(POL_AUTO, "new"); /* fates: given collected; says: circle */
+}
+POL_ROUTINE(extend, pol_chan *, pol_chan *);
+
+static pol_chan *new_channel(void)
+{
+    return pol_chan_new(POL_AUTO, sizeof(Cell *), 1); /* fates: plain collected */
+}
+
+static void messages_in_a_line(void)
+{
+    pol_chan *first = new_channel(), *second = new_channel(), *third = new_channel();
+    POL_GO(extend, first, second);
+    POL_GO(extend, second, third);
+}
+
+static void messages_in_a_circle(void)
+{
+    pol_chan *first = new_channel(), *second = new_channel();
+    POL_GO(extend, first, second);
+    POL_GO(extend, second, first);
+}
+
 static void app(void *unused)
 {
     (void)unused;
@@ -344,6 +423,8 @@ static void app(void *unused)
     across_a_jump();
     send_list();
     messages();
+    messages_in_a_line();
+    messages_in_a_circle();
 }
 
 int main(void)
