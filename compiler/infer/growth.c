@@ -182,11 +182,12 @@ static bool is_payload(struct loops *loops, const struct value *item, unsigned l
     return false;
 }
 
-static bool gathers(struct loops *loops, const struct event *event, const struct node *node)
+static bool gathers(struct loops *loops, const struct event *event, const struct node *node,
+                    bool prunes)
 {
     unsigned index = event->at->block->index, loop = loops->component[index];
     return loops->is_cyclic[index] &&
-           !(event->kinds & ALLOCATES &&
+           !(event->kinds & ALLOCATES && !prunes &&
              (accumulates(loops, node, loop) || is_payload(loops, event->at, loop)));
 }
 
@@ -228,8 +229,7 @@ void find_growth(struct function *function, const struct liveness *liveness)
 {
     static const char in_loop[] = "it is allocated here in a loop that its region outlives";
     struct list known = {0};
-    mark_rewired(function);
-    bool prunes = function->is_recursive && rewires_its_items(function);
+    bool prunes = rewires_its_items(function);
     FOR_EACH (const struct event *, event, &function->events) {
         struct node *node = placement(event->node);
         if (!is_followed(node) || !(event->kinds & (ALLOCATES | RECEIVES)) ||
@@ -240,14 +240,16 @@ void find_growth(struct function *function, const struct liveness *liveness)
         if (event->kinds & ALLOCATES && (node->plan.is_external || node->plan.slot)) {
             unsigned flags = parcel ? GROWS : GROWS | GROWS_GIVEN;
             mask bits = node->plan.slot ? node->plan.slot->bits : 0;
-            if (is_in_loop && gathers(loops_for(&known, function, liveness, bits), event, node))
+            if (is_in_loop &&
+                gathers(loops_for(&known, function, liveness, bits), event, node, prunes))
                 mark_growth(node, flags, event->at, in_loop);
-            else if (node->plan.is_external && (prunes || recursion_drops(function, event->at)))
+            else if (node->plan.is_external &&
+                     ((prunes && function->is_recursive) || recursion_drops(function, event->at)))
                 mark_growth(node, flags, event->at,
                             "a recursive function allocates it here, and may drop it");
         }
         if (!parcel || event->kinds & BY_MESSAGE || !is_in_loop ||
-            !gathers(loops_for(&known, function, liveness, parcel->slot.bits), event, node))
+            !gathers(loops_for(&known, function, liveness, parcel->slot.bits), event, node, prunes))
             continue;
         if (event->kinds & ALLOCATES)
             mark_growth(node, GROWS_GIVEN, event->at, in_loop);

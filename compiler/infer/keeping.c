@@ -160,22 +160,35 @@ static bool is_kept(struct inquiry *inquiry, const struct value *value, int dept
 
 /* ---- Changes to what has been built ---- */
 
-/* Whether the value is an item that was made for this function, and leads to nothing older. */
-static bool is_new(const struct function *function, const struct value *value)
+/* Whether the call allocates, beside its result, in that class; or in any, if that is NULL. */
+static bool adds_parts(const struct call *call, const struct node *class)
+{
+    const struct summary *summary = &call->callee->summary;
+    FOR_EACH (const struct node *, node, &summary->nodes) {
+        if (node->flags & ALLOCATED && node != summary->ends[call->callee->parameter_count].node &&
+            (!class || placement(call->nodes[node_index]) == class))
+            return true;
+    }
+    return false;
+}
+
+/* Whether the value is an item that was made for this function, and leads to nothing of `class`. */
+static bool is_new(const struct function *function, const struct value *value,
+                   const struct node *class)
 {
     if (!value || value->opcode != LLVMCall)
         return false;
     if (!value->call)
-        return value->library && allocates_in(value, NULL) && value->library->kind >= LIB_NEW &&
+        return value->library && value->library->kind >= LIB_NEW &&
                value->library->kind < LIB_REALLOC;
     for (unsigned i = 0; i < LLVMGetNumArgOperands(value->ref); i++) {
         const struct value *argument = value_of(function, LLVMGetOperand(value->ref, i));
         if (argument && returns_argument(value, argument))
-            return is_new(function, argument);
+            return is_new(function, argument, class);
     }
     const struct function *callee = value->call->callee;
     return callee->component != function->component && !callee->summary.repeats &&
-           is_isolated(callee, callee->parameter_count, 0, 0);
+           !adds_parts(value->call, class) && is_isolated(callee, callee->parameter_count, 0, 0);
 }
 
 /* The address at which the instruction may write a pointer, or NULL. */
@@ -191,14 +204,20 @@ static LLVMValueRef written_address(const struct value *value)
     return writes ? LLVMGetOperand(value->ref, 0) : NULL;
 }
 
-void mark_rewired(const struct function *function)
+void mark_rewired(struct function *function)
 {
     for (unsigned i = function->parameter_count; i < function->value_count; i++) {
         LLVMValueRef address = written_address(&function->values[i]);
         const struct value *place = address ? value_of(function, address) : NULL;
         struct node *node = place ? root_of(place->cell.node) : NULL;
-        if (is_followed(node) && !(node->flags & IN_NUMBERS) &&
-            !is_new(function, base_of(function, address)))
+        if (!is_followed(node) || node->flags & IN_NUMBERS)
+            continue;
+        /* The store has made that field already. */
+        struct node *overwritten =
+            function->values[i].opcode == LLVMStore
+                ? placement(pointer_at(&function->graph, place->cell, WORD).node)
+                : NULL;
+        if (!is_new(function, base_of(function, address), overwritten))
             placement(node)->flags |= REWIRED;
     }
 }

@@ -16,7 +16,6 @@ const struct value *base_of(const struct function *function, LLVMValueRef addres
 /* The new item in which `user` stores `value`, or NULL. */
 const struct value *keeper_of(const struct function *function, const struct value *user,
                               const struct value *value);
-void mark_rewired(const struct function *function);
 /* Whether it may cut parts off what it and its callees have built. */
 bool rewires_its_items(const struct function *function);
 /* Whether what `at` allocates may become garbage at each level of a recursion. */

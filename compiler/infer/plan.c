@@ -496,6 +496,7 @@ static void try_to_plan(struct planner *planner)
 void plan_function(struct function *function)
 {
     settle_owners(&function->graph);
+    mark_rewired(function);
     fold_external(function);
     for (bool again = true; again;) {
         struct planner planner = {.function = function};

@@ -64,6 +64,7 @@ bool find_needless_arenas(struct function *function, const struct liveness *live
 
 /* ---- keeping.c ---- */
 
+void mark_rewired(struct function *function);
 /* See `kept` in struct summary. */
 uint64_t find_kept(const struct function *function);
 

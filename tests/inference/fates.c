@@ -308,7 +308,7 @@ static void cut_after_newest(Cell **newest)
 
 static void lists_that_a_callee_drops(void)
 {
-    Cell *lists[] = {NULL}, *first = NULL, *second = NULL, *third = NULL, *fourth = NULL;
+    Cell *first = NULL, *second = NULL, *third = NULL;
     while (sink)
         first = push_until_full(first);
     sink = first != NULL;
@@ -318,13 +318,70 @@ static void lists_that_a_callee_drops(void)
     while (sink)
         third = push_checked(third);
     sink = third != NULL;
+}
+
+static void list_that_is_cut_through_another_pointer(void)
+{
+    Cell *lists[] = {NULL}, *list = NULL;
     while (sink) {
         Cell *cell = POL_NEW(POL_AUTO, Cell); /* fates: collected */
-        cell->next = fourth;
-        lists[0] = fourth = cell;
+        cell->next = list;
+        lists[0] = list = cell;
         cut_after_newest(lists);
     }
-    sink = fourth != NULL;
+    sink = list != NULL;
+}
+
+static Cell *load(void)
+{
+    Cell *cell = POL_NEW(POL_AUTO, Cell);         /* fates: plain collected */
+    cell->item = pol_alloc_bytes(POL_AUTO, 9999); /* fates: plain collected */
+    return cell;
+}
+
+static void list_of_records(void)
+{
+    Cell *list = NULL;
+    while (sink) {
+        Cell *record = load();
+        record->next = NULL;
+        Cell *cell = POL_NEW(POL_AUTO, Cell); /* fates: plain */
+        cell->item = record;
+        cell->next = list;
+        list = cell;
+    }
+    sink = list != NULL;
+}
+
+static void list_of_emptied_records(void)
+{
+    Cell *list = NULL;
+    while (sink) {
+        Cell *record = load();
+        record->item = NULL;
+        Cell *cell = POL_NEW(POL_AUTO, Cell); /* fates: collected */
+        cell->item = record;
+        cell->next = list;
+        list = cell;
+    }
+    sink = list != NULL;
+}
+
+static Cell *push_and_cut(Cell *older)
+{
+    Cell *cell = POL_NEW(POL_AUTO, Cell); /* fates: collected */
+    if (older)
+        older->next = NULL;
+    cell->next = older;
+    return cell;
+}
+
+static void list_of_two(void)
+{
+    Cell *list = NULL;
+    while (sink)
+        list = push_and_cut(list);
+    sink = list != NULL;
 }
 
 static jmp_buf escape;
@@ -420,6 +477,10 @@ static void app(void *unused)
     lists_that_are_dropped();
     recursions_that_drop();
     lists_that_a_callee_drops();
+    list_that_is_cut_through_another_pointer();
+    list_of_records();
+    list_of_emptied_records();
+    list_of_two();
     across_a_jump();
     send_list();
     messages();

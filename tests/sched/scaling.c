@@ -46,6 +46,7 @@ static void measure(void *argument)
     printf("%-9s %4d workers: %.4f fences, %.3f lockings, %.3f steal attempts, %.3f steals\n",
            workload->name, pol_workers(), costs.fences, costs.lockings, costs.steal_attempts,
            costs.steals);
+    fflush(stdout); /* a failed assertion aborts */
 }
 
 static void stage(pol_chan *in, pol_chan *out, int64_t work)
