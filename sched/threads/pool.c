@@ -42,9 +42,15 @@ static struct worker *take_grant(struct thread *thread)
 
 void pol__pool_start_worker(void)
 {
+    if (atomic_load(&pool->awaits_thread))
+        return;
     lock_pool();
-    if (nobody_looks_for_work(idle_state()))
+    if (nobody_looks_for_work(idle_state())) {
+        uint64_t activations = pool->activations;
         pol__assign_any_idle();
+        if (pool->activations == activations)
+            atomic_store(&pool->awaits_thread, true);
+    }
     unlock_pool();
 }
 

@@ -1,5 +1,7 @@
 /* What a message costs in things that all workers share. We cannot time many cores, so we count. */
 #include "platform/clock.h"
+#include "sched/idle.h"
+#include "sched/threads/monitor.h"
 #include "sched/threads/pool.h"
 #include "tests/harness/harness.h"
 
@@ -124,6 +126,38 @@ TEST(messages_cost_no_more_with_more_workers, .outside = true, .workers = 2, .sk
     expect_bounded_costs((struct workload){"pools", pools, 30000}, 2);
     expect_bounded_costs((struct workload){"hand-offs", hand_offs, 300000}, 1);
     expect_bounded_costs((struct workload){"naps", naps, 500}, 30);
+}
+
+static atomic_bool monitor_is_held, thread_is_occupied;
+
+static void hold_monitor(void)
+{
+    for (monitor_is_held = true; monitor_is_held;)
+        usleep(1000);
+}
+
+static void occupy_a_thread(void)
+{
+    struct goroutine *self = pol__enter("test");
+    pol__pool_give_up_worker(self);
+    for (thread_is_occupied = true; monitor_is_held;)
+        usleep(1000);
+    pol__leave(self);
+}
+POL_ROUTINE(occupy_a_thread);
+
+/* The monitor starts the threads, and a busy machine may give it no time for a while. */
+TEST(messages_take_no_lock_while_a_thread_is_awaited, .workers = 2, .skip = UNDER_ANY)
+{
+    pol__monitor_call(hold_monitor);
+    while (!monitor_is_held)
+        usleep(1000);
+    assert_ok(POL_GO(occupy_a_thread));
+    for (; !thread_is_occupied; usleep(1000))
+        notify_idle_workers(); /* in the monitor's stead */
+    measure(&(struct workload){"hand-offs", hand_offs, 30000});
+    monitor_is_held = false;
+    assert_true(costs.lockings < 0.1);
 }
 
 TEST(partners_that_do_no_work_are_left_on_one_worker, .outside = true, .workers = 2,
