@@ -536,7 +536,8 @@ class Program:
             self.emit(f"pol_chan *{back} = pol_chan_new(POL_AUTO, 8, {self.random.randrange(2)});")
             self.emit(f"pol_group *{name}group = pol_group_new(POL_AUTO);")
             known = len(self.variables)
-            given = self.value(kind)
+            leaf = self.allocate("Leaf") if kind == "Node" and self.chance(2) else None
+            given = self.define(kind, f"cons({leaf}, NULL)") if leaf else self.value(kind)
             self.emit({
                 "value": f"POL_GO_IN({name}group, {name}, {gate}, {back}, {given});",
                 "address": f"{kind} *{name}places[3] = {{{given}}};"
@@ -544,6 +545,8 @@ class Program:
                 "struct": f"pol_spawn(&(pol_spawn_options){{.group = {name}group}}, {name},"
                 f" (void *[]){{{gate}, {back}, {given}}}, 24);",
             }[way])  # fmt: skip
+            if leaf:  # so that it outlives its node here, in a region of its own
+                self.emit(f"see_Leaf({leaf});")
             del self.variables[known:]
             self.block(2)
             self.emit(f"pol_close({gate}); pol_recv({back}, &{result}); pol_group_wait({name}group);")
