@@ -3,8 +3,8 @@
  *   prepare.c      puts local variables in registers, and resolves calls through pointers
  *   program.c      visits the functions, callees first, and for each runs
  *     model.c        which builds its points-to graph, with calls.c and library.c,
- *     plan.c         which decides its regions, with liveness.c, growth.c, parcels.c and
- *                    merges.c, and
+ *     plan.c         which decides its regions, with liveness.c, growth.c, keeping.c, parcels.c
+ *                    and merges.c, and
  *     summary.c      which keeps the part of the graph that callers need
  *   explain.c      reports on each allocation
  *   transform.c    changes the code */
