@@ -6,7 +6,8 @@
  *   - no worker is idle;
  *   - a thread is searching, or the event thread is checking the queues, and the last of them to
  *     stop looks at every queue once more;
- *   - the thread that queued it starts a worker.
+ *   - the thread that queued it starts a worker;
+ *   - a thread has been asked for, and will search when it comes.
  * A look reads one list after another, so moving a goroutine between lists counts as queueing it.
  *
  * Queueing has no fence, and a heavy one here would interrupt every busy core each time that one

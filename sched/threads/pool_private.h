@@ -15,8 +15,8 @@ struct pool {
     _Alignas(2 * CACHE_LINE) _Atomic uint32_t request_count;
     struct goroutine *_Atomic finisher; /* while it is set, nobody else gets a worker */
     _Atomic unsigned helping;           /* threads that do a chore, or are invited to */
-    /* The last to have the lock could not start an idle worker, for want of a thread. Until
-     * somebody else takes the lock, trying again would change nothing. */
+    /* The last to have the lock tried in vain to start an idle worker, usually for want of a
+     * thread. Until somebody else takes the lock, trying again would change nothing. */
     _Atomic bool awaits_thread;
 
     /* It protects the rest, the list of the idle set, and the fields of threads and workers that
