@@ -6,12 +6,20 @@
 #include <stdio.h>
 #include <threads.h>
 
+/* Without symbol versions, the linker also wraps what shared libraries call, and then refuses a
+ * wrapper that is hidden. Those libraries still reach the real function. */
+#ifdef __GLIBC__
+#define WRAPPER_VISIBILITY __attribute__((visibility("hidden")))
+#else
+#define WRAPPER_VISIBILITY __attribute__((visibility("protected")))
+#endif
+
 /* The linker's --wrap sends calls to us. These begin the definition of a wrapper, in which
  * real_NAME is the function itself. The second is for one that a C program does
  * not have. */
-#define WRAPPER(linkage, result, name, ...)                           \
-    linkage result real_##name(__VA_ARGS__) __asm__("__real_" #name); \
-    result pol_wrap_##name(__VA_ARGS__) __asm__("__wrap_" #name);     \
+#define WRAPPER(linkage, result, name, ...)                                          \
+    linkage result real_##name(__VA_ARGS__) __asm__("__real_" #name);                \
+    WRAPPER_VISIBILITY result pol_wrap_##name(__VA_ARGS__) __asm__("__wrap_" #name); \
     result pol_wrap_##name(__VA_ARGS__)
 #define WRAP(...) WRAPPER(extern, __VA_ARGS__)
 #define WRAP_IF_THERE(...) WRAPPER(__attribute__((weak)), __VA_ARGS__)
