@@ -226,11 +226,13 @@ void pol__time_resume(void)
     if (likely(!keeping.followed_to))
         return;
     int64_t span = real_now() - keeping.followed_to, ahead = until_next_timer();
+    /* The wait may have been taken up several times, and the audit goes by all of it. */
+    int64_t waited = keeping.idle_since ? real_now() - keeping.idle_since : span;
     keeping.followed_to = 0;
     atomic_store(&resume_at, POL_FOREVER);
     /* Where nothing outside was seen, the run still replays, and so must its clock. */
     if (!pol__outside_was_seen())
-        keeping.outside += span >= AUDIT_DELAY ? span : 0;
+        keeping.outside += waited >= AUDIT_DELAY ? waited : 0;
     else if (ahead > 0)
         follow_real_time(least(span, ahead));
 }
